@@ -1,0 +1,59 @@
+"""Statistical assertions, and a few shared models."""
+
+import math
+
+import numpy as np
+import torch
+
+import torchqmcsde as tq
+
+# With 16 replicates a t variable passes 6 about once in 40,000 draws.
+SIGMAS = 6
+
+
+def f64(values, **options):
+    return torch.tensor(values, dtype=torch.float64, **options)
+
+
+def first(x):
+    return x[..., 0]
+
+
+def square(x):
+    return x[..., 0] ** 2
+
+
+def ou(kappa=1.0, sigma=0.2):
+    return tq.SDE(lambda t, x: -kappa * x, sigma)
+
+
+def normal_cdf(z):
+    return math.erfc(-z / math.sqrt(2)) / 2
+
+
+def assert_right(estimate, truth, *, within, slack=0.0):
+    """The truth is inside the error bar, and the bar is narrower than `within`, so that the test can fail.
+
+    `slack` allows for the reference's own error, or for a fixed grid's bias.
+    """
+    truth = torch.as_tensor(truth, dtype=torch.float64).cpu()
+    bar = (SIGMAS * estimate.stderr + (0 if estimate.bias is None else estimate.bias)).double().cpu()
+    error = (estimate.value.detach().double().cpu() - truth).abs()
+    assert estimate.converged
+    assert estimate.value.shape == truth.shape
+    assert (error <= bar + slack).all(), f"{estimate} misses {truth} by {error}"
+    assert (bar <= within).all(), f"{estimate} is too vague to test anything"
+
+
+def assert_mean(draws, truth, *, within, slack=0.0):
+    """The same, for independent draws along axis 0."""
+    draws = torch.stack(draws) if isinstance(draws, list) else draws
+    draws = draws.detach().double().cpu()
+    bar = SIGMAS * draws.std(0) / math.sqrt(len(draws))
+    error = (draws.mean(0) - torch.as_tensor(truth, dtype=torch.float64)).abs()
+    assert (error <= bar + slack).all(), f"{draws.mean(0)} misses {truth}; the bar is {bar}"
+    assert (bar <= within).all(), f"a bar of {bar} is too vague to test anything"
+
+
+def slope(xs, ys):
+    return np.polyfit(np.log(xs), np.log(np.abs(ys)), 1)[0]

@@ -1,0 +1,10 @@
+"""Randomized point sets, addressed by index and made on the target device. Knows only torch and NumPy."""
+
+from .base import Block, Layout, Points, host_generator
+from .iid import IndependentPoints
+from .owen import OwenPoints
+from .sobol import MAX_POINTS, SobolPoints
+
+KINDS: dict[str, type[Points]] = {"sobol": SobolPoints, "owen": OwenPoints, "iid": IndependentPoints}
+
+__all__ = ["KINDS", "MAX_POINTS", "Block", "Layout", "Points", "host_generator"]

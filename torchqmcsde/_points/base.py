@@ -1,0 +1,95 @@
+"""What every point set shares: addressing, seeding, and the way from words to normals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .hashing import mix
+from .normal import to_normal
+
+_SLAB_BYTES = {"cpu": 1 << 19}  # words and normals of one slab stay in a core's L2 cache
+_DEVICE_SLAB_BYTES = 1 << 27
+
+
+class Layout(NamedTuple):
+    """The extent of a point set. A point's value depends on `seed` and `replicates`, not on the rest."""
+
+    seed: tuple[int, ...]
+    replicates: int
+    streams: int  # independent copies of the sequence, such as one for each level
+    dimension: int
+    size: int
+    device: torch.device
+
+
+class Block(NamedTuple):
+    """Points `start` to `start + count` of some replicates, randomized apart for each of `items`."""
+
+    stream: int
+    replicates: range
+    start: int
+    count: int  # type: ignore[assignment]
+    items: int = 1
+
+    @property
+    def rows(self) -> int:
+        return len(self.replicates) * self.count
+
+    def select(self, tensor: Tensor, axis: int) -> Tensor:
+        """This block's replicates of a tensor that has them all on `axis`."""
+        return tensor.narrow(axis, self.replicates.start, len(self.replicates))
+
+
+def host_generator(seed: tuple[int, ...], *purpose: int) -> np.random.Generator:
+    """An independent generator for each seed and purpose."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))
+
+
+def random_words(generator: np.random.Generator, *shape: int) -> np.ndarray:
+    """Random int32 words. A longer first axis extends the array and leaves the earlier rows as they were."""
+    return generator.integers(-(1 << 31), 1 << 31, shape, dtype=np.int32)
+
+
+class Points(ABC):
+    """Independent randomizations of one sequence. Any block is reachable at once, and in any order."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        keys = random_words(host_generator(layout.seed, 0), layout.streams, 4, layout.replicates, 1, 1)
+        self._keys = torch.from_numpy(keys).to(layout.device)
+
+    @abstractmethod
+    def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
+        """Coordinates `first` to `last` as int32 slabs `(at most height, replicates, count, items)`."""
+
+    def normals(self, block: Block, first: int, last: int, dtype: torch.dtype) -> Tensor:
+        """Coordinates `first` to `last` as standard normals `(last - first, rows, items)`."""
+        device = self.layout.device
+        shape = (last - first, len(block.replicates), block.count, block.items)
+        out = torch.empty(shape, dtype=dtype, device=device)
+        slab = _SLAB_BYTES.get(device.type, _DEVICE_SLAB_BYTES) // dtype.itemsize
+        done = 0
+        for words in self.words(block, first, last, max(1, slab // (block.rows * block.items))):
+            to_normal(words, out[done : done + len(words)])
+            done += len(words)
+        return out.flatten(1, 2)
+
+    def _counter(self, first: int, last: int) -> Tensor:
+        return torch.arange(first, last, dtype=torch.int32, device=self.layout.device)
+
+    def _hashed(self, block: Block, key: int, counter: Tensor) -> Tensor:
+        return mix(counter ^ block.select(self._keys[block.stream, key], 0))
+
+    def _coordinate_keys(self, block: Block, first: int, last: int) -> Tensor:
+        """A random word for each coordinate, replicate and item: `(last - first, replicates, 1, items)`."""
+        coordinates = self._hashed(block, 0, self._counter(first, last).view(-1, 1, 1, 1))
+        return mix(coordinates + self._hashed(block, 1, self._counter(0, block.items)))
+
+    def _index_keys(self, block: Block) -> Tensor:
+        """A random word for each point, `(replicates, count, 1)`, with no two alike in a replicate."""
+        indices = self._counter(block.start, block.start + block.count).view(-1, 1)
+        return self._hashed(block, 3, self._hashed(block, 2, indices))
