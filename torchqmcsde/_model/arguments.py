@@ -1,0 +1,83 @@
+"""Checks of plain arguments, each with an error that shows the value and a way forward."""
+
+import math
+import numbers
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+def count(name: str, value: Any, low: int, high: int, hint: str = "") -> int:
+    """An integer from `low` to `high`; NumPy's integers pass too."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} is {value!r}; expected an integer. Convert it with int(...).")
+    if not low <= (number := operator.index(value)) <= high:
+        raise ValueError(f"{name} is {number:,}; expected an integer from {low:,} to {high:,}. {hint}".strip())
+    return number
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    expected = "a finite number, 0 or more" if or_zero else "a finite number above 0"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} is {value!r}; expected {expected}.")
+    if not (math.isfinite(number := float(value)) and (number > 0 or (or_zero and number == 0))):
+        raise ValueError(f"{name} is {value!r}; expected {expected}.")
+    return number
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, options))}.")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}; expected True or False.")
+    return bool(value)
+
+
+def function(name: str, value: Any, form: str) -> Any:
+    if not callable(value) or isinstance(value, type):
+        raise TypeError(f"{name} is {value!r}; expected a function or module called as {form}.")
+    return value
+
+
+def real_tensor(name: str, value: Any) -> Tensor:
+    """A tensor as it is; anything else as a float64 tensor on the CPU, so that no digit is lost."""
+    if isinstance(value, list | tuple) and value and any(isinstance(entry, Tensor) for entry in value):
+        entries = [real_tensor(name, entry) for entry in value]
+        device = next(entry.device for entry in value if isinstance(entry, Tensor))
+        value = torch.stack([entry.to(device) for entry in entries])  # keeps their gradients
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{name} is {value.dtype}; expected real numbers. Try torch.view_as_real.")
+        return value
+    try:
+        array = np.array(value)
+        if array.dtype.kind in "iuf":
+            return torch.from_numpy(array.astype(np.float64))
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise TypeError(f"{name} is {value!r}; expected a real number, or a list, array or tensor of them.")
+
+
+def finite(name: str, tensor: Tensor) -> None:
+    if not tensor.is_meta and not tensor.isfinite().all():
+        bad = tensor.detach()[~tensor.isfinite()].flatten()[0].item()
+        raise ValueError(f"{name} holds {bad}; expected finite numbers only.")
+
+
+def register(module: nn.Module, name: str, value: Any) -> None:
+    """Keep `value` on `module`, so that its parameters train and its constants move with `.to()`."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+        return
+    setattr(module, name, value)
+    owner = getattr(value, "__self__", None)
+    if isinstance(owner, nn.Module):  # a bound method, such as `net.drift`
+        module.add_module(f"{name}_owner", owner)

@@ -1,0 +1,128 @@
+"""Calls to the user's functions: their layout, their precision, and errors that explain themselves."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import arguments
+from .linear import state_first
+
+_SCALAR_ERRORS = ("converted to Scalar", "converted to Python scalar", "more than one value is ambiguous")
+_DTYPE_ERRORS = ("same dtype", "expected scalar type", "should be the same", "mixed dtype")
+_REMEDY = (
+    "If the state left the function's domain, clamp it there, as in `v.clamp(min=0).sqrt()`. If the state grew "
+    "without bound, use more steps, scheme='tamed', or tq.expectation."
+)
+
+
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+class Caller:
+    """Hands state-first tensors to user code as `(paths, *batch, d)`, and checks what comes back.
+
+    The library's own arithmetic runs with autocast off. `autocast` is the dtype that the user had asked for.
+    """
+
+    def __init__(self, autocast: torch.dtype | None) -> None:
+        self.autocast = autocast
+        self.watching = False  # look for the first non-finite number, at the cost of waiting for the device
+        self._layout = torch.preserve_format
+
+    def __call__(self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor) -> Tensor:
+        """`function(t, x)`, or `function(x)` if `t` is None. `x` is already `(paths, *batch, ...)`."""
+        # Copies, since the function may write into its arguments.
+        inputs = [x.clone(memory_format=self._layout)]
+        if t is not None:
+            inputs.insert(0, t.expand(x.shape[:-1]).unsqueeze(-1).clone())
+        try:
+            if self.autocast is None:
+                result = function(*inputs)
+            else:
+                with torch.autocast(x.device.type, self.autocast, cache_enabled=False):
+                    result = function(*inputs)
+        except (RuntimeError, TypeError, ValueError) as error:
+            if "view size is not compatible" in str(error) and self._layout != torch.contiguous_format:
+                self._layout = torch.contiguous_format
+                return self(name, function, t, x)
+            if explained := _explain(error, name, function, inputs):
+                raise explained from error
+            raise
+        if not isinstance(result, Tensor) or result.dtype != x.dtype:
+            result = _as_tensor(name, result).to(x.device, x.dtype)
+        return result
+
+    def field(self, name: str, function: Callable[..., Any], t: Tensor, x: Tensor, hint: str = "") -> Tensor:
+        """A function with one value for each component of the state, which is state-first here."""
+        visible = x.movedim(0, -1)
+        result = self(name, function, t, visible)
+        if result.shape != visible.shape and not broadcasts_to(result.shape, visible.shape):
+            raise ValueError(
+                f"The {name} returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; expected "
+                f"a shape that broadcasts to x, which is (paths, *batch, d). {hint}Keep the last axis, as in "
+                "x[..., :1], and expand x0 to the batch of any batched parameter."
+            )
+        self.watch(name, result, t, x)
+        return state_first(result, x.ndim - 1)
+
+    def watch(self, name: str, result: Tensor, t: Tensor, x: Tensor) -> None:
+        """While watching, raise if the state `x` or the `result` computed from it is not finite."""
+        if not self.watching:
+            return
+        times = t.detach().expand(x.shape[1:])
+        if (bad := ~x.isfinite().all(0)).any():
+            raise FloatingPointError(
+                f"The state overflowed by t={times[bad][0].item():.6g}: the drift or the diffusion grew too "
+                f"large for {x.dtype}. Use more steps, scheme='tamed', or tq.expectation."
+            )
+        if (bad := ~result.isfinite()).any():
+            where = torch.ones_like(times, dtype=torch.bool)
+            if result.shape[: times.ndim] == times.shape:
+                where = bad.reshape(*times.shape, -1).any(-1)
+            state = ", ".join(f"{value:.6g}" for value in x.detach()[:, where][:6, 0].tolist())
+            raise FloatingPointError(
+                f"The {name} returned {result[bad][0].item()} at t={times[where][0].item():.6g}, "
+                f"x=[{state}{', ...' * (len(x) > 6)}]; expected finite values. {_REMEDY}"
+            )
+
+
+def _as_tensor(name: str, result: Any) -> Tensor:
+    if isinstance(result, list | tuple) and any(isinstance(entry, Tensor) for entry in result):
+        raise TypeError(
+            f"The {name} returned a {type(result).__name__} of tensors; expected one tensor. "
+            "Join them with torch.stack([...], dim=-1)."
+        )
+    if isinstance(result, np.ndarray) and result.dtype == bool:
+        result = result.astype(float)
+    return arguments.real_tensor(f"The result of the {name}", result)
+
+
+def _explain(error: Exception, name: str, function: Any, inputs: list[Tensor]) -> Exception | None:
+    """A clearer error for the usual mistakes."""
+    text, x = str(error), inputs[-1]
+    if any(part in text for part in _SCALAR_ERRORS):
+        time = f"t is a tensor of shape {tuple(inputs[0].shape)}, one time for each path, and " * (len(inputs) > 1)
+        return TypeError(
+            f"The {name} used a tensor as a Python number: {time}x is a tensor of shape {tuple(x.shape)}. "
+            "Write torch.exp(t) for math.exp(t), and torch.where(t < 0.5, a, b) for an `if`."
+        )
+    if any(part in text for part in _DTYPE_ERRORS):
+        own = function.parameters() if isinstance(function, torch.nn.Module) else ()
+        guess = torch.float32 if x.dtype == torch.float64 else torch.float64
+        other = next(itertools.chain((p.dtype for p in own if p.dtype != x.dtype), [guess]))
+        return TypeError(
+            f"The {name} mixes dtypes: x0, and so x, is {x.dtype}, but the {name} seems to hold {other} tensors "
+            f"({text}). Convert one side, with x0.to({other}) or module.to({x.dtype})."
+        )
+    if "must match the size of tensor" in text:
+        return ValueError(
+            f"The {name} failed on x of shape {tuple(x.shape)}, which is (paths, *batch, d): {text}. "
+            "If it holds a parameter of shape (*batch, d), expand x0 to that batch."
+        )
+    return None

@@ -1,0 +1,95 @@
+"""The start and the times of a call, checked and brought to one form."""
+
+import itertools
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+
+from . import arguments
+from .linear import Linear, state_first
+
+
+class Start(NamedTuple):
+    """A start `mean + root z`, as the user shaped it: `mean` is `(*batch, d)`."""
+
+    mean: Tensor
+    root: Tensor | None = None
+    diagonal: bool = True
+
+    def linear(self, axes: int) -> Linear | None:
+        if self.root is None:
+            return None
+        if self.diagonal:
+            return Linear(state_first(self.root, axes), True)
+        return Linear.from_matrices(self.root, axes)
+
+
+def _like_parameters(model: nn.Module) -> tuple[torch.dtype, torch.device]:
+    """The dtype and device for a start that brings none."""
+    for parameter in model.parameters():
+        if parameter.dtype in (torch.float32, torch.float64):
+            return parameter.dtype, parameter.device
+    moved = (buffer.device for buffer in model.buffers() if buffer.device.type != "cpu")
+    return torch.get_default_dtype(), next(itertools.chain(moved, [torch.get_default_device()]))
+
+
+def _distribution(x0: Distribution) -> Start:
+    while isinstance(x0, Independent):
+        x0 = x0.base_dist
+    if isinstance(x0, Normal):
+        return Start(torch.atleast_1d(x0.loc), torch.atleast_1d(x0.scale))
+    if isinstance(x0, MultivariateNormal):
+        return Start(x0.loc, x0.scale_tril, diagonal=False)
+    raise TypeError(
+        f"x0 is a {type(x0).__name__} distribution; expected Normal or MultivariateNormal. For another law, "
+        "draw a batch of starts yourself and average the results."
+    )
+
+
+def read_start(x0: Any, model: nn.Module) -> Start:
+    if isinstance(x0, Distribution):
+        start = _distribution(x0)
+    elif isinstance(x0, Tensor) and x0.is_floating_point():
+        start = Start(x0 if x0.ndim else x0[None])
+    else:
+        mean = torch.atleast_1d(arguments.real_tensor("x0", x0))
+        dtype, device = _like_parameters(model)
+        if isinstance(x0, np.ndarray) and x0.dtype in (np.float32, np.float64):
+            dtype = torch.float32 if x0.dtype == np.float32 else torch.float64
+        start = Start(mean.to(x0.device if isinstance(x0, Tensor) else device, dtype))
+    if start.mean.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"x0 has dtype {start.mean.dtype}; expected torch.float32 or torch.float64, since small steps "
+            "vanish in half precision. Pass x0.float(), and call under torch.autocast for a fast network."
+        )
+    if start.mean.numel() == 0:
+        raise ValueError(f"x0 has shape {tuple(start.mean.shape)}; expected (*batch, d) with no empty axis.")
+    return start
+
+
+def read_time(name: str, value: Any, device: torch.device, check: bool) -> Tensor:
+    """A float64 tensor. A plain number stays on the CPU, where it can be read without waiting."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+        return torch.tensor(float(value), dtype=torch.float64, device="cpu")
+    time = arguments.real_tensor(name, value).double()
+    if time.numel() == 0:
+        raise ValueError(f"{name} has shape {tuple(time.shape)}; expected at least one time.")
+    if check or time.device.type == "cpu":
+        arguments.finite(name, time)
+    return time if time.device.type == "cpu" else time.to(device)
+
+
+def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch shapes do not broadcast: {listed}. x0 is (*batch, d), and t0 and t1 broadcast to "
+            "batch, without the last axis."
+        ) from None

@@ -1,0 +1,56 @@
+"""Linear maps on state-first tensors.
+
+Inside the library a state is `(d, paths, *batch)`: with the long axis innermost in memory, every operation
+vectorizes, however small d is.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Linear(NamedTuple):
+    """A diagonal `(d or 1, ...)`, one matrix `(d, m)`, or matrices `(d, m, ...)`.
+
+    The trailing axes `...` broadcast to `(paths, *batch)`.
+    """
+
+    tensor: Tensor
+    diagonal: bool
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        if self.diagonal:
+            return self.tensor * vector
+        if self.tensor.ndim == 2:
+            return (self.tensor @ vector.flatten(1)).unflatten(1, vector.shape[1:])
+        return (self.tensor * vector).sum(1)
+
+    def add_to(self, base: Tensor, vector: Tensor) -> Tensor:
+        return torch.addcmul(base, self.tensor, vector) if self.diagonal else self(vector) + base
+
+    def matrices(self, d: int) -> Tensor:
+        """The map as `(..., d, m)`, for `torch.linalg`."""
+        if self.diagonal:
+            diagonal = self.tensor.movedim(0, -1)
+            return diagonal.expand(*diagonal.shape[:-1], d).diag_embed()
+        return self.tensor.movedim((0, 1), (-2, -1))
+
+    @classmethod
+    def from_matrices(cls, matrices: Tensor, axes: int) -> "Linear":
+        """From `(..., d, m)`, for vectors with `axes` axes after the first."""
+        if matrices.shape[:-2].numel() == 1:
+            return cls(matrices.reshape(matrices.shape[-2:]), False)
+        return cls(state_first(matrices, axes, 2), False)
+
+
+def with_outputs(tensor: Tensor, outputs: int) -> Tensor:
+    """Append axes, so that something with one entry for each path or item broadcasts over the outputs."""
+    return tensor[(..., *(None,) * outputs)] if outputs else tensor
+
+
+def state_first(tensor: Tensor, axes: int, state_axes: int = 1) -> Tensor:
+    """Move the last `state_axes` axes to the front, and pad the others to `axes` axes for broadcasting."""
+    if missing := axes + state_axes - tensor.ndim:
+        tensor = tensor[(None,) * missing]
+    return tensor.movedim(-1, 0) if state_axes == 1 else tensor.movedim((-2, -1), (0, 1))

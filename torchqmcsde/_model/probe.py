@@ -1,0 +1,133 @@
+"""Small trial evaluations that find a problem's shapes and structure before any long work."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .payoffs import PathPayoff, RunningCost
+from .problem import Problem
+from .state import untouched
+
+T = TypeVar("T")
+
+
+class Traits(NamedTuple):
+    m: int  # Brownian motions
+    outputs: tuple[int, ...]
+    step_bytes: int  # what autograd keeps for one path through one call of each coefficient
+
+
+def _distinct_paths(problem: Problem) -> int:
+    """A path count that equals no other axis, so that no wrong shape can pass by coincidence."""
+    taken = {problem.d, *problem.batch}
+    if isinstance(problem.payoff, PathPayoff):
+        taken.add(len(problem.payoff.times))
+    return next(paths for paths in range(3, 100) if paths not in taken)
+
+
+def _at_start(problem: Problem, paths: int) -> Tensor:
+    return problem.x0.detach().expand(problem.d, paths, *problem.batch).contiguous()
+
+
+def _saved_bytes(function: Callable[[], T], paths: int) -> tuple[T, int]:
+    """Run `function`, and measure what it saves for backward, for each path."""
+    total = 0
+
+    def pack(tensor: Tensor) -> Tensor:
+        nonlocal total
+        if tensor.ndim and tensor.shape[0] % paths == 0:  # which leaves out most weights
+            total += tensor.numel() * tensor.element_size()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        return function(), total // paths
+
+
+def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
+    t, payoff = problem.t0, problem.payoff
+    if isinstance(payoff, PathPayoff):
+        return problem.path_value(t, [x] * len(payoff.times)).shape[problem.axes :]
+    values = [problem.final_value(t, x), problem.rate(t, x) if isinstance(payoff, RunningCost) else None]
+    first, *rest = (tuple(value.shape[problem.axes :]) for value in values if value is not None)
+    if rest and rest[0] != first:
+        raise ValueError(
+            f"The terminal cost has outputs of shape {first} and the rate has {rest[0]}; expected the same. "
+            "t has a last axis of length 1: use t[..., 0] beside a sum over the state."
+        )
+    return first
+
+
+def find_traits(problem: Problem) -> Traits:
+    """Call every function once at the start, which also checks the shapes that they return."""
+    paths = _distinct_paths(problem)
+    x = _at_start(problem, paths)
+
+    def evaluate() -> tuple[int, tuple[int, ...]]:
+        problem.drift(problem.t0, x)
+        diffusion = problem.diffusion(problem.t0, x)
+        return problem.d if diffusion.diagonal else diffusion.tensor.shape[1], _outputs(problem, x)
+
+    with untouched(problem.device):
+        if torch.is_grad_enabled():
+            x.requires_grad_()
+            (m, outputs), saved = _saved_bytes(evaluate, paths)
+        else:
+            (m, outputs), saved = evaluate(), 0
+    correlation = problem.sde.correlation
+    if correlation is not None and len(correlation) != m:
+        raise ValueError(
+            f"correlation has shape {tuple(correlation.shape)}, but the diffusion takes {m} Brownian motions; "
+            f"expected ({m}, {m}). Check the last axis of x0 and of the diffusion."
+        )
+    return Traits(m, tuple(outputs), saved + 4 * x[:, 0].numel() * x.element_size())
+
+
+def scattered(problem: Problem, paths: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Times across the horizon, and states from near the start to far from it, on both sides."""
+    generator, ones = np.random.default_rng(seed), (1,) * len(problem.batch)
+    fractions = problem.cast(torch.from_numpy((np.arange(paths) * 0.618 + 0.05) % 1)).view(paths, *ones)
+    steps = generator.uniform(0.5, 1.5, (problem.d, paths // 2)) * generator.choice([-1, 1], (problem.d, paths // 2))
+    steps = np.hstack([steps, -steps]) * np.tile(np.geomspace(0.03, 20, paths // 2), 2)
+    x = _at_start(problem, paths)
+    x = x + problem.cast(torch.from_numpy(steps)).view(problem.d, paths, *ones) * (x.abs() + 0.3)
+    return (problem.t0 + fractions * problem.horizon).detach(), x
+
+
+def _differ(first: Tensor, second: Tensor) -> bool:
+    rounding = 64 * torch.finfo(first.dtype).eps
+    return not torch.isclose(first, second, rtol=rounding, atol=0, equal_nan=True).all()
+
+
+def check_additive(problem: Problem) -> None:
+    """Refuse a diffusion that is declared additive but reads the state."""
+    if problem.constant is not None or not problem.sde.additive or not problem.check:
+        return
+    with torch.no_grad(), untouched(problem.device):
+        t, x = scattered(problem, 16, 0)
+        if _differ(problem.diffusion(t, x).tensor, problem.diffusion(t, _at_start(problem, 16)).tensor):
+            raise ValueError(
+                "The SDE says additive=True, but its diffusion depends on the state x. Remove additive=True, and "
+                "use time stepping: tq.expectation, tq.Multilevel or tq.EulerMaruyama."
+            )
+
+
+def is_elementwise(problem: Problem) -> bool:
+    """Whether the noise is diagonal, with each component's factor a function of that component alone."""
+    if problem.sde.noise != "diagonal":
+        return False
+    if problem.d == 1 or problem.sde.additive:
+        return True
+    with torch.no_grad(), untouched(problem.device):
+        (t, x), (_, other) = scattered(problem, 16, 0), scattered(problem, 16, 1)
+        plain = problem.diffusion(t, x).tensor.expand_as(x)
+        index = torch.arange(problem.d, device=problem.device).view(-1, *(1,) * problem.axes)
+        # Any two components differ in some bit of their index, so each is held while the other moves.
+        for bit in range((problem.d - 1).bit_length()):
+            for held in ((index >> bit) & 1 == 0, (index >> bit) & 1 == 1):
+                moved = problem.diffusion(t, x.where(held, other)).tensor
+                if _differ(plain, moved.where(held, plain)):
+                    return False
+    return True

@@ -1,0 +1,158 @@
+"""One call's equation, payoff, start and times, in the form that the methods work on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import arguments
+from .calls import Caller, broadcasts_to
+from .inputs import batch_shape, read_start, read_time
+from .linear import Linear, state_first
+from .payoffs import PathPayoff, RunningCost
+from .sde import SDE, correlation_root
+
+
+class Problem:
+    """States here are `(d, paths, *batch)`, and times broadcast to `(paths, *batch)`."""
+
+    def __init__(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool) -> None:
+        self.sde, self.payoff = sde, payoff
+        start = read_start(x0, sde)
+        self.check = check = check and not start.mean.is_meta
+        self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
+        if check:
+            arguments.finite("x0", start.mean)
+        self.given_times = read_time("t0", t0, self.device, check), read_time("t1", t1, self.device, check)
+        constant = sde.diffusion if isinstance(sde.diffusion, Tensor) else None
+        self.batch = batch_shape(
+            x0=start.mean.shape[:-1],
+            t0=self.given_times[0].shape,
+            t1=self.given_times[1].shape,
+            diffusion=() if constant is None else constant.shape[: -1 if sde.noise == "diagonal" else -2],
+        )
+        self.axes = 1 + len(self.batch)
+        self.x0 = state_first(start.mean, self.axes)
+        self.start_root = start.linear(self.axes)
+        self.constant = None if constant is None else self._constant(constant.to(self.device, self.dtype))
+        casting = self.device.type != "meta" and torch.is_autocast_enabled(self.device.type)
+        self.call = Caller(torch.get_autocast_dtype(self.device.type) if casting else None)
+
+    def _constant(self, diffusion: Tensor) -> Linear:
+        diagonal = self.sde.noise == "diagonal"
+        rows = diffusion.shape[-1 if diagonal else -2] if diffusion.ndim else 1
+        if rows != self.d and not (diagonal and rows == 1):
+            raise ValueError(
+                f"diffusion has shape {tuple(diffusion.shape)}, but x0 has d={self.d} on its last axis; expected "
+                f"a number, a vector of length {self.d}, or a ({self.d}, m) matrix."
+            )
+        if diagonal:
+            return Linear(state_first(diffusion, self.axes), True)
+        return Linear.from_matrices(diffusion, self.axes)
+
+    def cast(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.device, self.dtype)
+
+    @cached_property
+    def t0(self) -> Tensor:
+        return self.cast(self.given_times[0])
+
+    @cached_property
+    def horizon(self) -> Tensor:
+        """t1 - t0, subtracted before any rounding."""
+        t0, t1 = self.given_times
+        return self.cast(t1 - t0 if t0.device == t1.device else t1.to(self.device) - t0.to(self.device))
+
+    @cached_property
+    def correlation_root(self) -> Tensor | None:
+        return None if self.sde.correlation is None else self.cast(correlation_root(self.sde.correlation))
+
+    @property
+    def start_dimension(self) -> int:
+        """The normals that a random start takes."""
+        return 0 if self.start_root is None else self.d
+
+    def start(self, normals: Tensor) -> Tensor:
+        """The state at t0, from `normals` `(start_dimension, paths, *batch)`."""
+        x = self.x0 if self.start_root is None else self.start_root.add_to(self.x0, normals)
+        return x.expand(self.d, normals.shape[1], *self.batch).contiguous()
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.call.field("drift", self.sde.drift, t, x)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Linear:
+        """The diffusion as given, without the correlation."""
+        function = self.sde.diffusion
+        if isinstance(function, Tensor):
+            assert self.constant is not None
+            return self.constant
+        if self.sde.noise == "diagonal":
+            hint = "For a (d, m) matrix, pass noise='general'. "
+            return Linear(self.call.field("diffusion", function, t, x, hint), True)
+        visible = x.movedim(0, -1)
+        result = self.call("diffusion", function, t, visible)
+        if result.ndim < 2 or result.shape[-2] != self.d or not broadcasts_to(result.shape[:-1], visible.shape):
+            raise ValueError(
+                f"The diffusion returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; with "
+                f"noise='general' expected (..., {self.d}, m). For one factor per component use noise='diagonal'."
+            )
+        self.call.watch("diffusion", result, t, x)
+        return Linear.from_matrices(result, self.axes)
+
+    def final_value(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """The payoff's part that depends on the final state: `(paths, *batch, *outputs)`."""
+        if isinstance(self.payoff, RunningCost):
+            terminal = self.payoff.terminal
+            return None if terminal is None else self._value("terminal cost", terminal, t, x)
+        return self._value("payoff", self.payoff, t, x)
+
+    def rate(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._value("running cost", self.payoff.rate, t, x, timed=True)
+
+    def path_value(self, t: Tensor, states: list[Tensor]) -> Tensor:
+        assert isinstance(self.payoff, PathPayoff)
+        path = torch.stack(states).movedim((0, 1), (-2, -1))
+        return self._value("payoff", self.payoff.fn, t, states[-1], visible=path)
+
+    def _value(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        t: Tensor,
+        x: Tensor,
+        timed: bool = False,
+        visible: Tensor | None = None,
+    ) -> Tensor:
+        visible = x.movedim(0, -1) if visible is None else visible
+        result = self.call(name, function, t if timed else None, visible)
+        if result.shape[: self.axes] != x.shape[1:] or result.numel() == 0:
+            raise ValueError(
+                f"The {name} returned shape {tuple(result.shape)} for an input of shape {tuple(visible.shape)}; "
+                f"expected (paths, *batch, *outputs), starting with {tuple(x.shape[1:])}. Keep the path axis: "
+                "reduce and index along the last axis only, as in x.sum(-1) or x[..., 0]."
+            )
+        self.call.watch(name, result, t, x)
+        return result if timed else self.tainted(result, x)
+
+    @staticmethod
+    def tainted(value: Tensor, x: Tensor) -> Tensor:
+        """`value`, or NaN if some state is not finite. A comparison in a payoff would hide that as a clean 0."""
+        return value.add(x.detach().sum() * 0)
+
+
+@contextmanager
+def opened(sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool) -> Iterator[Problem]:
+    """The problem, in a context where the library's arithmetic is exact and what it caches is reusable."""
+    with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+        problem = Problem(sde, payoff, x0, t0, t1, check)
+        if problem.call.autocast is not None:
+            stack.enter_context(torch.autocast(problem.device.type, enabled=False))
+        # Made now, in the caller's grad mode: a pilot would otherwise cache them without their graph.
+        _ = problem.t0, problem.horizon, problem.correlation_root
+        yield problem

@@ -1,0 +1,118 @@
+"""The equation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import arguments
+
+Coefficient = Callable[[Tensor, Tensor], Any]
+
+
+class SDE(nn.Module):
+    """The equation dX = drift(t, X) dt + diffusion(t, X) dW, with X in R^d and W in R^m.
+
+    Functions receive `t` as `(paths, *batch, 1)` and `x` as `(paths, *batch, d)`. Modules and parameters
+    given here are registered, and constants become buffers.
+
+    Args:
+        drift: `drift(t, x)`, which returns something that broadcasts to `x`.
+        diffusion: A number, a vector (diagonal noise), a `(d, m)` matrix, or a function `diffusion(t, x)`.
+        noise: `"diagonal"`: the diffusion broadcasts to `x`, and each component has its own Brownian motion.
+            `"general"`: it is `(..., d, m)`. The default is diagonal, except for a constant with two or more
+            axes.
+        additive: Says that a callable diffusion ignores `x`. The claim is probed.
+        correlation: The `(m, m)` correlation matrix of W. It may be singular.
+        calculus: `"ito"` or `"stratonovich"`.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> ornstein_uhlenbeck = tq.SDE(lambda t, x: -x, 0.2)
+        >>> geometric = tq.SDE(lambda t, x: 0.05 * x, lambda t, x: 0.2 * x)
+    """
+
+    drift: Coefficient
+    diffusion: Coefficient | Tensor
+    correlation: Tensor | None
+
+    def __init__(
+        self,
+        drift: Coefficient,
+        diffusion: Any,
+        *,
+        noise: str | None = None,
+        additive: bool = False,
+        correlation: Any = None,
+        calculus: str = "ito",
+    ) -> None:
+        super().__init__()
+        arguments.register(self, "drift", arguments.function("drift", drift, "drift(t, x)"))
+        if noise is not None:
+            arguments.choice("noise", noise, ("diagonal", "general"))
+        if not callable(diffusion):
+            diffusion = _constant_diffusion(diffusion, noise)
+            noise = noise or ("general" if diffusion.ndim > 1 else "diagonal")
+        arguments.register(self, "diffusion", diffusion)
+        self.noise = noise or "diagonal"
+        self.additive = arguments.flag("additive", additive) or not callable(diffusion)
+        self.calculus = arguments.choice("calculus", calculus, ("ito", "stratonovich"))
+        if correlation is not None:
+            correlation = arguments.real_tensor("correlation", correlation)
+            check_correlation(correlation)
+        arguments.register(self, "correlation", correlation)
+
+    def extra_repr(self) -> str:
+        return f"noise={self.noise!r}, additive={self.additive}, calculus={self.calculus!r}"
+
+
+def _constant_diffusion(value: Any, noise: str | None) -> Tensor:
+    diffusion = arguments.real_tensor("diffusion", value)
+    arguments.finite("diffusion", diffusion)
+    if diffusion.numel() == 0 or (noise == "general" and diffusion.ndim < 2):
+        raise ValueError(
+            f"diffusion has shape {tuple(diffusion.shape)}; expected a (d, m) matrix for noise='general', "
+            "or else a number or a vector of length d."
+        )
+    return diffusion
+
+
+def check_correlation(matrix: Tensor) -> None:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.numel() == 0:
+        raise ValueError(
+            f"correlation has shape {tuple(matrix.shape)}; expected a square (m, m) matrix. "
+            "For two Brownian motions give [[1, rho], [rho, 1]]."
+        )
+    if matrix.is_meta:
+        return
+    arguments.finite("correlation", matrix)
+    values = matrix.detach().cpu().double()
+    slack = 1e-6  # a matrix may have passed through float32
+    if (gap := (values - values.T).abs().max()) > slack:
+        raise ValueError(
+            f"correlation differs from its transpose by {gap:.3g}; expected a symmetric matrix. "
+            "A Cholesky factor belongs in the diffusion instead."
+        )
+    if (values.diag() - 1).abs().max() > slack:
+        raise ValueError(
+            f"correlation has the diagonal {values.diag().tolist()}; expected ones. "
+            "Put the standard deviations in the diffusion."
+        )
+    if (lowest := torch.linalg.eigvalsh(values)[0]) < -slack * len(values) ** 0.5:
+        raise ValueError(
+            f"correlation has the eigenvalue {lowest:.3g}; expected a positive semi-definite matrix. "
+            "Check its entries, or clip its eigenvalues at 0 and rescale the diagonal to 1."
+        )
+
+
+def correlation_root(matrix: Tensor) -> Tensor:
+    """A differentiable L with L L^T = `matrix`, which may be singular."""
+    matrix = matrix.double()
+    matrix = (matrix + matrix.T) / 2
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    if matrix.is_meta or not failed:
+        return root
+    check_correlation(matrix)  # a trained one may have left the valid set
+    lift = 1e-14 * len(matrix) - torch.linalg.eigvalsh(matrix.detach())[0].clamp(max=0)
+    return torch.linalg.cholesky(matrix + lift * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device))

@@ -1,0 +1,85 @@
+"""Cuts the work into chunks that suit the device."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import torch
+
+from .._points import Block
+from .integrand import Integrand, Level
+from .warp import PLAIN, Warp
+
+
+class Share(NamedTuple):
+    """Points `start` to `start + count` of one stream, in every replicate, spent on one level."""
+
+    level: int
+    count: int  # type: ignore[assignment]
+    stream: int
+    start: int = 0
+    warp: Warp = PLAIN
+    jitter: float = 0.0  # each replicate's first coordinate is shifted by up to this much
+
+
+class Piece(NamedTuple):
+    share: int
+    block: Block
+
+
+class Room(NamedTuple):
+    """What one chunk may hold."""
+
+    paths: int
+    working_bytes: int  # in the largest working tensor
+    noise_bytes: int
+    graph_bytes: int
+
+
+# On a CPU the working tensors should stay in cache, and the noise under the size at which the allocator
+# returns memory to the system. On a GPU each kernel should fill the device.
+_CPU_ROOM = Room(1 << 15, 1 << 19, 1 << 24, 1 << 26)
+_DEVICE_ROOM = Room(1 << 22, 1 << 26, 1 << 30, 1 << 31)
+
+
+@cache
+def room_on(device_type: str) -> Room:
+    if device_type != "cpu":
+        return _DEVICE_ROOM
+    # glibc keeps freed memory up to twice the largest block (under 32 MiB) that it has seen freed. This block
+    # is never touched, and saves every later chunk from faulting its pages in afresh.
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+    return _CPU_ROOM
+
+
+def paths_per_chunk(integrand: Integrand, level: Level, items: int) -> int:
+    """How many paths of `level` fill a chunk: a power of two, so that chunks are whole nets."""
+    room, size = room_on(integrand.device.type), integrand.dtype.itemsize
+    working = max(level.width, math.prod(integrand.outputs)) * math.prod(integrand.batch) * size
+    noise = (level.dimension + level.buffered) * items * size
+    limits = (room.working_bytes // working, room.noise_bytes // noise, room.graph_bytes // max(1, level.graph_bytes))
+    return 1 << (max(2, min(room.paths, *limits)).bit_length() - 1)
+
+
+def _blocks(share: Share, replicates: int, items: int, capacity: int) -> Iterator[Block]:
+    together = max(1, capacity // share.count)
+    for first in range(0, replicates, together):
+        some = range(first, min(first + together, replicates))
+        for done in range(0, share.count, capacity):
+            yield Block(share.stream, some, share.start + done, min(capacity, share.count - done), items)
+
+
+def schedule(shares: Sequence[Share], capacities: Sequence[int], replicates: int, items: int) -> Iterator[list[Piece]]:
+    """Chunks that cover every share, highest level first. Small shares ride together in one chunk."""
+    chunk: list[Piece] = []
+    load = 0.0
+    for index in sorted(range(len(shares)), key=lambda index: -shares[index].level):
+        for block in _blocks(shares[index], replicates, items, capacities[index]):
+            if chunk and load + block.rows / capacities[index] > 1:
+                yield chunk
+                chunk, load = [], 0.0
+            chunk.append(Piece(index, block))
+            load += block.rows / capacities[index]
+    if chunk:
+        yield chunk

@@ -1,0 +1,111 @@
+"""The result of a call."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """A result cannot be trusted. The message says why, and what to try."""
+
+
+class LevelRow(NamedTuple):
+    """One level of an estimate. Tensors have the shape of `Estimate.value`."""
+
+    level: int
+    paths: int
+    mean: Tensor
+    stderr: Tensor
+
+
+def t_quantile(confidence: float, replicates: int) -> float:
+    """The half-width of a Student t interval, in standard errors."""
+    from scipy.special import stdtrit  # slow to import, and a training loop never needs it
+
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1, such as 0.95.")
+    return float(stdtrit(replicates - 1, (1 + confidence) / 2)) if replicates > 1 else math.nan
+
+
+def _rounded(value: float, error: float) -> str:
+    """`value` down to the second digit of `error`."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g}"
+    decimals = 1 - math.floor(math.log10(error))
+    if 0 <= decimals <= 12:
+        return f"{value:.{decimals}f}"
+    magnitude = math.floor(math.log10(max(abs(value), error)))
+    return f"{value:.{min(15, magnitude + decimals)}e}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """An expectation with its error bar.
+
+    Attributes:
+        value: The estimate, `(*batch, *outputs)`. Differentiable.
+        stderr: Its standard error, from the spread of the replicates. NaN with one replicate.
+        bias: The estimated size of the discretization or truncation error. None on a single fixed grid.
+        method: The name of the estimator.
+        paths: Paths behind the value, over all levels and replicates.
+        replicates: Independent randomizations.
+        levels: A row `(level, paths, mean, stderr)` for each level. The means add up to `value`.
+    """
+
+    value: Tensor
+    stderr: Tensor
+    bias: Tensor | None
+    method: str
+    paths: int
+    replicates: int
+    levels: tuple[LevelRow, ...]
+    _trusted: bool | Tensor = field(default=True)
+
+    @property
+    def converged(self) -> bool:
+        """False if the value or its error bar cannot be trusted."""
+        return bool(self._trusted)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The Student t interval `(low, high)`, widened by `bias`."""
+        half_width = t_quantile(confidence, self.replicates) * self.stderr
+        if self.bias is not None:
+            half_width = half_width + self.bias
+        return self.value.detach() - half_width, self.value.detach() + half_width
+
+    def __float__(self) -> float:
+        if self.value.numel() != 1:
+            raise TypeError(
+                f"This estimate has shape {tuple(self.value.shape)}, and float() needs a single number. "
+                "Use .value instead."
+            )
+        return self.value.item()
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else repr(self)
+
+    def __repr__(self) -> str:
+        notes = [self.method, f"{self.paths:,} paths"]
+        if self.value.is_meta:
+            return f"Estimate of shape {tuple(self.value.shape)} ({', '.join(notes)})"
+        if self.bias is not None:
+            notes.insert(0, f"bias {self.bias.max().item():.1e}")
+        if not self.converged:
+            notes.append("NOT CONVERGED")
+        return f"{self._entries()} ({', '.join(notes)})"
+
+    def _entries(self, most: int = 4) -> str:
+        bias = torch.zeros_like(self.stderr) if self.bias is None else self.bias.nan_to_num(0, 0)
+        columns = (tensor.flatten()[:most].tolist() for tensor in (self.value, self.stderr, bias))
+        entries = [
+            _rounded(value, max(stderr, bias)) + ("" if math.isnan(stderr) else f" ± {stderr:.1e}")
+            for value, stderr, bias in zip(*columns, strict=True)
+        ]
+        if self.value.ndim == 0:
+            return entries[0]
+        if self.value.numel() > most:
+            entries.append(f"... shape {tuple(self.value.shape)}")
+        return f"[{', '.join(entries)}]"

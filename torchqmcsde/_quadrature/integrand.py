@@ -1,0 +1,43 @@
+"""What the engine integrates: a sum of levels, each a differentiable function of a Gaussian vector."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Level(NamedTuple):
+    """The size of one path of a level."""
+
+    dimension: int  # coordinates handed over at once, the most important first
+    cost: float  # work, in units that the levels share
+    width: int  # numbers in the largest working tensor, for one batch item
+    streamed: int = 0  # further coordinates, read on demand
+    buffered: int = 0  # the most of those held at one time
+    graph_bytes: int = 0  # what autograd keeps, for the whole batch
+
+
+class Draw(NamedTuple):
+    """Standard normals for some paths of a level. Batch axes have length 1 under common noise."""
+
+    level: int
+    head: Tensor  # (dimension, paths, *batch)
+    tail: Callable[[int, int], Tensor]  # streamed coordinates first to last, in the same layout
+
+
+class Integrand(ABC):
+    """Levels whose means add up to the wanted value, of shape `(*batch, *outputs)`."""
+
+    batch: tuple[int, ...]
+    outputs: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+
+    @abstractmethod
+    def level(self, index: int) -> Level: ...
+
+    @abstractmethod
+    def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
+        """One `(paths, *batch, *outputs)` tensor for each draw. Draws come highest level first, one each."""

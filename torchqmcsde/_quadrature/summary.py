@@ -1,0 +1,101 @@
+"""Combines the levels' tallies into a value, an error bar, and reasons to doubt them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .estimate import Estimate, LevelRow
+from .tally import Tally, replicate_variance
+
+_NORMAL_RESOLUTION = 2.0**-28  # the error in a mean from normals that come on a grid of 30 bits
+_FEWEST_CARRIERS = 4
+
+
+class Doubt(NamedTuple):
+    """A reason to distrust the outputs where `mask` is true. The mask stays on the device until needed."""
+
+    mask: Tensor
+    explain: Callable[[], str]
+
+
+@dataclass
+class Summary:
+    """The sum over levels of `coefficient * mean`, in float64."""
+
+    tallies: Sequence[Tally]
+    dtype: torch.dtype
+    coefficients: Sequence[float | Tensor] | None = None
+    bias: Tensor | None = None
+    evident_bias: Tensor | None = None  # the part of `bias` that is not sampling noise
+    doubts: list[Doubt] = field(default_factory=list)
+
+    @cached_property
+    def _terms(self) -> list[Tensor]:
+        if self.coefficients is None:
+            return [tally.means for tally in self.tallies]
+        return [c * tally.means for c, tally in zip(self.coefficients, self.tallies, strict=True)]
+
+    @cached_property
+    def _totals(self) -> Tensor:
+        return sum(self._terms[1:], self._terms[0])
+
+    @property
+    def replicates(self) -> int:
+        return len(self._totals)
+
+    @cached_property
+    def value(self) -> Tensor:
+        return self._totals.mean(0)
+
+    @cached_property
+    def finite(self) -> Tensor:
+        return self.value.isfinite().all()
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        """The error that no number of paths removes."""
+        first = self.tallies[0]
+        floor = 2 * torch.finfo(self.dtype).eps * first.size + _NORMAL_RESOLUTION * first.spread
+        return floor * (first.span > 0)
+
+    @cached_property
+    def stderr(self) -> Tensor:
+        variance = replicate_variance(self._totals.detach()) / self.replicates
+        if self.replicates == 1:
+            return variance
+        for tally in self.tallies:
+            # Replicates that agree exactly, on paths that do not, have all missed the same jump.
+            variance = variance + (tally.variance == 0) * (1.5 * tally.span / tally.paths) ** 2
+        return (variance + self.rounding.square()).sqrt()
+
+    @cached_property
+    def constant(self) -> Tensor:
+        """Outputs that took one value on every path of each level, up to rounding in the corrections."""
+        first, *rest = self.tallies
+        noise = 1024 * torch.finfo(self.dtype).eps * first.size.clamp(min=1)
+        return (first.span == 0) & (sum(tally.span for tally in rest) <= noise)
+
+    @property
+    def rare(self) -> Tensor:
+        """Outputs that a handful of paths carry, although many were drawn."""
+        size = torch.stack([tally.size for tally in self.tallies]).sum(0)
+        peak = torch.stack([tally.peak for tally in self.tallies]).amax(0)
+        return (peak * _FEWEST_CARRIERS > size) & (self.tallies[0].paths >= 256)
+
+    def estimate(self, method: str, trusted: bool | Tensor) -> Estimate:
+        stderr = self.stderr.to(self.dtype)
+        value = self.value.to(self.dtype)
+        if len(self.tallies) == 1:
+            rows = [LevelRow(0, self.tallies[0].paths, value.detach(), stderr)]
+        else:
+            terms = torch.stack(self._terms, 1).detach()
+            means = terms.mean(0).to(self.dtype)
+            errors = (replicate_variance(terms) / self.replicates).sqrt().to(self.dtype)
+            rows = [LevelRow(i, tally.paths, means[i], errors[i]) for i, tally in enumerate(self.tallies)]
+        bias = None if self.bias is None else self.bias.to(self.dtype)
+        paths = sum(row.paths for row in rows)
+        return Estimate(value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted)

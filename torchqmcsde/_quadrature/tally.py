@@ -1,0 +1,88 @@
+"""Running sums of one level's values, always in float64."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+# Rows of a profile: the first two are sums over paths, and the other three are maxima.
+_SUMS = 2
+
+
+def profile_of(values: Tensor, weighted: Tensor) -> Tensor:
+    """Sums of w|f| and w f^2, and maxima of w|f|, f and -f, over axis 0."""
+    sizes = weighted.abs()
+    return torch.stack([sizes.sum(0), (weighted * values).sum(0), sizes.amax(0), values.amax(0), -values.amin(0)])
+
+
+def merge_profiles(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return torch.cat([first[:_SUMS] + second[:_SUMS], torch.maximum(first[_SUMS:], second[_SUMS:])])
+
+
+@dataclass(frozen=True)
+class Tally:
+    """`count` points of one level in each of R replicates. Values have shape `(*batch, *outputs)`."""
+
+    count: int
+    sums: Tensor  # (R, *shape), differentiable
+    weights: Tensor | None  # broadcasts to sums; None if every weight is 1
+    profile: Tensor | None  # (5, *shape), for diagnosis
+
+    def __add__(self, other: "Tally") -> "Tally":
+        weights = None if self.weights is None or other.weights is None else self.weights + other.weights
+        profile = merge_profiles(self.profile, other.profile)
+        return Tally(self.count + other.count, self.sums + other.sums, weights, profile)
+
+    @property
+    def paths(self) -> int:
+        return self.count * len(self.sums)
+
+    @cached_property
+    def means(self) -> Tensor:
+        """Each replicate's mean. Dividing by the weights drawn keeps a constant exact."""
+        return self.sums / (self.count if self.weights is None else self.weights)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.means.detach().mean(0)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The variance of one replicate's mean; NaN with a single replicate."""
+        return replicate_variance(self.means.detach())
+
+    @cached_property
+    def size(self) -> Tensor:
+        """The mean absolute value of a path."""
+        return self._row(0) / self._weight
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """The standard deviation of a path."""
+        mean = self.sums.detach().sum(0) / self._weight
+        return (self._row(1) / self._weight - mean.square()).clamp(min=0).sqrt() * (self.span > 0)
+
+    @cached_property
+    def span(self) -> Tensor:
+        """The largest value seen, less the smallest."""
+        return self._row(3) + self._row(4)
+
+    @property
+    def peak(self) -> Tensor:
+        """The largest part of the mean that a single path holds."""
+        return self._row(2) / self._weight
+
+    @cached_property
+    def _weight(self) -> Tensor | int:
+        return self.paths if self.weights is None else self.weights.sum(0)
+
+    def _row(self, index: int) -> Tensor:
+        assert self.profile is not None
+        return self.profile[index]
+
+
+def replicate_variance(values: Tensor) -> Tensor:
+    return values.var(0) if len(values) > 1 else torch.full_like(values[0], torch.nan)

@@ -1,0 +1,64 @@
+"""Changes of variable that keep a Gaussian mean and make it easier for Sobol' points."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """Widen the leading coordinates, then rotate them onto chosen directions.
+
+    Widening draws y = shift + scale z with weight proportional to exp((z^2 - y^2) / 2). The weight falls to 0
+    at the faces of the unit cube, where an unbounded payoff is otherwise singular. `shift` moves only the
+    first coordinate.
+
+    The rotation is a product of k Householder reflections, at cost O(k D). It is orthogonal whatever
+    `reflectors` `(k, D)` holds, so a stale or rounded plan cannot bias the result.
+    """
+
+    widened: int = 0
+    scale: float = 1.0
+    shift: float = 0.0
+    reflectors: Tensor | None = None
+    _factors: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = field(
+        default_factory=dict, init=False, repr=False
+    )
+
+    def widen(self, normals: Tensor, jitter: Tensor | None) -> Tensor | None:
+        """Widen `normals` `(D, paths, items)` in place, with `jitter` added to the shift. Returns weights."""
+        if not self.widened and jitter is None:
+            return None
+        leading = normals[: max(1, self.widened)]
+        exponent = leading.square()
+        leading.mul_(self.scale)
+        leading[0].add_(self.shift if jitter is None else jitter + self.shift)
+        return exponent.addcmul_(leading, leading, value=-1).sum(0).mul_(0.5).exp_()
+
+    def rotate(self, normals: Tensor) -> Tensor:
+        """Rotate `normals` `(D, paths, items)` in place."""
+        if self.reflectors is not None:
+            left, right = self.factors(normals.dtype, normals.device)
+            flat = normals.view(len(normals), -1)
+            flat.addmm_(left, right @ flat, alpha=-1)
+        return normals
+
+    def factors(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The rotation as I - left @ right (the compact WY form), cached on the device."""
+        if (dtype, device) not in self._factors:
+            assert self.reflectors is not None
+            rows = self.reflectors.double()
+            gram = rows @ rows.T
+            right = torch.linalg.solve_triangular(gram.triu(1) + gram.diag().diag() / 2, rows, upper=True)
+            self._factors[dtype, device] = rows.T.to(device, dtype), right.to(device, dtype)
+        return self._factors[dtype, device]
+
+
+def reflectors_onto(directions: Tensor) -> Tensor:
+    """Reflectors whose product takes axis i to plus or minus row i of the orthonormal `directions`."""
+    packed, _ = torch.geqrf(directions.T.cpu())
+    return packed.tril(-1).T.contiguous().fill_diagonal_(1.0).float()
+
+
+PLAIN = Warp()
