@@ -1,0 +1,1 @@
+"""The estimators. Each turns a model into levels for the integrator."""

@@ -1,0 +1,142 @@
+"""The module that every estimator is: options, a plan, and the course of one call."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._model import arguments
+from .._model.probe import Traits, check_additive, find_traits
+from .._model.problem import Problem, opened
+from .._model.sde import SDE
+from .._model.state import untouched
+from .._quadrature.engine import Sampling
+from .._quadrature.estimate import Estimate
+from .._quadrature.ladder import Ladder, Request, make_plan, run_plan
+from .._quadrature.plan import Plan, decode, encode
+from .._quadrature.progress import Progress
+from .._quadrature.summary import Summary
+from .options import Options, checked_samples, checked_sde, seed_words
+from .verdict import conclude, raise_non_finite
+
+DEFAULT_SAMPLES = 4096
+_STALE_LEVELS = 2  # a call that must add more levels than this has outgrown its plan
+
+E = TypeVar("E", bound="Estimator")
+
+
+class Estimator(nn.Module, ABC):
+    """A subclass says how a problem becomes levels; the rest is shared."""
+
+    def __init__(self, sde: SDE, payoff: Any, samples: int, levels: int | None, options: Options) -> None:
+        super().__init__()
+        self.sde = checked_sde(sde)
+        arguments.register(self, "payoff", arguments.function("payoff", payoff, "payoff(x)"))
+        self._request = Request(checked_samples("samples", samples), levels)
+        self._options = options
+        self._plan: Plan | None = None
+        self._probed: tuple[object, Traits] | None = None
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """The estimator's own arguments."""
+
+    @abstractmethod
+    def _setup(self, problem: Problem, traits: Traits) -> dict[str, Tensor]:
+        """The choices that the pilot makes before it runs any level."""
+
+    @abstractmethod
+    def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor]) -> Ladder: ...
+
+    @abstractmethod
+    def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
+        """The estimate with no variance reduction, and so with no plan."""
+
+    def _admit(self, problem: Problem) -> None:
+        """Refuse a problem that the method cannot solve."""
+
+    def forward(self, x0: Any, t1: Any, *, t0: Any = 0.0, seed: int | None = None) -> Estimate:
+        """Estimate the payoff's mean for paths that start at `x0` at time `t0` and run to `t1`.
+
+        Args:
+            x0: The start `(*batch, d)`, or a `Normal` or `MultivariateNormal`. It sets dtype and device.
+            t1: The end time: a number, or a tensor that broadcasts to `batch`. It may lie before `t0`.
+            t0: The start time, likewise.
+            seed: An integer repeats a result. None draws a new randomization from torch's generator.
+        """
+        with self._opened(x0, t0, t1, seed_words(seed)) as (problem, traits, sampling):
+            summary = self._run(problem, traits, sampling)
+            if problem.check and not summary.finite:
+                raise_non_finite(problem, lambda: self._run(problem, traits, sampling))
+            return conclude(problem, summary, type(self).__name__)
+
+    def tune(self: E, x0: Any, t1: Any, *, t0: Any = 0.0) -> E:
+        """Make the plan anew, for the model as it now is. The first call does this by itself."""
+        with self._opened(x0, t0, t1, (0, 0)) as (problem, traits, sampling):
+            if self._options.variance_reduction:
+                self._plan = self._new_plan(problem, traits, sampling)
+        return self
+
+    @contextmanager
+    def _opened(self, x0: Any, t0: Any, t1: Any, seed: tuple[int, int]) -> Iterator[tuple[Problem, Traits, Sampling]]:
+        with (
+            opened(self.sde, self.payoff, x0, t0, t1, self._options.check) as problem,
+            Progress(self._options.progress, type(self).__name__).shown() as progress,
+        ):
+            key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled()
+            probed = self._probed
+            if probed is None or probed[0] != key:
+                probed = self._probed = key, find_traits(problem)
+            check_additive(problem)
+            self._admit(problem)
+            yield problem, probed[1], self._options.sampling(seed, progress)
+
+    def _run(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
+        if not self._options.variance_reduction:
+            return self._textbook(problem, traits, sampling)
+        extend = problem.check and self._request.levels is None
+        plan = self._plan
+        if plan is not None and plan.signature == self._signature(problem, traits):
+            summary = run_plan(self._ladder(problem, traits, plan.setup), plan, sampling, extend)
+            if not (problem.check and _outgrown(plan, summary)):
+                return summary
+        plan = self._plan = self._new_plan(problem, traits, sampling)
+        return run_plan(self._ladder(problem, traits, plan.setup), plan, sampling, extend)
+
+    def _signature(self, problem: Problem, traits: Traits) -> str:
+        sizes = {"d": problem.d, "m": traits.m, "start": problem.start_dimension}
+        settings = self._settings() | {"samples": self._request.samples, "points": self._options.points}
+        return " ".join(f"{name}={value}" for name, value in (sizes | settings).items())
+
+    def _new_plan(self, problem: Problem, traits: Traits, sampling: Sampling) -> Plan:
+        if problem.device.type == "meta":
+            raise ValueError(
+                "x0 is on the meta device, where a pilot can measure nothing. Call .tune(x0, t1) on a real "
+                "device first, or pass variance_reduction=False."
+            )
+        with torch.no_grad(), untouched(problem.device):
+            setup = self._setup(problem, traits)
+            ladder = self._ladder(problem, traits, setup)
+            return make_plan(ladder, sampling, self._request, self._signature(problem, traits), setup)
+
+    def get_extra_state(self) -> Tensor:
+        return encode(self._plan)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._plan = decode(state)
+
+    def extra_repr(self) -> str:
+        defaults = asdict(Options())
+        changed = {name: value for name, value in vars(self._options).items() if value != defaults[name]}
+        shown = self._settings() | {"samples": self._request.samples} | changed
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+
+def _outgrown(plan: Plan, summary: Summary) -> bool:
+    """Whether a new plan might succeed where this one failed."""
+    doubted = any(doubt.mask.any() for doubt in summary.doubts)
+    return doubted or len(summary.tallies) > len(plan.levels) + _STALE_LEVELS

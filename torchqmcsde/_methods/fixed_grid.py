@@ -1,0 +1,60 @@
+"""Estimators on one fixed time grid."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._model import arguments
+from .._model.probe import Traits
+from .._model.problem import Problem
+from .._model.sde import SDE
+from .._quadrature.chunks import Share
+from .._quadrature.engine import Sampling, integrate
+from .._quadrature.summary import Summary
+from .estimator import DEFAULT_SAMPLES, Estimator
+from .options import Options, checked_steps
+from .stepping.dynamics import principal_factors
+from .stepping.levels import GridLevels
+from .stepping.schemes import SCHEMES
+
+
+class FixedGrid(Estimator):
+    """The mean of a payoff under a scheme with `steps` equal steps.
+
+    The error bar covers sampling alone, and `bias` is None: one grid cannot see its own discretization error.
+    """
+
+    def __init__(
+        self,
+        sde: SDE,
+        payoff: Any,
+        *,
+        steps: int,
+        scheme: str = "euler",
+        samples: int = DEFAULT_SAMPLES,
+        **options: Any,
+    ) -> None:
+        super().__init__(sde, payoff, samples, 0, Options(**options))
+        self._steps = checked_steps(steps)
+        self._scheme = arguments.choice("scheme", scheme, SCHEMES)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"steps": self._steps, "scheme": self._scheme}
+
+    def _setup(self, problem: Problem, traits: Traits) -> dict[str, Tensor]:
+        return {} if self._options.points == "iid" else principal_factors(problem)
+
+    def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> GridLevels:
+        setup = None if self._options.points == "iid" else setup  # order means nothing to iid points
+        return GridLevels(problem, traits, SCHEMES[self._scheme], self._steps, setup)
+
+    def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
+        levels, shares = self._ladder(problem, traits, None), [Share(0, self._request.samples, 0)]
+        return levels.summarize(integrate(levels, shares, sampling, profiled=sampling.replicates > 1))
+
+
+class EulerMaruyama(FixedGrid):
+    """`FixedGrid` with the Euler-Maruyama step, X + b(t, X) dt + sigma(t, X) dW. Its bias falls as 1/steps."""
+
+    def __init__(self, sde: SDE, payoff: Any, *, steps: int, samples: int = DEFAULT_SAMPLES, **options: Any) -> None:
+        super().__init__(sde, payoff, steps=steps, scheme="euler", samples=samples, **options)

@@ -1,0 +1,1 @@
+"""The multilevel stochastic time grid of Ouyang, Pan and He."""

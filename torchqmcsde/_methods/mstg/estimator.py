@@ -1,0 +1,113 @@
+"""The MSTG module."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._model import arguments
+from ..._model.payoffs import PathPayoff, RunningCost
+from ..._model.probe import Traits
+from ..._model.problem import Problem
+from ..._model.sde import SDE
+from ..._quadrature.chunks import Share
+from ..._quadrature.engine import Sampling, integrate
+from ..._quadrature.summary import Doubt, Summary
+from ..estimator import DEFAULT_SAMPLES, Estimator
+from ..options import Options, checked_sde
+from . import decay
+from .frame import ALTERNATIVE
+from .levels import JumpLevels
+from .reference import fit_reference
+
+MAX_LEVELS = 64
+
+
+def refusal(sde: SDE, payoff: Any) -> str | None:
+    """Why MSTG cannot take this model, if it cannot."""
+    if not sde.additive:
+        return (
+            "MSTG needs additive noise, but this diffusion is a function that may depend on the state. If it "
+            f"ignores x, say so with tq.SDE(..., additive=True). {ALTERNATIVE}"
+        )
+    if isinstance(payoff, PathPayoff | RunningCost):
+        return f"MSTG takes no {type(payoff).__name__}: its random grid passes no fixed times. {ALTERNATIVE}"
+    return None
+
+
+def poisson_shares(samples: int, intensity: float, highest: int) -> list[float]:
+    """m p_n for n = 0 to `highest`, less any last levels that would get no path."""
+    shares = [
+        samples * (math.exp(n * math.log(intensity) - intensity - math.lgamma(n + 1)) if intensity else n == 0)
+        for n in range(highest + 1)
+    ]
+    while len(shares) > 1 and shares[-1] < 1:
+        shares.pop()
+    return shares
+
+
+class MSTG(Estimator):
+    """The multilevel stochastic time grid, for additive noise. It has no time-step bias.
+
+    The mean is a series whose level n takes n + 1 steps on a random grid. The levels fall off like 1/n!, so a
+    few are enough, unless the drift changes fast with the state. Then the result is flagged.
+    """
+
+    def __init__(
+        self,
+        sde: SDE,
+        payoff: Any,
+        *,
+        levels: int | None = None,
+        beta: float = 1.0,
+        samples: int = DEFAULT_SAMPLES,
+        **options: Any,
+    ) -> None:
+        if levels is not None:
+            levels = arguments.count("levels", levels, 0, MAX_LEVELS, "None chooses it from the levels' decay.")
+        if reason := refusal(checked_sde(sde), payoff):
+            raise ValueError(reason)
+        super().__init__(sde, payoff, samples, levels, Options(**options))
+        self._beta = arguments.positive("beta", beta)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"levels": self._request.levels, "beta": self._beta}
+
+    def _admit(self, problem: Problem) -> None:
+        if problem.constant is None:
+            raise ValueError(f"MSTG takes only a constant diffusion. {ALTERNATIVE}")
+
+    def _setup(self, problem: Problem, traits: Traits) -> dict[str, Tensor]:
+        return fit_reference(problem)
+
+    def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> JumpLevels:
+        return JumpLevels(problem, traits, setup)
+
+    def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
+        """Level n takes the next floor(m p_n) points of one set, and their sum is divided by m p_n."""
+        t0, t1 = problem.given_times
+        # Batch items share the counts, and no item's value may depend on another's horizon.
+        horizon = 1.0 if t0.ndim or t1.ndim or t0.is_meta or t1.is_meta else abs(t1.item() - t0.item())
+        samples, levels = self._request
+        ideal = poisson_shares(samples, self._beta * horizon, MAX_LEVELS if levels is None else levels)
+        counts = [math.floor(share) for share in ideal]
+        shares = [Share(n, max(1, count), 0, start=sum(counts[:n])) for n, count in enumerate(counts)]
+        tallies = integrate(self._ladder(problem, traits, None), shares, sampling)
+        kept = [count / share if count else 0.0 for count, share in zip(counts, ideal, strict=True)]
+        error = None if sampling.replicates > 1 else tallies[0].spread / samples**0.5
+        summary = Summary(tallies, problem.dtype, kept)
+        if horizon == 0:
+            summary.bias = torch.zeros_like(tallies[0].mean)
+            return summary
+        truncation = decay.assess(summary, error).bias
+        assert truncation is not None
+        lost = [(1 - part) * tally.mean.abs() for part, tally in zip(kept, tallies, strict=True)]
+        summary.bias = sum(lost, truncation)
+        if not all(counts):
+            message = (
+                f"With samples={samples} and beta={self._beta}, floor(m p_n) gives level {counts.index(0)} no "
+                "path. Raise samples, lower beta, or use variance_reduction=True."
+            )
+            summary.doubts.insert(0, Doubt(torch.ones_like(summary.bias, dtype=torch.bool), lambda: message))
+        return summary

@@ -1,0 +1,134 @@
+"""The random grid and the noise of each step, from a level's Gaussian vector."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._quadrature.integrand import Draw
+
+_RAYLEIGH_WEIGHT = 1 / math.sqrt(2 * math.pi)
+
+
+class Jump(NamedTuple):
+    """What step i needs, for the paths of level i and above. Times are fractions of the horizon."""
+
+    start: Tensor  # (paths, *batch)
+    gap: Tensor
+    normals: Tensor  # (d, paths, *batch)
+    # A split pair lies at plus and minus `radius`, and E[weight (F(radius) - F(-radius))] = E[z F(z)].
+    radius: Tensor | None = None
+    weight: Tensor | None = None
+    axis: Tensor | None = None  # uniform on (0, 1), to choose a direction where the drift did not change
+
+
+def _survival(normals: Tensor) -> Tensor:
+    """1 - Phi(z), kept off 0 and 1."""
+    limits = torch.finfo(normals.dtype)
+    return ((normals * math.sqrt(0.5)).erfc() / 2).clamp(limits.tiny, 1 - limits.eps)
+
+
+def _joined(parts: Sequence[Tensor], axis: int = 0) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), axis)
+
+
+class Jumps(ABC):
+    """A way to spend a level's coordinates. Level n has n uniform jump times, and so n + 1 steps."""
+
+    def __init__(self, d: int) -> None:
+        self.d = d
+
+    @abstractmethod
+    def dimension(self, level: int) -> int: ...
+
+    @abstractmethod
+    def __call__(self, draws: Sequence[Draw]) -> Iterator[Jump]:
+        """Steps 0, 1, ... for draws that come highest level first, so each step's paths are a prefix."""
+
+
+class TextbookJumps(Jumps):
+    """The paper's: n + 1 exponential gaps scaled to sum to 1, then each step's normals in turn."""
+
+    def dimension(self, level: int) -> int:
+        return (self.d + 1) * (level + 1)
+
+    def __call__(self, draws: Sequence[Draw]) -> Iterator[Jump]:
+        waits = [-_survival(draw.head[: draw.level + 1]).log() for draw in draws]
+        gaps = [wait / wait.sum(0) for wait in waits]
+        normals = [draw.head[draw.level + 1 :].split(self.d) for draw in draws]
+        start = torch.zeros_like(_joined([gap[0] for gap in gaps]))
+        for step in range(draws[0].level + 1):
+            gap = _joined([gap[step] for gap in gaps if len(gap) > step])
+            start = start[: len(gap)]
+            yield Jump(start, gap, _joined([each[step] for each in normals if len(each) > step], 1))
+            start = start + gap
+
+
+@lru_cache(maxsize=256)
+def _slots(d: int, level: int, radii: int, device: torch.device) -> Tensor:
+    """Where to find, in this order: n + 1 normal vectors, n times, then `radii` radii and as many axes.
+
+    In front come the first step's leading factor, the times, the radii and the other leading factors.
+    """
+    rank = [0] + [3] * level
+    keys = [(rank[i], i) if k == 0 else (4 + i, k) for i in range(level + 1) for k in range(d)]
+    keys += [(1, i) for i in range(level)] + [(2, -i) for i in range(radii)] + [(99, i) for i in range(radii)]
+    order = sorted(range(len(keys)), key=keys.__getitem__)
+    return torch.tensor(order, device="cpu").argsort().to(device)
+
+
+class _Coordinates(NamedTuple):
+    """A level's input by role, with one entry for each step or jump."""
+
+    normals: Sequence[Tensor]
+    log_uniforms: Tensor
+    radii: Tensor
+    weights: Tensor
+    axes: Tensor
+
+
+class StickJumps(Jumps):
+    """Stick-breaking: with j jumps left to place, the next gap is a share 1 - (1 - u)^(1/j) of the time left.
+
+    That takes n uniforms, not n + 1, and is smooth. Steps keep their own normals: a split replaces each one's
+    leading direction, and a bridge across them measured worse.
+    """
+
+    def _radii(self, level: int) -> int:
+        return level if self.d > 1 else 0
+
+    def dimension(self, level: int) -> int:
+        return self.d * (level + 1) + level + 2 * self._radii(level)
+
+    def _unpack(self, draw: Draw) -> _Coordinates:
+        n, radii = draw.level, self._radii(draw.level)
+        if n == 0:
+            return _Coordinates([draw.head], *[draw.head[:0]] * 4)
+        ordered = draw.head.index_select(0, _slots(self.d, n, radii, draw.head.device))
+        normals, uniforms = ordered[: self.d * (n + 1)], _survival(ordered[self.d * (n + 1) :])
+        logs = uniforms[: n + radii].log()
+        if self.d == n == 1:
+            # A step's own normal as the radius is smoother. Deeper, the product of its weights has heavy tails.
+            radius, weight = normals[1:], normals[1:] / 2
+        else:
+            radius = (-2 * (logs[n:] if radii else _survival(normals[1:]).log())).sqrt()
+            weight = torch.full_like(radius, _RAYLEIGH_WEIGHT)
+        return _Coordinates(normals.split(self.d), logs[:n], radius, weight, uniforms[n + radii :])
+
+    def __call__(self, draws: Sequence[Draw]) -> Iterator[Jump]:
+        normals, logs, *splits = zip(*map(self._unpack, draws), strict=True)
+        left = draws[0].head.new_ones(sum(draw.head.shape[1] for draw in draws), *draws[0].head.shape[2:])
+        for step in range(draws[0].level + 1):
+            start, gap = 1 - left, left
+            if going := [i for i, draw in enumerate(draws) if draw.level > step]:
+                log_kept = _joined([logs[i][step] / (draws[i].level - step) for i in going])
+                going_left, last_gaps = left[: len(log_kept)], left[len(log_kept) :]
+                gap, left = (torch.cat([going_left * -log_kept.expm1(), last_gaps]), going_left * log_kept.exp())
+            noise = _joined([each[step] for each in normals if len(each) > step], 1)
+            gap = gap.clamp(min=torch.finfo(gap.dtype).eps)
+            split = ([part[step - 1] for part in each if 0 < step <= len(part)] for each in splits)
+            yield Jump(start, gap, noise, *(_joined(parts) for parts in split if parts))

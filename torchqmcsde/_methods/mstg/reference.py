@@ -1,0 +1,99 @@
+"""Fits the linear reference drift, which MSTG then integrates exactly.
+
+What remains of the drift is frozen between jumps, and the levels shrink with its Lipschitz constant.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._model.problem import Problem
+from .frame import Frame, noise_root
+
+_TIMES = 6
+_LARGEST_MATRIX = 64
+_LARGEST_GROWTH = 4.0  # of rate times horizon; mean reversion needs no limit
+_WORTHWHILE = 0.7  # a richer fit must cut the residual's variance to this share
+
+
+def _principal_basis(problem: Problem) -> Tensor | None:
+    """The basis that puts the noise's largest component first."""
+    assert problem.constant is not None
+    root = noise_root(problem, problem.constant)
+    if root.diagonal:
+        return None
+    rows = root.matrices(problem.d).double().flatten(0, -2)
+    return torch.linalg.eigh((rows.T @ rows).cpu())[1].flip(1)
+
+
+def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
+    """States and drifts `(d, observations, *batch)` along rough paths, each less its mean at that time."""
+    problem, generator = frame.problem, np.random.default_rng(0)
+    paths, ones = 32 if problem.d <= 8 or problem.d > _LARGEST_MATRIX else 128, (1,) * len(problem.batch)
+
+    def normals(rows: int) -> Tensor:
+        half = problem.cast(torch.from_numpy(generator.standard_normal((rows, paths // 2))))
+        return torch.cat([half, -half], 1).view(rows, paths, *ones)
+
+    origin = problem.start(normals(problem.start_dimension))
+    y, gap = torch.zeros_like(origin), origin.new_full((1, *ones), 1 / _TIMES)
+    states, pulls = [], []
+    for step in range(_TIMES + 1):
+        s = gap * min(step, _TIMES - 0.25)  # short of the end, where a drift may be singular
+        pull = frame.pull(frame.time(s), frame.state(origin, y))
+        if step:
+            states.append(y - y.mean(1, keepdim=True))
+            pulls.append(pull - pull.mean(1, keepdim=True))
+        if step < _TIMES:
+            _, gain, spread = frame.flow(s, gap)
+            y = y + gain[:, 0] * pull + spread[:, 0] * normals(problem.d)
+        if step == 1 and problem.start_dimension == 0 and frame.rates is None:
+            break  # with no rates yet, a stiff drift would throw later steps far off
+    return torch.cat(states, 1).double(), torch.cat(pulls, 1).double()
+
+
+def _slopes(y: Tensor, pull: Tensor, size: Tensor, pooled: bool) -> tuple[Tensor, float]:
+    """Least-squares rates per unit of time, `(d, *batch)` or `(d,)`, and the residual's sum of squares."""
+    y = y * size
+    axes = tuple(range(1, y.ndim)) if pooled else (1,)
+    rates = ((y * pull).sum(axes, keepdim=True) / y.square().sum(axes, keepdim=True)).nan_to_num(0, 0, 0)
+    rates = rates.clamp(max=_LARGEST_GROWTH / max(size.max().item(), 1e-300))
+    return (rates.flatten() if pooled else rates[:, 0]).cpu(), (pull - rates * y).square().sum().item()
+
+
+def _turn(y: Tensor, pull: Tensor) -> Tensor:
+    """The eigenvectors of the symmetric part of the best linear fit, slowest decay first."""
+    y, pull = y.flatten(1).cpu(), pull.flatten(1).cpu()
+    fit = pull @ y.T @ torch.linalg.pinv(y @ y.T, hermitian=True)
+    return torch.linalg.eigh(fit + fit.T)[1].flip(1)
+
+
+def _fit(frame: Frame, basis: Tensor | None) -> dict[str, Tensor]:
+    """The simplest fit that a richer one does not clearly beat."""
+    problem = frame.problem
+    y, pull = _observe(frame)
+    best = {} if basis is None else {"basis": basis}
+    if not (y.isfinite().all() and pull.isfinite().all()):
+        return best
+    candidates = [(best, y, pull)]
+    if 1 < problem.d <= _LARGEST_MATRIX:
+        turn = _turn(y, pull)
+        turned = (torch.tensordot(turn.T.to(y.device), each, 1) for each in (y, pull))
+        candidates.append(({"basis": turn if basis is None else basis @ turn}, *turned))  # type: ignore[arg-type]
+    least = pull.square().sum().item()
+    exact = least * (64 * torch.finfo(problem.dtype).eps) ** 2
+    for pooled in (True, False) if problem.batch else (True,):
+        for setup, states, pulls in candidates:
+            rates, residual = _slopes(states, pulls, problem.horizon.double().abs(), pooled)
+            if least > exact and residual < _WORTHWHILE * least:
+                best, least = setup | {"rates": rates}, residual
+    return best
+
+
+def fit_reference(problem: Problem) -> dict[str, Tensor]:
+    """A `basis` and `rates` for the frame. A first fit near the start steers the paths for the second."""
+    basis = _principal_basis(problem)
+    first = _fit(Frame(problem, basis), basis)
+    steering = first.get("rates", torch.zeros(problem.d, dtype=torch.float64, device="cpu"))
+    second = _fit(Frame(problem, first.get("basis"), steering), first.get("basis"))
+    return second if "rates" in second or basis is None else {"basis": basis}

@@ -1,0 +1,86 @@
+"""Sample paths themselves."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._model import arguments
+from .._model.payoffs import PathPayoff
+from .._model.probe import check_additive, find_traits
+from .._model.problem import opened
+from .._model.sde import SDE
+from .._model.state import untouched
+from .._quadrature.chunks import Share
+from .._quadrature.engine import Sweep
+from .._quadrature.progress import Progress
+from .options import Options, checked_samples, checked_sde, checked_steps, seed_words
+from .stepping.dynamics import principal_factors
+from .stepping.levels import GridLevels
+from .stepping.schemes import SCHEMES
+from .verdict import raise_non_finite
+
+
+def _identity(x: Tensor) -> Tensor:
+    return x
+
+
+def sample(
+    sde: SDE,
+    x0: Any,
+    t1: Any,
+    *,
+    steps: int,
+    paths: int,
+    t0: Any = 0.0,
+    times: Any = None,
+    seed: int | None = None,
+    scheme: str = "euler",
+    points: str = "sobol",
+    variance_reduction: bool = True,
+    common_noise: bool = False,
+    check: bool = True,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+) -> Tensor:
+    """Simulate paths, and return their states: `(paths, *batch, d)`, or `(paths, *batch, len(times), d)`.
+
+    Each path has exactly the law of the scheme. Sobol' paths are spread evenly rather than independent, so
+    their average is better than the usual standard error suggests; `points="iid"` makes them independent.
+    Here `variance_reduction` only orders the coordinates: paths carry no weights, and no pilot runs.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> tq.sample(tq.SDE(lambda t, x: -x, 0.2), [1.0, 2.0], 1.0, steps=20, paths=64, times=[0.5, 1]).shape
+        torch.Size([64, 2, 2])
+    """
+    options = Options(1, points, variance_reduction, common_noise, check, progress, chunk_size)
+    steps, shares = checked_steps(steps), [Share(0, checked_samples("paths", paths), 0)]
+    stepper = SCHEMES[arguments.choice("scheme", scheme, SCHEMES)]
+    payoff = _identity if times is None else PathPayoff(_identity, times)
+    with (
+        opened(checked_sde(sde), payoff, x0, t0, t1, options.check) as problem,
+        Progress(options.progress, "sample").shown() as bar,
+    ):
+        traits = find_traits(problem)
+        check_additive(problem)
+        setup: dict[str, Tensor] | None = None
+        if options.variance_reduction and points != "iid":
+            with torch.no_grad(), untouched(problem.device):
+                setup = principal_factors(problem) if options.check else {}
+        sweep = Sweep(
+            GridLevels(problem, traits, stepper, steps, setup), shares, options.sampling(seed_words(seed), bar)
+        )
+
+        def run() -> Tensor:
+            bar.expect(shares[0].count)
+            parts = []
+            for chunk in sweep.chunks():
+                parts += [values.contiguous() for values, _ in sweep.evaluate(chunk)]
+                bar.advance(sum(piece.block.rows for piece in chunk))
+            return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+        states = run()
+        if options.check and not states.is_meta and not states.isfinite().all():
+            raise_non_finite(problem, run)
+        return states

@@ -1,0 +1,1 @@
+"""Time stepping: grids, Brownian constructions, schemes, and the one time loop."""

@@ -1,0 +1,56 @@
+"""The equation as a scheme sees it: driven by independent Brownian motions, strongest first."""
+
+import torch
+from torch import Tensor
+
+from ..._model.linear import Linear
+from ..._model.probe import scattered
+from ..._model.problem import Problem
+
+_LARGEST_DECOMPOSITION = 1024
+
+
+def principal_factors(problem: Problem) -> dict[str, Tensor]:
+    """The principal components of the noise near the start: their `strengths`, and their `factors` `(m, m)`.
+
+    Rotating W by any orthogonal matrix keeps its law, so these stay valid when the diffusion changes.
+    """
+    t, _ = scattered(problem, 4, 0)
+    diffusion = problem.diffusion(t, problem.x0.expand(problem.d, 4, *problem.batch).contiguous())
+    root = problem.correlation_root
+    if diffusion.diagonal and root is None:
+        strengths, factors = diffusion.tensor.double().square().flatten(1).mean(1).cpu(), None
+    else:
+        matrices = diffusion.matrices(problem.d).double()
+        if matrices.shape[-1] > _LARGEST_DECOMPOSITION:
+            return {}
+        rows = (matrices if root is None else matrices @ root.double()).flatten(0, -2)
+        strengths, factors = torch.linalg.eigh((rows.T @ rows).nan_to_num(0, 0, 0).cpu())
+        strengths, factors = strengths.flip(0), factors.flip(1)
+    if not strengths.isfinite().all() or strengths.min() >= 0.9 * strengths.max():
+        return {}
+    found = {"strengths": (strengths / strengths.max()).clamp(min=1e-6)}
+    return found if factors is None else found | {"factors": factors}
+
+
+class Dynamics:
+    """`diffusion(t, x)(correlate(dw))` is the noise term for independent increments `dw`."""
+
+    def __init__(self, problem: Problem, m: int, factors: Tensor | None = None) -> None:
+        self.problem, self.m = problem, m
+        self.drift = problem.drift
+        self.additive = problem.sde.additive
+        self.stratonovich = problem.sde.calculus == "stratonovich" and not self.additive
+        self.mixing = problem.correlation_root
+        if factors is not None:
+            self.mixing = problem.cast(factors) if self.mixing is None else self.mixing @ problem.cast(factors)
+        self.constant = problem.constant
+        if self.constant is not None and self.mixing is not None:
+            self.constant = Linear.from_matrices(self.constant.matrices(problem.d) @ self.mixing, problem.axes)
+            self.mixing = None
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Linear:
+        return self.constant or self.problem.diffusion(t, x)
+
+    def correlate(self, dw: Tensor) -> Tensor:
+        return dw if self.mixing is None else Linear(self.mixing, False)(dw)

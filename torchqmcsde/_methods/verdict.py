@@ -1,0 +1,104 @@
+"""Decides whether a result can be trusted, and tells the user when it cannot."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from .._model.linear import with_outputs
+from .._model.payoffs import PathPayoff, RunningCost
+from .._model.problem import Problem
+from .._model.state import untouched
+from .._quadrature.estimate import ConvergenceWarning, Estimate
+from .._quadrature.summary import Doubt, Summary
+from .stepping.trial import trial_states
+
+_OWN_CODE = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=depth)
+
+
+def raise_non_finite(problem: Problem, run: Callable[[], object]) -> NoReturn:
+    """Repeat a run that ended in NaN or infinity, this time watching for the cause."""
+    problem.call.watching = True
+    try:
+        with torch.no_grad(), untouched(problem.device):
+            run()
+    finally:
+        problem.call.watching = False
+    raise FloatingPointError(
+        f"The estimate overflowed {problem.dtype}, although the drift, diffusion and payoff stayed finite. "
+        "Rescale the problem, use float64, or let tq.expectation choose the method."
+    )
+
+
+def _could_vary(problem: Problem, like: Tensor) -> Tensor:
+    """False for outputs that are constant for a reason: no noise reaches what they read."""
+    with torch.no_grad(), untouched(problem.device):
+        x = trial_states(problem)[-1][1]
+        noisy = with_outputs((x != x[:, :1]).any(0).any(0), like.ndim - len(problem.batch))
+        if isinstance(problem.payoff, PathPayoff | RunningCost):
+            return noisy
+        # A payoff that answers to a nudge is not stuck on a flat piece.
+        t1 = problem.t0 + problem.horizon
+        here, nudged = (problem.final_value(t1, state) for state in (x, x + 1e-4 * (x.abs() + 1e-2)))
+        assert here is not None and nudged is not None
+        return noisy & ~((here - nudged).abs() > 0).all(0)
+
+
+def sampling_doubts(problem: Problem, summary: Summary) -> list[Doubt]:
+    """Cases in which the spread of the replicates says nothing about the error."""
+    if summary.replicates == 1:
+        return []
+    constant = summary.constant
+    if problem.check and constant.any():
+        constant = constant & _could_vary(problem, constant)
+    elif not problem.check:
+        constant = constant & with_outputs(problem.horizon != 0, constant.ndim - len(problem.batch))
+    paths = sum(tally.paths for tally in summary.tallies)
+    remedy = "Use more samples, or a payoff that is smooth where the paths go."
+    return [
+        Doubt(
+            constant,
+            lambda: (
+                f"The payoff took the same value on all {paths:,} paths{_where(constant)}, so a rare event "
+                f"may have been missed and the error bar means nothing. {remedy}"
+            ),
+        ),
+        Doubt(
+            rare := summary.rare,
+            lambda: (
+                f"A handful of the {paths:,} paths carry the whole estimate{_where(rare)}: a rare event or a "
+                f"heavy tail, for which the error bar is unreliable. {remedy}"
+            ),
+        ),
+    ]
+
+
+def _where(mask: Tensor) -> str:
+    if mask.numel() == 1:
+        return ""
+    return f" for {int(mask.sum())} of {mask.numel()} outputs, first at index {tuple(mask.nonzero()[0].tolist())}"
+
+
+def conclude(problem: Problem, summary: Summary, method: str) -> Estimate:
+    doubts = summary.doubts + sampling_doubts(problem, summary)
+    if not problem.check:
+        trusted = summary.finite
+        for doubt in doubts:
+            trusted = trusted & ~doubt.mask.any()
+        return summary.estimate(method, trusted)
+    reason = next((doubt.explain() for doubt in doubts if doubt.mask.any()), None)
+    if reason:
+        warn(reason)
+    return summary.estimate(method, reason is None)
