@@ -1,8 +1,10 @@
 """Expectations of stochastic differential equations, with error bars and gradients, by randomized QMC."""
 
 from . import problems
+from ._expectation import expectation
 from ._methods.fixed_grid import EulerMaruyama, FixedGrid
 from ._methods.mstg.estimator import MSTG
+from ._methods.multilevel import Multilevel
 from ._methods.sampler import sample
 from ._model.payoffs import PathPayoff, RunningCost
 from ._model.sde import SDE
@@ -17,8 +19,10 @@ __all__ = [
     "Estimate",
     "EulerMaruyama",
     "FixedGrid",
+    "Multilevel",
     "PathPayoff",
     "RunningCost",
+    "expectation",
     "problems",
     "sample",
 ]

@@ -1,5 +1,7 @@
 """Every test here runs on every estimator, and on every device that the machine has."""
 
+import functools
+
 import pytest
 import torch
 
@@ -18,9 +20,17 @@ class Method:
         return self.kind(sde, payoff, **{"samples": 1024} | self.options | options)
 
 
+def one_call(sde, payoff, samples, **options):
+    """`tq.expectation` in the shape of an estimator."""
+    return functools.partial(tq.expectation, sde, payoff, atol=3e-3, max_evaluations=1 << 25, **options)
+
+
 METHODS = {
     "euler": Method(tq.EulerMaruyama, 0.02, steps=32),
     "textbook euler": Method(tq.EulerMaruyama, 0.02, steps=32, variance_reduction=False),
+    "fixed grid": Method(tq.FixedGrid, 0.02, steps=8),
+    "multilevel": Method(tq.Multilevel),
+    "expectation": Method(one_call),
     "mstg": Method(tq.MSTG),
     "textbook mstg": Method(tq.MSTG, samples=8192, variance_reduction=False),
 }

@@ -14,14 +14,14 @@ from .._model.probe import Traits, check_additive, find_traits
 from .._model.problem import Problem, opened
 from .._model.sde import SDE
 from .._model.state import untouched
-from .._quadrature.engine import Sampling
 from .._quadrature.estimate import Estimate
 from .._quadrature.ladder import Ladder, Request, make_plan, run_plan
 from .._quadrature.plan import Plan, decode, encode
 from .._quadrature.progress import Progress
 from .._quadrature.summary import Summary
+from .._quadrature.sweep import Sampling
 from .options import Options, checked_samples, checked_sde, seed_words
-from .verdict import conclude, raise_non_finite
+from .verdict import conclude, non_finite_cause
 
 DEFAULT_SAMPLES = 4096
 _STALE_LEVELS = 2  # a call that must add more levels than this has outgrown its plan
@@ -46,7 +46,7 @@ class Estimator(nn.Module, ABC):
         """The estimator's own arguments."""
 
     @abstractmethod
-    def _setup(self, problem: Problem, traits: Traits) -> dict[str, Tensor]:
+    def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
         """The choices that the pilot makes before it runs any level."""
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Estimator(nn.Module, ABC):
         with self._opened(x0, t0, t1, seed_words(seed)) as (problem, traits, sampling):
             summary = self._run(problem, traits, sampling)
             if problem.check and not summary.finite:
-                raise_non_finite(problem, lambda: self._run(problem, traits, sampling))
+                raise non_finite_cause(problem, lambda: self._run(problem, traits, sampling))
             return conclude(problem, summary, type(self).__name__)
 
     def tune(self: E, x0: Any, t1: Any, *, t0: Any = 0.0) -> E:
@@ -119,7 +119,7 @@ class Estimator(nn.Module, ABC):
                 "device first, or pass variance_reduction=False."
             )
         with torch.no_grad(), untouched(problem.device):
-            setup = self._setup(problem, traits)
+            setup = self._setup(problem, traits, sampling)
             ladder = self._ladder(problem, traits, setup)
             return make_plan(ladder, sampling, self._request, self._signature(problem, traits), setup)
 
@@ -138,5 +138,5 @@ class Estimator(nn.Module, ABC):
 
 def _outgrown(plan: Plan, summary: Summary) -> bool:
     """Whether a new plan might succeed where this one failed."""
-    doubted = any(doubt.mask.any() for doubt in summary.doubts)
+    doubted = not summary.finite or any(doubt.mask.any() for doubt in summary.doubts)
     return doubted or len(summary.tallies) > len(plan.levels) + _STALE_LEVELS

@@ -9,13 +9,14 @@ from .._model.probe import Traits
 from .._model.problem import Problem
 from .._model.sde import SDE
 from .._quadrature.chunks import Share
-from .._quadrature.engine import Sampling, integrate
+from .._quadrature.engine import integrate
 from .._quadrature.summary import Summary
+from .._quadrature.sweep import Sampling
 from .estimator import DEFAULT_SAMPLES, Estimator
 from .options import Options, checked_steps
 from .stepping.dynamics import principal_factors
 from .stepping.levels import GridLevels
-from .stepping.schemes import SCHEMES
+from .stepping.selection import SCHEME_NAMES, check_scheme, scheme_for
 
 
 class FixedGrid(Estimator):
@@ -25,28 +26,24 @@ class FixedGrid(Estimator):
     """
 
     def __init__(
-        self,
-        sde: SDE,
-        payoff: Any,
-        *,
-        steps: int,
-        scheme: str = "euler",
-        samples: int = DEFAULT_SAMPLES,
-        **options: Any,
+        self, sde: SDE, payoff: Any, *, steps: int, scheme: str = "auto", samples: int = DEFAULT_SAMPLES, **options: Any
     ) -> None:
         super().__init__(sde, payoff, samples, 0, Options(**options))
         self._steps = checked_steps(steps)
-        self._scheme = arguments.choice("scheme", scheme, SCHEMES)
+        self._scheme = arguments.choice("scheme", scheme, SCHEME_NAMES)
 
     def _settings(self) -> dict[str, Any]:
         return {"steps": self._steps, "scheme": self._scheme}
 
-    def _setup(self, problem: Problem, traits: Traits) -> dict[str, Tensor]:
+    def _admit(self, problem: Problem) -> None:
+        check_scheme(self._scheme, problem)
+
+    def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
         return {} if self._options.points == "iid" else principal_factors(problem)
 
     def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> GridLevels:
         setup = None if self._options.points == "iid" else setup  # order means nothing to iid points
-        return GridLevels(problem, traits, SCHEMES[self._scheme], self._steps, setup)
+        return GridLevels(problem, traits, scheme_for(self._scheme, problem, traits), self._steps, setup)
 
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
         levels, shares = self._ladder(problem, traits, None), [Share(0, self._request.samples, 0)]

@@ -8,8 +8,9 @@ import torch
 from .._model import arguments
 from .._model.sde import SDE
 from .._points import KINDS, MAX_POINTS
-from .._quadrature.engine import Sampling
 from .._quadrature.progress import Progress
+from .._quadrature.ranks import Ranks
+from .._quadrature.sweep import Sampling
 
 MAX_STEPS = 1 << 20
 MAX_REPLICATES = 1 << 16
@@ -24,8 +25,8 @@ def checked_sde(sde: Any) -> SDE:
     return sde
 
 
-def checked_steps(steps: Any) -> int:
-    return arguments.count("steps", steps, 1, MAX_STEPS, "A higher-order scheme needs fewer.")
+def checked_steps(steps: Any, name: str = "steps") -> int:
+    return arguments.count(name, steps, 1, MAX_STEPS, "A higher-order scheme needs fewer.")
 
 
 def checked_samples(name: str, samples: Any) -> int:
@@ -60,4 +61,6 @@ class Options:
             self.chunk_size = arguments.count("chunk_size", self.chunk_size, 1, MAX_POINTS)
 
     def sampling(self, seed: tuple[int, ...], progress: Progress) -> Sampling:
-        return Sampling(seed, self.replicates, self.points, self.common_noise, self.chunk_size, progress)
+        return Sampling(
+            seed, self.replicates, self.points, self.common_noise, self.chunk_size, self.check, Ranks(), progress
+        )

@@ -12,13 +12,13 @@ from .._model.problem import opened
 from .._model.sde import SDE
 from .._model.state import untouched
 from .._quadrature.chunks import Share
-from .._quadrature.engine import Sweep
 from .._quadrature.progress import Progress
+from .._quadrature.sweep import Sweep
 from .options import Options, checked_samples, checked_sde, checked_steps, seed_words
 from .stepping.dynamics import principal_factors
 from .stepping.levels import GridLevels
-from .stepping.schemes import SCHEMES
-from .verdict import raise_non_finite
+from .stepping.selection import SCHEME_NAMES, check_scheme, scheme_for
+from .verdict import non_finite_cause
 
 
 def _identity(x: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def sample(
     """
     options = Options(1, points, variance_reduction, common_noise, check, progress, chunk_size)
     steps, shares = checked_steps(steps), [Share(0, checked_samples("paths", paths), 0)]
-    stepper = SCHEMES[arguments.choice("scheme", scheme, SCHEMES)]
+    arguments.choice("scheme", scheme, SCHEME_NAMES)
     payoff = _identity if times is None else PathPayoff(_identity, times)
     with (
         opened(checked_sde(sde), payoff, x0, t0, t1, options.check) as problem,
@@ -64,13 +64,15 @@ def sample(
     ):
         traits = find_traits(problem)
         check_additive(problem)
+        check_scheme(scheme, problem)
+        stepper = scheme_for(scheme, problem, traits)
         setup: dict[str, Tensor] | None = None
         if options.variance_reduction and points != "iid":
             with torch.no_grad(), untouched(problem.device):
                 setup = principal_factors(problem) if options.check else {}
-        sweep = Sweep(
-            GridLevels(problem, traits, stepper, steps, setup), shares, options.sampling(seed_words(seed), bar)
-        )
+        levels = GridLevels(problem, traits, stepper, steps, setup)
+        levels.mirrored = False  # the average of two paths is not a path
+        sweep = Sweep(levels, shares, options.sampling(seed_words(seed), bar))
 
         def run() -> Tensor:
             bar.expect(shares[0].count)
@@ -82,5 +84,5 @@ def sample(
 
         states = run()
         if options.check and not states.is_meta and not states.isfinite().all():
-            raise_non_finite(problem, run)
+            raise non_finite_cause(problem, run)
         return states

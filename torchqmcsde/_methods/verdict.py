@@ -4,11 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import NoReturn
 
 import torch
 from torch import Tensor
 
+from .._model.calls import Runaway
 from .._model.linear import with_outputs
 from .._model.payoffs import PathPayoff, RunningCost
 from .._model.problem import Problem
@@ -28,15 +28,14 @@ def warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=depth)
 
 
-def raise_non_finite(problem: Problem, run: Callable[[], object]) -> NoReturn:
+def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPointError:
     """Repeat a run that ended in NaN or infinity, this time watching for the cause."""
-    problem.call.watching = True
     try:
-        with torch.no_grad(), untouched(problem.device):
+        with torch.no_grad(), untouched(problem.device), problem.call.watch_closely():
             run()
-    finally:
-        problem.call.watching = False
-    raise FloatingPointError(
+    except FloatingPointError as error:
+        return error
+    return Runaway(
         f"The estimate overflowed {problem.dtype}, although the drift, diffusion and payoff stayed finite. "
         "Rescale the problem, use float64, or let tq.expectation choose the method."
     )
@@ -56,7 +55,7 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
         return noisy & ~((here - nudged).abs() > 0).all(0)
 
 
-def sampling_doubts(problem: Problem, summary: Summary) -> list[Doubt]:
+def sampling_doubts(problem: Problem, summary: Summary, tolerance: Tensor | float = 0.0) -> list[Doubt]:
     """Cases in which the spread of the replicates says nothing about the error."""
     if summary.replicates == 1:
         return []
@@ -76,7 +75,7 @@ def sampling_doubts(problem: Problem, summary: Summary) -> list[Doubt]:
             ),
         ),
         Doubt(
-            rare := summary.rare,
+            rare := summary.rare & (10 * summary.size > tolerance),
             lambda: (
                 f"A handful of the {paths:,} paths carry the whole estimate{_where(rare)}: a rare event or a "
                 f"heavy tail, for which the error bar is unreliable. {remedy}"
@@ -91,8 +90,8 @@ def _where(mask: Tensor) -> str:
     return f" for {int(mask.sum())} of {mask.numel()} outputs, first at index {tuple(mask.nonzero()[0].tolist())}"
 
 
-def conclude(problem: Problem, summary: Summary, method: str) -> Estimate:
-    doubts = summary.doubts + sampling_doubts(problem, summary)
+def conclude(problem: Problem, summary: Summary, method: str, tolerance: Tensor | float = 0.0) -> Estimate:
+    doubts = summary.doubts + sampling_doubts(problem, summary, tolerance)
     if not problem.check:
         trusted = summary.finite
         for doubt in doubts:

@@ -1,7 +1,8 @@
 """Calls to the user's functions: their layout, their precision, and errors that explain themselves."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,17 @@ from .linear import state_first
 
 _SCALAR_ERRORS = ("converted to Scalar", "converted to Python scalar", "more than one value is ambiguous")
 _DTYPE_ERRORS = ("same dtype", "expected scalar type", "should be the same", "mixed dtype")
-_REMEDY = (
-    "If the state left the function's domain, clamp it there, as in `v.clamp(min=0).sqrt()`. If the state grew "
-    "without bound, use more steps, scheme='tamed', or tq.expectation."
-)
+_DOMAIN_REMEDY = "A step can leave a function's domain: clamp the state there, as in `v.clamp(min=0).sqrt()`."
+_RUNAWAY_REMEDY = "The state grew without bound: use more steps, scheme='tamed', or tq.expectation."
 
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+class Runaway(FloatingPointError):
+    """The state blew up, rather than leaving a function's domain: a finer grid may cure it."""
 
 
 class Caller:
@@ -32,7 +35,7 @@ class Caller:
 
     def __init__(self, autocast: torch.dtype | None) -> None:
         self.autocast = autocast
-        self.watching = False  # look for the first non-finite number, at the cost of waiting for the device
+        self._watching = False
         self._layout = torch.preserve_format
 
     def __call__(self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor) -> Tensor:
@@ -71,24 +74,35 @@ class Caller:
         self.watch(name, result, t, x)
         return state_first(result, x.ndim - 1)
 
+    @contextmanager
+    def watch_closely(self) -> Iterator[None]:
+        """Look for the first non-finite number, at the cost of waiting for the device after every call."""
+        self._watching = True
+        try:
+            yield
+        finally:
+            self._watching = False
+
     def watch(self, name: str, result: Tensor, t: Tensor, x: Tensor) -> None:
         """While watching, raise if the state `x` or the `result` computed from it is not finite."""
-        if not self.watching:
+        if not self._watching:
             return
         times = t.detach().expand(x.shape[1:])
         if (bad := ~x.isfinite().all(0)).any():
-            raise FloatingPointError(
+            raise Runaway(
                 f"The state overflowed by t={times[bad][0].item():.6g}: the drift or the diffusion grew too "
-                f"large for {x.dtype}. Use more steps, scheme='tamed', or tq.expectation."
+                f"large for {x.dtype}. {_RUNAWAY_REMEDY}"
             )
         if (bad := ~result.isfinite()).any():
             where = torch.ones_like(times, dtype=torch.bool)
             if result.shape[: times.ndim] == times.shape:
                 where = bad.reshape(*times.shape, -1).any(-1)
-            state = ", ".join(f"{value:.6g}" for value in x.detach()[:, where][:6, 0].tolist())
-            raise FloatingPointError(
-                f"The {name} returned {result[bad][0].item()} at t={times[where][0].item():.6g}, "
-                f"x=[{state}{', ...' * (len(x) > 6)}]; expected finite values. {_REMEDY}"
+            state = x.detach()[:, where][:, 0]
+            runaway = bool(state.abs().max() > 1e12 or (result[bad][0].isinf() and state.abs().max() > 50))
+            shown = ", ".join(f"{value:.6g}" for value in state[:6].tolist()) + ", ..." * (len(x) > 6)
+            raise (Runaway if runaway else FloatingPointError)(
+                f"The {name} returned {result[bad][0].item()} at t={times[where][0].item():.6g}, x=[{shown}]; "
+                f"expected finite values. {_RUNAWAY_REMEDY if runaway else _DOMAIN_REMEDY}"
             )
 
 

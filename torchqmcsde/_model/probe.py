@@ -17,6 +17,7 @@ T = TypeVar("T")
 class Traits(NamedTuple):
     m: int  # Brownian motions
     outputs: tuple[int, ...]
+    elementwise: bool  # see `is_elementwise`
     step_bytes: int  # what autograd keeps for one path through one call of each coefficient
 
 
@@ -82,7 +83,7 @@ def find_traits(problem: Problem) -> Traits:
             f"correlation has shape {tuple(correlation.shape)}, but the diffusion takes {m} Brownian motions; "
             f"expected ({m}, {m}). Check the last axis of x0 and of the diffusion."
         )
-    return Traits(m, tuple(outputs), saved + 4 * x[:, 0].numel() * x.element_size())
+    return Traits(m, tuple(outputs), is_elementwise(problem), saved + 4 * x[:, 0].numel() * x.element_size())
 
 
 def scattered(problem: Problem, paths: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -120,6 +121,8 @@ def is_elementwise(problem: Problem) -> bool:
         return False
     if problem.d == 1 or problem.sde.additive:
         return True
+    if problem.device.type == "meta":
+        return False
     with torch.no_grad(), untouched(problem.device):
         (t, x), (_, other) = scattered(problem, 16, 0), scattered(problem, 16, 1)
         plain = problem.diffusion(t, x).tensor.expand_as(x)

@@ -14,6 +14,9 @@ from .inputs import batch_shape, read_start, read_time
 from .linear import Linear, state_first
 from .payoffs import PathPayoff, RunningCost
 from .sde import SDE, correlation_root
+from .state import autocast_dtype, exact_arithmetic
+
+_WORTH_SHARING, _WITNESSES = 1024, 16
 
 
 class Problem:
@@ -38,8 +41,7 @@ class Problem:
         self.x0 = state_first(start.mean, self.axes)
         self.start_root = start.linear(self.axes)
         self.constant = None if constant is None else self._constant(constant.to(self.device, self.dtype))
-        casting = self.device.type != "meta" and torch.is_autocast_enabled(self.device.type)
-        self.call = Caller(torch.get_autocast_dtype(self.device.type) if casting else None)
+        self.call = Caller(autocast_dtype(self.device))
 
     def _constant(self, diffusion: Tensor) -> Linear:
         diagonal = self.sde.noise == "diagonal"
@@ -82,6 +84,14 @@ class Problem:
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self.call.field("drift", self.sde.drift, t, x)
+
+    def first_drift(self, x: Tensor) -> Tensor:
+        """The drift at the start. If all paths start alike, a few stand for them, unless it is random."""
+        if self.start_root is None and x.shape[1] >= _WORTH_SHARING and self.device.type == "cpu":
+            drift = self.drift(self.t0, x[:, :_WITNESSES].contiguous())
+            if (drift == drift[:, :1]).all():
+                return drift[:, :1]
+        return self.drift(self.t0, x.contiguous())
 
     def diffusion(self, t: Tensor, x: Tensor) -> Linear:
         """The diffusion as given, without the correlation."""
@@ -151,8 +161,7 @@ def opened(sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool) -> Ite
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
         problem = Problem(sde, payoff, x0, t0, t1, check)
-        if problem.call.autocast is not None:
-            stack.enter_context(torch.autocast(problem.device.type, enabled=False))
+        stack.enter_context(exact_arithmetic(problem.device))
         # Made now, in the caller's grad mode: a pilot would otherwise cache them without their graph.
         _ = problem.t0, problem.horizon, problem.correlation_root
         yield problem

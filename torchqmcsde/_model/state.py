@@ -3,12 +3,16 @@
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+
+def _gpus(device: torch.device) -> list[torch.device]:
+    return [device] if device.type == "cuda" else []
 
 
 @contextmanager
@@ -28,9 +32,8 @@ def untouched(device: torch.device) -> Iterator[None]:
                 if key not in saved and not buffer.is_meta and not nn.parameter.is_lazy(buffer):
                     saved[key] = buffer, buffer.detach().clone()
 
-    devices = [device] if device.type == "cuda" else []
     try:
-        with nn.modules.module.register_module_forward_pre_hook(remember), torch.random.fork_rng(devices):
+        with nn.modules.module.register_module_forward_pre_hook(remember), torch.random.fork_rng(_gpus(device)):
             if "torch._dynamo" in sys.modules:  # a compiled module would warn the user of our hook
                 warnings.filterwarnings("ignore", ".*when there are global hooks on modules")
             yield
@@ -39,3 +42,27 @@ def untouched(device: torch.device) -> Iterator[None]:
             module._buffers[name] = buffer
             if buffer.layout == torch.strided and buffer.shape == values.shape and not buffer.equal(values):
                 buffer.data.copy_(values)  # through .data, so that earlier graphs stay valid
+
+
+def rewinder(device: torch.device) -> Callable[[], AbstractContextManager[None]]:
+    """A maker of `untouched` contexts whose generators are as they are now, so that dropout repeats its masks."""
+    host, gpus = torch.get_rng_state(), [torch.cuda.get_rng_state(gpu) for gpu in _gpus(device)]
+
+    @contextmanager
+    def rewound() -> Iterator[None]:
+        with untouched(device), exact_arithmetic(device):
+            torch.set_rng_state(host)
+            for state in gpus:
+                torch.cuda.set_rng_state(state, device)
+            yield
+
+    return rewound
+
+
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if casting else None
+
+
+def exact_arithmetic(device: torch.device) -> AbstractContextManager[Any]:
+    return nullcontext() if autocast_dtype(device) is None else torch.autocast(device.type, enabled=False)

@@ -53,12 +53,16 @@ def room_on(device_type: str) -> Room:
     return _CPU_ROOM
 
 
-def paths_per_chunk(integrand: Integrand, level: Level, items: int) -> int:
+def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: bool) -> int:
     """How many paths of `level` fill a chunk: a power of two, so that chunks are whole nets."""
     room, size = room_on(integrand.device.type), integrand.dtype.itemsize
     working = max(level.width, math.prod(integrand.outputs)) * math.prod(integrand.batch) * size
     noise = (level.dimension + level.buffered) * items * size
-    limits = (room.working_bytes // working, room.noise_bytes // noise, room.graph_bytes // max(1, level.graph_bytes))
+    limits = (
+        room.working_bytes // working,
+        room.noise_bytes // noise,
+        room.graph_bytes // max(1, level.graph_bytes * graphed),
+    )
     return 1 << (max(2, min(room.paths, *limits)).bit_length() - 1)
 
 

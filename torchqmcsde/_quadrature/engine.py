@@ -1,103 +1,27 @@
-"""The integrator: evaluates shares of points chunk by chunk, and tallies them."""
+"""The integrator: runs a sweep, and tallies its chunks."""
 
-import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
 
 import torch
 from torch import Tensor
 
-from .._points import KINDS, Block, Layout, host_generator
-from .chunks import Piece, Share, paths_per_chunk, schedule
-from .integrand import Draw, Integrand
-from .progress import Progress
-from .tally import Tally, merge_profiles, profile_of
+from .._points import Block
+from .chunks import Piece, Share
+from .dependencies import find_dependencies
+from .integrand import Integrand
+from .ranks import Ranks
+from .recompute import ChunkedSum
+from .sweep import Sampling, Sweep
+from .tally import Tally, empty_profile, merge_profiles, profile_of, reduce_profiles
 
-
-@dataclass(frozen=True)
-class Sampling:
-    """How one call draws its points."""
-
-    seed: tuple[int, ...]
-    replicates: int
-    points: str = "sobol"
-    common_noise: bool = True
-    chunk_size: int | None = None
-    progress: Progress = field(default_factory=lambda: Progress(False, ""))
-
-
-class Sweep:
-    """One pass of an integrand over some shares. Everything that a chunk needs is put on the device first."""
-
-    def __init__(self, integrand: Integrand, shares: Sequence[Share], sampling: Sampling) -> None:
-        self.integrand, self.shares, self.sampling = integrand, shares, sampling
-        self.levels = [integrand.level(share.level) for share in shares]
-        self._noise_batch = (1,) * len(integrand.batch) if sampling.common_noise else integrand.batch
-        layout = Layout(
-            sampling.seed,
-            sampling.replicates,
-            streams=1 + max(share.stream for share in shares),
-            dimension=max(level.dimension + level.streamed for level in self.levels),
-            size=max(share.start + share.count for share in shares),
-            device=integrand.device,
-        )
-        self._points = KINDS[sampling.points](layout)
-        if any(share.jitter for share in shares):
-            offsets = host_generator(sampling.seed, 3).uniform(-1, 1, sampling.replicates)
-            self._jitter = torch.from_numpy(offsets).to(integrand.device, integrand.dtype)
-        for share in shares:
-            if share.warp.reflectors is not None:
-                share.warp.factors(integrand.dtype, integrand.device)
-
-    def chunks(self) -> Iterator[list[Piece]]:
-        items = math.prod(self._noise_batch)
-        capacities = [
-            self.sampling.chunk_size or paths_per_chunk(self.integrand, level, items) for level in self.levels
-        ]
-        return schedule(self.shares, capacities, self.sampling.replicates, items)
-
-    def draw(self, piece: Piece) -> tuple[Draw, Tensor | None]:
-        """The piece's normals, and its weights `(paths, *batch)` if it has any."""
-        share, block, dimension = self.shares[piece.share], piece.block, self.levels[piece.share].dimension
-        head = self._points.normals(block, 0, dimension, self.integrand.dtype)
-        jitter = None
-        if share.jitter:
-            jitter = (share.jitter * block.select(self._jitter, 0)).repeat_interleave(block.count)[:, None]
-        weights = share.warp.widen(head, jitter)
-        shape = (block.rows, *self._noise_batch)
-        head = share.warp.rotate(head).view(dimension, *shape)
-        draw = Draw(share.level, head, partial(self._tail, block, dimension))
-        return draw, None if weights is None else weights.view(shape)
-
-    def _tail(self, block: Block, offset: int, first: int, last: int) -> Tensor:
-        normals = self._points.normals(block, offset + first, offset + last, self.integrand.dtype)
-        return normals.view(last - first, block.rows, *self._noise_batch)
-
-    def evaluate(self, chunk: Sequence[Piece]) -> list[tuple[Tensor, Tensor | None]]:
-        """Each piece's values and weights."""
-        draws, weights = zip(*map(self.draw, chunk), strict=True)
-        groups = [list(group) for _, group in itertools.groupby(draws, key=lambda draw: draw.level)]
-        values: list[Tensor] = []
-        for group, joined in zip(groups, self.integrand(list(map(_join, groups))), strict=True):
-            values += joined.split([draw.head.shape[1] for draw in group]) if len(group) > 1 else [joined]
-        return list(zip(values, weights, strict=True))
-
-
-def _join(draws: Sequence[Draw]) -> Draw:
-    if len(draws) == 1:
-        return draws[0]
-
-    def tail(first: int, last: int) -> Tensor:
-        return torch.cat([draw.tail(first, last) for draw in draws], 1)
-
-    return Draw(draws[0].level, torch.cat([draw.head for draw in draws], 1), tail)
+_REPLAY_SLACK = 1e-2  # of a level's size: far above any rounding, half precision included
 
 
 def _by_replicate(values: Tensor, block: Block, replicates: int) -> Tensor:
     """Sum `(paths, ...)` within each replicate, into its row of `(replicates, ...)`."""
-    sums = values.unflatten(0, (-1, block.count)).sum(1, dtype=torch.float64)
+    sums = values.view(-1, block.count, *values.shape[1:]).sum(1)
     if len(sums) == replicates:
         return sums
     padding = (0, 0) * (sums.ndim - 1) + (block.replicates.start, replicates - block.replicates.stop)
@@ -108,41 +32,98 @@ def _add(total: Tensor | None, term: Tensor) -> Tensor:
     return term if total is None else total + term
 
 
-def _chunk_sums(
-    sweep: Sweep, chunk: Sequence[Piece], observe: Callable[[Piece, Tensor, Tensor, Tensor | None], None]
-) -> list[Tensor | None]:
-    sums: list[Tensor | None] = [None] * len(sweep.shares)
-    for piece, (values, weights) in zip(chunk, sweep.evaluate(chunk), strict=True):
-        weighted = values = values.double()
-        if weights is not None:
-            weights = weights.double().view(*weights.shape, *(1,) * len(sweep.integrand.outputs))
-            weighted = values * weights
-        observe(piece, values.detach(), weighted.detach(), weights)
-        sums[piece.share] = _add(sums[piece.share], _by_replicate(weighted, piece.block, sweep.sampling.replicates))
-    return sums
+class _Ledger:
+    """Turns chunks into sums for each share, and keeps on the side what carries no gradient."""
+
+    def __init__(self, sweep: Sweep, profiled: bool) -> None:
+        self.sweep, self._profiled = sweep, profiled
+        self.weights: list[Tensor | None] = [None] * len(sweep.shares)
+        self.profiles: list[Tensor | None] = [None] * len(sweep.shares)
+
+    def sums(self, chunk: Sequence[Piece], record: bool = True) -> list[Tensor | None]:
+        sweep, replicates = self.sweep, self.sweep.sampling.replicates
+        sums: list[Tensor | None] = [None] * len(sweep.shares)
+        for (index, block), (values, weights) in zip(chunk, sweep.evaluate(chunk), strict=True):
+            weighted = values = values.double()
+            if weights is not None:
+                weights = weights.double().view(*weights.shape, *(1,) * len(sweep.integrand.outputs))
+                weighted = values * weights
+            sums[index] = _add(sums[index], _by_replicate(weighted, block, replicates))
+            if not record:
+                continue
+            if weights is not None:
+                self.weights[index] = _add(self.weights[index], _by_replicate(weights, block, replicates))
+            if self._profiled:
+                profile = profile_of(values.detach(), weighted.detach())
+                self.profiles[index] = merge_profiles(self.profiles[index], profile)
+            sweep.sampling.progress.advance(block.rows * sweep.sampling.ranks.size)
+        return sums
+
+    def share_with(self, ranks: Ranks, like: Tensor) -> None:
+        """Combine the side records of all ranks, some of which may have met no chunk of a share."""
+        axes = (len(like), *self.sweep.noise_batch, *(1,) * len(self.sweep.integrand.outputs))
+        for index, share in enumerate(self.sweep.shares):
+            if share.warp.widened or share.jitter:
+                self.weights[index] = drawn = _add(self.weights[index], like.new_zeros(axes))
+                ranks.reduce([drawn])
+            if self._profiled:
+                self.profiles[index] = profile = merge_profiles(self.profiles[index], empty_profile(like[0]))
+                reduce_profiles(profile, ranks)
+
+
+def _dependencies(integrand: Integrand, shares: Sequence[Share], sampling: Sampling) -> list[Tensor]:
+    """From a few paths of the deepest level. They are the same for all of a call's sweeps."""
+    if integrand.dependencies is None:
+        share = Share(max(share.level for share in shares), 2, 0)
+        sweep = Sweep(integrand, [share], replace(sampling, replicates=1, chunk_size=2, ranks=Ranks()))
+        (chunk,) = sweep.chunks()
+        with integrand.checkpoint()():
+            integrand.dependencies = find_dependencies(lambda: [values for values, _ in sweep.evaluate(chunk)])
+    return integrand.dependencies
+
+
+def _check_replay(first: Sequence[Tensor | None], again: Sequence[Tensor | None]) -> None:
+    pairs = [(old, new.detach()) for old, new in zip(first, again, strict=True) if old is not None and new is not None]
+    size = max(old.abs().max() for old, _ in pairs)
+    if any((old - new).abs().max() > _REPLAY_SLACK * size + 1e-6 for old, new in pairs):
+        raise RuntimeError(
+            "The backward pass recomputes the paths, and got other values than the forward pass did: something that "
+            "the drift, diffusion or payoff reads has changed in between, such as a loop variable in a lambda or "
+            "a module's train/eval mode. Call backward first, or bind the value, as in `lambda x, k=k: ...`."
+        )
+
+
+def _chunked(ledger: _Ledger) -> Sequence[Tensor]:
+    sweep = ledger.sweep
+    integrand, sampling = sweep.integrand, sweep.sampling
+    inputs = _dependencies(integrand, sweep.shares, sampling) if torch.is_grad_enabled() else []
+    witness: list[Tensor | None] = []
+
+    def terms(again: bool) -> Iterator[list[Tensor | None]]:
+        for position, chunk in enumerate(sampling.ranks.mine(sweep.chunks(graphed=bool(inputs)))):
+            sums = ledger.sums(chunk, record=not again)
+            if position == 0 and not again:
+                witness.extend(sums)
+            elif position == 0 and sampling.check:
+                _check_replay(witness, sums)
+            yield sums
+            del sums
+
+    shape = (sampling.replicates, *integrand.batch, *integrand.outputs)
+    like = torch.empty(shape, dtype=torch.float64, device=integrand.device)
+    totals = ChunkedSum(terms, [like] * len(sweep.shares), inputs, integrand.checkpoint(), sampling.ranks)()
+    if sampling.ranks.size > 1:
+        ledger.share_with(sampling.ranks, like)
+    return totals
 
 
 def integrate(
     integrand: Integrand, shares: Sequence[Share], sampling: Sampling, *, profiled: bool = True
 ) -> list[Tally]:
-    """One tally for each share."""
-    sweep = Sweep(integrand, shares, sampling)
-    weights: list[Tensor | None] = [None] * len(shares)
-    profiles: list[Tensor | None] = [None] * len(shares)
-
-    def observe(piece: Piece, values: Tensor, weighted: Tensor, piece_weights: Tensor | None) -> None:
-        index = piece.share
-        if piece_weights is not None:
-            drawn = _by_replicate(piece_weights, piece.block, sampling.replicates)
-            weights[index] = _add(weights[index], drawn)
-        if profiled:
-            profiles[index] = merge_profiles(profiles[index], profile_of(values, weighted))
-        sampling.progress.advance(piece.block.rows)
-
+    """One tally for each share. A single chunk keeps its graph; more are recomputed in the backward pass."""
+    ledger = _Ledger(Sweep(integrand, shares, sampling), profiled)
     sampling.progress.expect(sampling.replicates * sum(share.count for share in shares))
-    sums: dict[int, Tensor] = {}
-    for chunk in sweep.chunks():
-        for index, term in enumerate(_chunk_sums(sweep, chunk, observe)):
-            if term is not None:
-                sums[index] = _add(sums.get(index), term)
-    return [Tally(share.count, sums[i], weights[i], profiles[i]) for i, share in enumerate(shares)]
+    first, *more = islice(ledger.sweep.chunks(graphed=torch.is_grad_enabled()), 2)
+    sums: Sequence[Tensor | None] = _chunked(ledger) if more or sampling.ranks.size > 1 else ledger.sums(first)
+    rows = zip(shares, sums, ledger.weights, ledger.profiles, strict=True)
+    return [Tally(share.count, total, *records) for share, total, *records in rows]  # type: ignore[arg-type]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 
@@ -23,8 +24,6 @@ class LevelRow(NamedTuple):
 
 def t_quantile(confidence: float, replicates: int) -> float:
     """The half-width of a Student t interval, in standard errors."""
-    from scipy.special import stdtrit  # slow to import, and a training loop never needs it
-
     if not 0 < confidence < 1:
         raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1, such as 0.95.")
     return float(stdtrit(replicates - 1, (1 + confidence) / 2)) if replicates > 1 else math.nan

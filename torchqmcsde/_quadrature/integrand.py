@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -34,6 +35,11 @@ class Integrand(ABC):
     outputs: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
+    dependencies: list[Tensor] | None = None  # the differentiable tensors that it reads, once the engine has looked
+
+    def checkpoint(self) -> Callable[[], AbstractContextManager[None]]:
+        """A maker of contexts in which evaluations behave as they would now, and leave no trace."""
+        return nullcontext
 
     @abstractmethod
     def level(self, index: int) -> Level: ...

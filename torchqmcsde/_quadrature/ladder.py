@@ -8,14 +8,15 @@ from torch import Tensor
 
 from .allocation import allocate, power_of_two_below
 from .chunks import Share
-from .engine import Sampling, integrate
+from .engine import integrate
 from .integrand import Integrand
 from .pilot import Pilot, output_scale
 from .plan import Plan
 from .summary import Summary
+from .sweep import Sampling
 from .tally import Tally
 
-_BIAS_SHARE = 0.3  # levels are added until the bias is this part of the standard error
+BIAS_SHARE = 0.3  # levels are added until the bias is this part of the error
 
 
 class Ladder(Integrand):
@@ -32,6 +33,10 @@ class Ladder(Integrand):
         """Whether more levels would only make things worse."""
         return False
 
+    def load(self, level: int, levels: int) -> float:
+        """How much a level's variance counts toward the whole error: more than 1 if it blurs the bias too."""
+        return 1.0
+
     def usable(self, tallies: Sequence[Tally]) -> int:
         """How many of the levels to keep. Those that overflowed by diverging are of no use."""
         return len(tallies)
@@ -40,9 +45,9 @@ class Ladder(Integrand):
         """Whether another level is needed, and could help, to bring the bias well under `error`."""
         if len(tallies) > self.deepest or self.diverges(tallies):
             return False
-        summary = self.summarize(tallies, error)
+        summary = self.summarize(tallies, error if len(tallies[0].sums) == 1 else None)
         assert summary.evident_bias is not None
-        return bool((summary.evident_bias > _BIAS_SHARE * error + summary.rounding).any())
+        return bool((summary.evident_bias > BIAS_SHARE * error + summary.rounding).any())
 
 
 class Request(NamedTuple):

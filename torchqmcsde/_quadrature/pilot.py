@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .allocation import power_of_two_below
 from .chunks import Share
-from .engine import Sampling, integrate
+from .engine import integrate
 from .integrand import Integrand
 from .plan import WEIGHTED_COUNT, LevelPlan
 from .rotation import learn_rotation
+from .sweep import Sampling
 from .tally import Tally
 from .warp import PLAIN, Warp
 
@@ -58,10 +59,13 @@ class _Field:
 
 
 class Pilot:
-    """Holds, for each level met so far, its best `LevelPlan` and its largest `Tally`. Call under `no_grad`."""
+    """Holds, for each level met so far, its best `LevelPlan` and its largest `Tally`. Call under `no_grad`.
 
-    def __init__(self, integrand: Integrand, sampling: Sampling) -> None:
-        self.integrand = integrand
+    A level keeps the `usual` warp until `refine` finds a better one.
+    """
+
+    def __init__(self, integrand: Integrand, sampling: Sampling, usual: Warp = PLAIN) -> None:
+        self.integrand, self._usual = integrand, usual
         self.sampling = replace(sampling, seed=PILOT_SEED, replicates=_REPLICATES)
         self.tallies: list[Tally] = []
         self.plans: list[LevelPlan] = []
@@ -76,12 +80,12 @@ class Pilot:
         """Meet the levels up to `highest`, with the work of `count` points of level 0 for each."""
         new = range(len(self.tallies), highest + 1)
         unit = self.integrand.level(0).cost
-        counts = [max(2, power_of_two_below(count * unit / self.integrand.level(i).cost)) for i in new]
-        shares = [Share(index, count, index) for index, count in zip(new, counts, strict=True)]
+        counts = [max(2, count // 8, power_of_two_below(count * unit / self.integrand.level(i).cost)) for i in new]
+        shares = [LevelPlan(self._usual).share(i, count, False) for i, count in zip(new, counts, strict=True)]
         self.tallies += integrate(self.integrand, shares, self.sampling)
         if not new.start:
             self.scale = output_scale(self.tallies)
-        self.plans += [self._measured(PLAIN, self.tallies[index]) for index in new]
+        self.plans += [self._measured(self._usual, self.tallies[index]) for index in new]
 
     def drop_from(self, level: int) -> None:
         del self.tallies[level:], self.plans[level:]

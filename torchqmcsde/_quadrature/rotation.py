@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._points import host_generator
 from .chunks import Share
-from .engine import Sampling, Sweep
 from .integrand import Integrand
+from .sweep import Sampling, Sweep
 from .warp import reflectors_onto
 
 _DIRECTIONS = 32
@@ -21,14 +21,14 @@ def _gradients(integrand: Integrand, level: int, paths: int, sampling: Sampling,
     sweep = Sweep(integrand, [Share(level, paths, level)], sampling)
     generator = host_generator(sampling.seed, 4)
     rows = []
-    for (piece,) in sweep.chunks():
+    for (piece,) in sweep.chunks(graphed=True):
         draw, _ = sweep.draw(piece)
         head = draw.head.requires_grad_()
         (values,) = integrand([draw])
         if not values.requires_grad:
             return None
         signs = torch.from_numpy(generator.choice([-1.0, 1.0], values.shape)).to(values.device)
-        (gradient,) = torch.autograd.grad(values, head, (signs / scale).to(values.dtype), allow_unused=True)
+        (gradient,) = torch.autograd.grad((values * signs / scale).sum(), head, allow_unused=True)
         if gradient is None:
             return None
         rows.append(gradient.flatten(1).T)

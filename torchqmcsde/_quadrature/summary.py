@@ -15,6 +15,11 @@ _NORMAL_RESOLUTION = 2.0**-28  # the error in a mean from normals that come on a
 _FEWEST_CARRIERS = 4
 
 
+def _missed_jump(tally: Tally) -> Tensor:
+    """Replicates that agree exactly, on paths that do not, have all missed the same jump: the rule of three."""
+    return (tally.variance == 0) * (1.5 * tally.span / tally.paths) ** 2
+
+
 class Doubt(NamedTuple):
     """A reason to distrust the outputs where `mask` is true. The mask stays on the device until needed."""
 
@@ -32,6 +37,7 @@ class Summary:
     bias: Tensor | None = None
     evident_bias: Tensor | None = None  # the part of `bias` that is not sampling noise
     doubts: list[Doubt] = field(default_factory=list)
+    unseen: Sequence[Tensor] | None = None  # for each level, a squared error that its replicates cannot show
 
     @cached_property
     def _terms(self) -> list[Tensor]:
@@ -63,14 +69,28 @@ class Summary:
         return floor * (first.span > 0)
 
     @cached_property
+    def _hidden(self) -> list[Tensor]:
+        hidden = list(map(_missed_jump, self.tallies))
+        return hidden if self.unseen is None else list(map(torch.add, hidden, self.unseen))
+
+    @cached_property
     def stderr(self) -> Tensor:
         variance = replicate_variance(self._totals.detach()) / self.replicates
         if self.replicates == 1:
             return variance
-        for tally in self.tallies:
-            # Replicates that agree exactly, on paths that do not, have all missed the same jump.
-            variance = variance + (tally.variance == 0) * (1.5 * tally.span / tally.paths) ** 2
-        return (variance + self.rounding.square()).sqrt()
+        missed = sum(self._hidden)
+        return (variance + missed + self.rounding.square()).sqrt()
+
+    def level_variance(self, level: int) -> Tensor:
+        """What a level adds to the variance of one replicate."""
+        tally = self.tallies[level]
+        return (tally.variance + self._hidden[level] * self.replicates) * (
+            1 if self.coefficients is None else self.coefficients[level] ** 2
+        )
+
+    @cached_property
+    def size(self) -> Tensor:
+        return torch.stack([tally.size for tally in self.tallies]).sum(0)
 
     @cached_property
     def constant(self) -> Tensor:
@@ -82,9 +102,8 @@ class Summary:
     @property
     def rare(self) -> Tensor:
         """Outputs that a handful of paths carry, although many were drawn."""
-        size = torch.stack([tally.size for tally in self.tallies]).sum(0)
         peak = torch.stack([tally.peak for tally in self.tallies]).amax(0)
-        return (peak * _FEWEST_CARRIERS > size) & (self.tallies[0].paths >= 256)
+        return (peak * _FEWEST_CARRIERS > self.size) & (self.tallies[0].paths >= 256)
 
     def estimate(self, method: str, trusted: bool | Tensor) -> Estimate:
         stderr = self.stderr.to(self.dtype)

@@ -6,6 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .ranks import Ranks
+
 # Rows of a profile: the first two are sums over paths, and the other three are maxima.
 _SUMS = 2
 
@@ -16,10 +18,19 @@ def profile_of(values: Tensor, weighted: Tensor) -> Tensor:
     return torch.stack([sizes.sum(0), (weighted * values).sum(0), sizes.amax(0), values.amax(0), -values.amin(0)])
 
 
-def merge_profiles(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    if first is None or second is None:
-        return second if first is None else first
+def empty_profile(like: Tensor) -> Tensor:
+    return torch.stack([torch.full_like(like, 0 if row < _SUMS else -torch.inf) for row in range(5)])
+
+
+def merge_profiles(first: Tensor | None, second: Tensor) -> Tensor:
+    if first is None:
+        return second
     return torch.cat([first[:_SUMS] + second[:_SUMS], torch.maximum(first[_SUMS:], second[_SUMS:])])
+
+
+def reduce_profiles(profile: Tensor, ranks: Ranks) -> None:
+    ranks.reduce([profile[:_SUMS]])
+    ranks.reduce([profile[_SUMS:]], maximum=True)
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,7 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         weights = None if self.weights is None or other.weights is None else self.weights + other.weights
-        profile = merge_profiles(self.profile, other.profile)
+        profile = None if other.profile is None else merge_profiles(self.profile, other.profile)
         return Tally(self.count + other.count, self.sums + other.sums, weights, profile)
 
     @property

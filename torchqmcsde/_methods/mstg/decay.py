@@ -14,6 +14,7 @@ from ..._quadrature.summary import Doubt, Summary
 from ..._quadrature.tally import Tally
 from .frame import ALTERNATIVE
 
+_FAST = 0.2
 _SLOW = 0.75  # a ratio of successive sizes above this is no evidence of convergence
 
 
@@ -45,6 +46,12 @@ def _tail(sizes: Tensor) -> tuple[Tensor, Tensor]:
 def diverges(tallies: Sequence[Tally]) -> bool:
     sizes = _sizes(tallies)
     return bool(_swollen(sizes).any() or not sizes.isfinite().all())
+
+
+def is_fast(tallies: Sequence[Tally]) -> bool:
+    """Whether the levels fall so fast that the heavy tails of the deep ones cannot matter."""
+    sizes = _sizes(tallies)
+    return bool(((sizes[2] <= _FAST * sizes[1]) | (sizes[2] <= 1e-5 * sizes[0])).all())
 
 
 def usable(tallies: Sequence[Tally]) -> int:

@@ -12,8 +12,9 @@ from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._model.sde import SDE
 from ..._quadrature.chunks import Share
-from ..._quadrature.engine import Sampling, integrate
+from ..._quadrature.engine import integrate
 from ..._quadrature.summary import Doubt, Summary
+from ..._quadrature.sweep import Sampling
 from ..estimator import DEFAULT_SAMPLES, Estimator
 from ..options import Options, checked_sde
 from . import decay
@@ -31,6 +32,8 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
             "MSTG needs additive noise, but this diffusion is a function that may depend on the state. If it "
             f"ignores x, say so with tq.SDE(..., additive=True). {ALTERNATIVE}"
         )
+    if callable(sde.diffusion):
+        return f"MSTG takes no diffusion that depends on the state or the time. {ALTERNATIVE}"
     if isinstance(payoff, PathPayoff | RunningCost):
         return f"MSTG takes no {type(payoff).__name__}: its random grid passes no fixed times. {ALTERNATIVE}"
     return None
@@ -74,11 +77,7 @@ class MSTG(Estimator):
     def _settings(self) -> dict[str, Any]:
         return {"levels": self._request.levels, "beta": self._beta}
 
-    def _admit(self, problem: Problem) -> None:
-        if problem.constant is None:
-            raise ValueError(f"MSTG takes only a constant diffusion. {ALTERNATIVE}")
-
-    def _setup(self, problem: Problem, traits: Traits) -> dict[str, Tensor]:
+    def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
         return fit_reference(problem)
 
     def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> JumpLevels:

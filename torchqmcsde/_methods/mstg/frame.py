@@ -12,8 +12,12 @@ _WORST_CONDITION = 1e6
 ALTERNATIVE = "Use time stepping instead: tq.expectation or tq.Multilevel."
 
 
-def _singular(detail: str) -> ValueError:
-    return ValueError(
+class Unsuitable(ValueError):
+    """MSTG cannot take this problem, although time stepping can."""
+
+
+def _singular(detail: str) -> Unsuitable:
+    return Unsuitable(
         f"MSTG needs noise in every direction, but the diffusion {detail}; expected one of full rank d. " + ALTERNATIVE
     )
 
@@ -47,12 +51,6 @@ class Flow(NamedTuple):
     spread: Tensor
 
 
-def _growth(exponent: Tensor) -> Tensor:
-    """(e^a - 1) / a, which is 1 at 0."""
-    safe = exponent.where(exponent != 0, 1e-20)
-    return safe.expm1() / safe
-
-
 class Frame:
     """The change of variables x = x0 + sqrt|T| sigma U y and t = t0 + s T.
 
@@ -77,13 +75,16 @@ class Frame:
             self._in = Linear.from_matrices(
                 problem.cast(inverse) * size * horizon.sign()[..., None, None], problem.axes
             )
-        self.rates = None if rates is None else self._per_item(rates) * horizon.detach().abs()
+        self.rates = None
+        if rates is not None:
+            rates = self._per_item(rates) * horizon.detach().abs()
+            self.rates = rates.where(rates.abs() > 1e-12, 1e-12)  # any value is valid, and the flow divides by it
 
     def _per_item(self, rates: Tensor) -> Tensor:
-        """Rates `(d, *batch)` as `(d, 1, 1, *batch)`; their average if they were fitted to another batch."""
+        """Rates `(d or 1, *batch)` as `(d, 1, 1, *batch)`; their average if they were fitted to another batch."""
         problem = self.problem
         if rates.shape[1:] != problem.batch:
-            rates = rates.reshape(problem.d, -1).mean(1).view(-1, *(1,) * len(problem.batch))
+            rates = rates.reshape(len(rates), -1).mean(1).view(-1, *(1,) * len(problem.batch))
         return problem.cast(rates[:, None, None])
 
     def time(self, s: Tensor) -> Tensor:
@@ -92,14 +93,14 @@ class Frame:
     def state(self, origin: Tensor, y: Tensor) -> Tensor:
         return self._out.add_to(origin, y)
 
-    def pull(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._in(self.problem.drift(t, x).expand_as(x))
+    def pull(self, drift: Tensor) -> Tensor:
+        return self._in(drift.expand(self.problem.d, *drift.shape[1:]))
 
     def flow(self, s: Tensor, gap: Tensor) -> Flow:
         """For gaps `(paths, *batch)`; each part broadcasts to `(d, branches, paths, *batch)`."""
         gap = gap[None, None]
         if self.rates is None:
             return Flow(None, gap, gap.sqrt())
-        exponent = self.rates * gap
-        decay, gain = exponent.exp(), gap * _growth(exponent)
-        return Flow(decay, gain, (gain * (decay + 1) / 2).sqrt())
+        growth = (self.rates * gap).expm1()
+        gain = growth / self.rates
+        return Flow(growth + 1, gain, torch.addcmul(gain, gain, growth, value=0.5).sqrt())

@@ -121,7 +121,8 @@ class StickJumps(Jumps):
 
     def __call__(self, draws: Sequence[Draw]) -> Iterator[Jump]:
         normals, logs, *splits = zip(*map(self._unpack, draws), strict=True)
-        left = draws[0].head.new_ones(sum(draw.head.shape[1] for draw in draws), *draws[0].head.shape[2:])
+        rows = sum(draw.head.shape[1] for draw in draws) if draws[0].level else 1  # level 0 has no random time
+        left = draws[0].head.new_ones(rows, *draws[0].head.shape[2:])
         for step in range(draws[0].level + 1):
             start, gap = 1 - left, left
             if going := [i for i, draw in enumerate(draws) if draw.level > step]:

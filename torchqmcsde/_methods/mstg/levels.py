@@ -11,9 +11,9 @@ from ..._model.linear import with_outputs
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._quadrature.integrand import Draw, Level
-from ..._quadrature.ladder import Ladder
 from ..._quadrature.summary import Summary
 from ..._quadrature.tally import Tally
+from ..model_levels import ModelLevels
 from . import branching, decay
 from .frame import Frame
 from .jumps import Jump, StickJumps, TextbookJumps
@@ -29,7 +29,7 @@ class _Tree(NamedTuple):
     weight: Tensor  # (branches, paths, *batch)
 
 
-class JumpLevels(Ladder):
+class JumpLevels(ModelLevels):
     """Level n corrects a path with a frozen drift for n changes of that drift, at uniform random times.
 
     Its value is g(X_T) times, for each change, a weight for the derivative along that change, over n!. Rows are
@@ -41,9 +41,7 @@ class JumpLevels(Ladder):
     shallowest, deepest = 2, 12
 
     def __init__(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> None:
-        self.problem, self.traits = problem, traits
-        self.batch, self.outputs = problem.batch, traits.outputs
-        self.dtype, self.device = problem.dtype, problem.device
+        super().__init__(problem, traits)
         self.frame = Frame(problem, **(setup or {}))
         self._jumps = (TextbookJumps if setup is None else StickJumps)(problem.d)
         self._splits = 0 if setup is None else _SPLIT_STEPS
@@ -53,7 +51,7 @@ class JumpLevels(Ladder):
         calls = branches * (1 + max(0, index - self._splits))
         return Level(
             dimension=self.problem.start_dimension + self._jumps.dimension(index),
-            cost=2.0 * calls,
+            cost=2.25 * calls if index else 1.5,
             width=branches * max(self.problem.d, math.prod(self.outputs)),
             graph_bytes=3 * calls * self.traits.step_bytes,
         )
@@ -67,7 +65,7 @@ class JumpLevels(Ladder):
         values: list[Tensor] = []
         tree = None
         for step, jump in enumerate(self._jumps(draws)):
-            before, rows = tree, len(jump.gap)
+            before, rows = tree, jump.normals.shape[1]
             tree = self._advance(tree, origin, jump, step)
             if step in ending:
                 rows -= ending[step]
@@ -83,16 +81,18 @@ class JumpLevels(Ladder):
         return self.frame.state(origin, y.flatten(1, 2))
 
     def _advance(self, tree: _Tree | None, origin: Tensor, jump: Jump, step: int) -> _Tree:
-        frame, shape = self.frame, (len(jump.gap), *self.batch)
-        t = frame.time(jump.start)
+        frame, problem = self.frame, self.problem
         decay, gain, spread = frame.flow(jump.start, jump.gap)
         if tree is None:
-            residual = frame.pull(t, origin.expand(self.problem.d, *shape))[:, None]
-            y = torch.addcmul(gain * residual, spread, jump.normals[:, None])
-            return _Tree(y, residual, y.new_ones(()).expand(1, *shape))
+            shape = (problem.d, jump.normals.shape[1], *self.batch)
+            residual = frame.pull(problem.first_drift(origin.expand(shape)))[:, None]
+            y = torch.addcmul(gain * residual, spread, jump.normals[:, None]).expand(shape[0], 1, *shape[1:])
+            return _Tree(y, residual.expand_as(y), y.new_ones(()).expand(y.shape[1:]))
+        t = frame.time(jump.start)
         y = tree.y
         t = t.expand(y.shape[1], *t.shape).flatten(0, 1)
-        residual = frame.pull(t, self._states(origin, y)).view(y.shape)
+        x = self._states(origin, y)
+        residual = frame.pull(problem.drift(t, x)).expand_as(x).unflatten(1, y.shape[1:3])
         slope = spread.reciprocal()
         if decay is not None and frame.rates is not None:
             residual, slope = torch.addcmul(residual, frame.rates, y, value=-1), slope * decay
@@ -123,6 +123,9 @@ class JumpLevels(Ladder):
 
     def diverges(self, tallies: Sequence[Tally]) -> bool:
         return decay.diverges(tallies)
+
+    def decays_fast(self, tallies: Sequence[Tally]) -> bool:
+        return decay.is_fast(tallies)
 
     def usable(self, tallies: Sequence[Tally]) -> int:
         return decay.usable(tallies)

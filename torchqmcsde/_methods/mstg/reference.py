@@ -40,7 +40,7 @@ def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
     states, pulls = [], []
     for step in range(_TIMES + 1):
         s = gap * min(step, _TIMES - 0.25)  # short of the end, where a drift may be singular
-        pull = frame.pull(frame.time(s), frame.state(origin, y))
+        pull = frame.pull(problem.drift(frame.time(s), frame.state(origin, y))).expand_as(y)
         if step:
             states.append(y - y.mean(1, keepdim=True))
             pulls.append(pull - pull.mean(1, keepdim=True))
@@ -52,13 +52,12 @@ def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
     return torch.cat(states, 1).double(), torch.cat(pulls, 1).double()
 
 
-def _slopes(y: Tensor, pull: Tensor, size: Tensor, pooled: bool) -> tuple[Tensor, float]:
-    """Least-squares rates per unit of time, `(d, *batch)` or `(d,)`, and the residual's sum of squares."""
+def _slopes(y: Tensor, pull: Tensor, size: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, float]:
+    """Least-squares rates per unit of time, shared along `axes`, and the residual's sum of squares."""
     y = y * size
-    axes = tuple(range(1, y.ndim)) if pooled else (1,)
     rates = ((y * pull).sum(axes, keepdim=True) / y.square().sum(axes, keepdim=True)).nan_to_num(0, 0, 0)
     rates = rates.clamp(max=_LARGEST_GROWTH / max(size.max().item(), 1e-300))
-    return (rates.flatten() if pooled else rates[:, 0]).cpu(), (pull - rates * y).square().sum().item()
+    return rates[:, 0].cpu(), (pull - rates * y).square().sum().item()
 
 
 def _turn(y: Tensor, pull: Tensor) -> Tensor:
@@ -82,9 +81,9 @@ def _fit(frame: Frame, basis: Tensor | None) -> dict[str, Tensor]:
         candidates.append(({"basis": turn if basis is None else basis @ turn}, *turned))  # type: ignore[arg-type]
     least = pull.square().sum().item()
     exact = least * (64 * torch.finfo(problem.dtype).eps) ** 2
-    for pooled in (True, False) if problem.batch else (True,):
-        for setup, states, pulls in candidates:
-            rates, residual = _slopes(states, pulls, problem.horizon.double().abs(), pooled)
+    for items in {tuple(range(2, y.ndim)): None, (): None}:  # shared by the batch, then each item's own
+        for (setup, states, pulls), axes in [(candidates[0], (0, 1)), *((each, (1,)) for each in candidates)]:
+            rates, residual = _slopes(states, pulls, problem.horizon.double().abs(), axes + items)
             if least > exact and residual < _WORTHWHILE * least:
                 best, least = setup | {"rates": rates}, residual
     return best
@@ -94,6 +93,6 @@ def fit_reference(problem: Problem) -> dict[str, Tensor]:
     """A `basis` and `rates` for the frame. A first fit near the start steers the paths for the second."""
     basis = _principal_basis(problem)
     first = _fit(Frame(problem, basis), basis)
-    steering = first.get("rates", torch.zeros(problem.d, dtype=torch.float64, device="cpu"))
+    steering = first.get("rates", torch.zeros(1, dtype=torch.float64, device="cpu"))
     second = _fit(Frame(problem, first.get("basis"), steering), first.get("basis"))
     return second if "rates" in second or basis is None else {"basis": basis}

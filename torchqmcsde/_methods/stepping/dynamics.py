@@ -6,6 +6,7 @@ from torch import Tensor
 from ..._model.linear import Linear
 from ..._model.probe import scattered
 from ..._model.problem import Problem
+from .grid import Step
 
 _LARGEST_DECOMPOSITION = 1024
 
@@ -36,8 +37,8 @@ def principal_factors(problem: Problem) -> dict[str, Tensor]:
 class Dynamics:
     """`diffusion(t, x)(correlate(dw))` is the noise term for independent increments `dw`."""
 
-    def __init__(self, problem: Problem, m: int, factors: Tensor | None = None) -> None:
-        self.problem, self.m = problem, m
+    def __init__(self, problem: Problem, m: int, factors: Tensor | None = None, elementwise: bool = False) -> None:
+        self.problem, self.m, self.elementwise = problem, m, elementwise
         self.drift = problem.drift
         self.additive = problem.sde.additive
         self.stratonovich = problem.sde.calculus == "stratonovich" and not self.additive
@@ -48,6 +49,9 @@ class Dynamics:
         if self.constant is not None and self.mixing is not None:
             self.constant = Linear.from_matrices(self.constant.matrices(problem.d) @ self.mixing, problem.axes)
             self.mixing = None
+
+    def drift_before(self, step: Step, x: Tensor) -> Tensor:
+        return self.problem.first_drift(x) if step.first else self.drift(step.t, x)
 
     def diffusion(self, t: Tensor, x: Tensor) -> Linear:
         return self.constant or self.problem.diffusion(t, x)

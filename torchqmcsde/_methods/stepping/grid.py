@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, lru_cache
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class Step(NamedTuple):
     t: Tensor
     end: Tensor
     dt: Tensor  # negative in backward time
+    first: bool
 
 
 class Timeline:
@@ -87,7 +89,7 @@ class Grid:
 
     @cached_property
     def steps(self) -> list[Step]:
-        return list(map(Step, self.times, self.times[1:], self._dts.unbind()))
+        return list(map(Step, self.times, self.times[1:], self._dts.unbind(), chain([True], repeat(False))))
 
     @cached_property
     def roots(self) -> Tensor:

@@ -4,16 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._model.payoffs import PathPayoff
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._quadrature.integrand import Draw, Level
-from ..._quadrature.ladder import Ladder
 from ..._quadrature.summary import Summary
 from ..._quadrature.tally import Tally
-from .brownian import Brownian
+from ..model_levels import ModelLevels
+from .brownian import Brownian, Stretch
 from .dynamics import Dynamics
 from .grid import Grid, Timeline
 from .loop import Walk, Walker
@@ -25,26 +26,35 @@ class _Rung(NamedTuple):
     walkers: list[Walker]  # the level's own grid, then the grid of the level below
 
 
-class GridLevels(Ladder):
+class GridLevels(ModelLevels):
     """Level 0 is the payoff on `steps` steps. Level l is its change from 2^(l-1) to 2^l times as many.
 
     `setup` holds the noise's principal components. None means no bridge either: coordinates in step order.
     """
 
     def __init__(
-        self, problem: Problem, traits: Traits, scheme: type[Scheme], steps: int, setup: dict[str, Tensor] | None
+        self,
+        problem: Problem,
+        traits: Traits,
+        scheme: type[Scheme],
+        steps: int,
+        setup: dict[str, Tensor] | None,
+        doublings: int = 0,
     ) -> None:
-        self.problem, self.traits, self._bridge = problem, traits, setup is not None
+        super().__init__(problem, traits)
+        self._bridge = setup is not None
         setup = setup or {}
-        self.batch, self.outputs = problem.batch, traits.outputs
-        self.dtype, self.device = problem.dtype, problem.device
-        self.scheme = scheme(Dynamics(problem, traits.m, setup.get("factors")))
+        self.scheme = scheme(Dynamics(problem, traits.m, setup.get("factors"), traits.elementwise))
         strengths = setup["strengths"].tolist() if "strengths" in setup else [1.0] * traits.m
         self._strengths = (*strengths, *[1e-6] * (self.scheme.channels - traits.m))
+        self.mirrored = self.scheme.antithetic and self._bridge
         self._observing = isinstance(problem.payoff, PathPayoff)
         self._timeline = Timeline(problem, problem.payoff.times if self._observing else None)
-        self.counts = self._timeline.counts(steps)
+        self.counts = tuple(count << doublings for count in self._timeline.counts(steps))
         self._rungs: dict[int, _Rung] = {}
+
+    def steps_at(self, level: int) -> int:
+        return sum(self.counts) << level
 
     def _rung(self, level: int) -> _Rung:
         if level not in self._rungs:
@@ -58,38 +68,63 @@ class GridLevels(Ladder):
 
     def level(self, index: int) -> Level:
         brownian, walkers = self._rung(index)
-        calls = self.scheme.calls * sum(walker.grid.size for walker in walkers)
+        twins = self._twins(index)
+        calls = self.scheme.calls * sum(w.grid.size * (1 + twin) for w, twin in zip(walkers, twins, strict=True))
         wide = self.problem.sde.noise == "general" and self.scheme.dynamics.constant is None
-        width = self.problem.d * self.scheme.copies * (self.traits.m if wide else 1)
+        width = self.problem.d * self.scheme.copies * (1 + twins[0]) * (self.traits.m if wide else 1)
         return Level(
             dimension=max(1, self.problem.start_dimension + brownian.dimension),
-            cost=1 + calls,
+            cost=0.5 + calls,
             width=max(width, self.problem.d * len(self.counts) // 16),
             streamed=brownian.streamed,
             buffered=brownian.longest * self.scheme.channels,
             graph_bytes=math.ceil(calls * self.traits.step_bytes),
         )
 
-    def walk(self, draw: Draw) -> list[Walk]:
-        """The level's paths, and for a correction the same Brownian paths on the coarser grid."""
+    def _twins(self, level: int) -> list[bool]:
+        """For each of the level's grids, whether its paths run beside mirror images."""
+        if not self.mirrored:
+            return [False] * (1 + (level > 0))
+        auxiliary = self.scheme.channels > self.traits.m
+        return [auxiliary or level > 0, auxiliary][: 1 + (level > 0)]
+
+    def _with_mirror(self, increments: Tensor, swap: bool) -> Tensor:
+        """Append paths with the same law: auxiliary noise negated and, with `swap`, each pair of steps swapped.
+
+        The pairs' sums stay, so both fine paths belong to one coarse path, and their errors against it cancel to
+        first order (Giles and Szpruch).
+        """
+        mirror = increments.unflatten(0, (-1, 2)).flip(1).flatten(0, 1) if swap else increments
+        if self.scheme.channels > self.traits.m:
+            mirror = torch.cat([mirror[:, : self.traits.m], -mirror[:, self.traits.m :]], 1)
+        return torch.cat([increments, mirror], 2)
+
+    def _advance(self, draw: Draw, stretch: Stretch, walks: list[Walk]) -> list[Walk]:
         brownian, walkers = self._rung(draw.level)
         split = self.problem.start_dimension
-        x = self.problem.start(draw.head[:split])
-        walks = [walker.begin(x) for walker in walkers]
-        head = draw.head[split:] if split else draw.head
+        increments = brownian.increments(stretch, draw.head[split:] if split else draw.head, draw.tail)
+        moved = []
+        for coarse, (walker, walk, twin) in enumerate(zip(walkers, walks, self._twins(draw.level), strict=True)):
+            noise = increments[::2] + increments[1::2] if coarse else increments
+            if twin:
+                noise = self._with_mirror(noise, swap=draw.level > 0 and not coarse)
+            moved.append(walker.advance(walk, stretch.first >> coarse, noise))
+        return moved
+
+    def payoffs(self, draw: Draw) -> list[Tensor]:
+        """The payoff on the level's grid and, for a correction, on the coarser grid with the same noise."""
+        (brownian, walkers), twins = self._rung(draw.level), self._twins(draw.level)
+        x = self.problem.start(draw.head[: self.problem.start_dimension])
+        walks = [walker.begin(torch.cat([x, x], 1) if twin else x) for walker, twin in zip(walkers, twins, strict=True)]
         for stretch in brownian.stretches:
-            first, increments = stretch.first, brownian.increments(stretch, head, draw.tail)
-            walks[0] = walkers[0].advance(walks[0], first, increments)
-            if draw.level:
-                walks[1] = walkers[1].advance(walks[1], first // 2, increments[::2] + increments[1::2])
-        return walks
+            walks = self._advance(draw, stretch, walks)
+        values = map(Walker.value, walkers, walks)
+        return [
+            value.unflatten(0, (2, -1)).mean(0) if twin else value for value, twin in zip(values, twins, strict=True)
+        ]
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
-        results = []
-        for draw in draws:
-            fine, *coarse = map(Walker.value, self._rung(draw.level).walkers, self.walk(draw))
-            results.append(fine - coarse[0] if coarse else fine)
-        return results
+        return [fine - coarse[0] if coarse else fine for fine, *coarse in map(self.payoffs, draws)]
 
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
         return Summary(tallies, self.dtype)

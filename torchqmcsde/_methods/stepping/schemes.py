@@ -12,8 +12,9 @@ from .grid import Step
 class Scheme(ABC):
     """Advances a state `(d, paths, *batch)` by one step, given independent Brownian increments `dw`."""
 
-    order = 1  # the weak order on smooth problems
+    order: int = 1  # the weak order on smooth problems
     calls = 1.0  # the work of a step, in Euler steps
+    antithetic = False  # whether mirrored noise cancels the leading random error of a step
     copies = 1  # states handed to one call of a coefficient
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -37,7 +38,62 @@ class Euler(Scheme):
         moved = model.diffusion(step.t, x).add_to(x, dw)
         if model.stratonovich:
             moved = moved.lerp(model.diffusion(step.t, moved).add_to(x, dw), 0.5)
-        return torch.addcmul(moved, model.drift(step.t, x), step.dt)
+        return torch.addcmul(moved, model.drift_before(step, x), step.dt)
 
 
-SCHEMES: dict[str, type[Scheme]] = {"euler": Euler}
+class Heun(Scheme):
+    """The trapezoid rule for the drift, at an Euler prediction. Two drift calls a step.
+
+    Weak order 2 for additive noise, sigma(t) included, where it is the one to choose. Order 1 otherwise.
+    """
+
+    calls = 1.6
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        self.order, self.antithetic = (2, True) if dynamics.additive else (1, False)
+
+    def _capped(self, drift: Tensor, x: Tensor, step: Step) -> Tensor:
+        return drift
+
+    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+        model = self.dynamics
+        dw = model.correlate(dw)
+        moved = (model.constant or model.diffusion(step.t + step.dt / 2, x)).add_to(x, dw)
+        predicted = torch.addcmul(moved, self._capped(model.drift_before(step, x), x, step), step.dt)
+        if model.stratonovich:
+            moved = model.diffusion(step.t + step.dt / 2, predicted).add_to(x, dw)
+        later = self._capped(model.drift(step.end, predicted), predicted, step)
+        return torch.addcmul(moved, later, step.dt).lerp(predicted, 0.5)
+
+
+class Tamed(Heun):
+    """Heun's step, with the drift scaled down wherever it would move a component by more than 1 + |x|.
+
+    Choose it for a drift such as x - x^3, on which explicit steps blow up from far out. Where the cap does not
+    act, it is Heun's step, with the same order.
+    """
+
+    calls = 2.2
+
+    def _capped(self, drift: Tensor, x: Tensor, step: Step) -> Tensor:
+        return drift / ((drift * step.dt).abs() / (1 + x.abs())).amax(0, keepdim=True).clamp(min=1)
+
+
+class Milstein(Scheme):
+    """Euler plus sigma sigma' (dW^2 - dt) / 2, from one more diffusion call. Weak order 1, strong order 1.
+
+    Choose it when single paths must be accurate. Each component's diffusion may read only that component.
+    """
+
+    calls = 1.7
+
+    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+        model = self.dynamics
+        dw = model.correlate(dw)
+        sigma = model.diffusion(step.t, x)
+        moved = torch.addcmul(sigma.add_to(x, dw), model.drift_before(step, x), step.dt)
+        if model.additive:
+            return moved
+        excess = dw.square() if model.stratonovich else dw.square() - step.dt.abs()
+        return moved + (model.diffusion(step.t, sigma.add_to(x, excess / 2)).tensor - sigma.tensor)

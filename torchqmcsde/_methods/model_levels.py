@@ -1,0 +1,19 @@
+"""What the levels of every method share."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+from .._model.probe import Traits
+from .._model.problem import Problem
+from .._model.state import rewinder
+from .._quadrature.ladder import Ladder
+
+
+class ModelLevels(Ladder):
+    def __init__(self, problem: Problem, traits: Traits) -> None:
+        self.problem, self.traits = problem, traits
+        self.batch, self.outputs = problem.batch, traits.outputs
+        self.dtype, self.device = problem.dtype, problem.device
+
+    def checkpoint(self) -> Callable[[], AbstractContextManager[None]]:
+        return rewinder(self.device)

@@ -1,0 +1,84 @@
+"""Shares a call among the ranks of a process group. With no group, every operation is the identity."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """Every exchange starts by asking whether any rank has failed, so an error reaches all and none waits."""
+
+    def __init__(self, group: Any = None) -> None:
+        self.group = group
+        self.rank, self.size = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+
+    def mine(self, items: Iterable[T]) -> Iterator[T]:
+        return islice(items, self.rank, None, self.size)
+
+    def gather(self, work: Callable[[], T]) -> list[T]:
+        """Every rank's result of `work`. If it raised on some rank, this raises on all."""
+        if self.group is None:
+            return [work()]
+        result = failure = None
+        try:
+            result = work()
+        except BaseException as error:
+            failure = error
+        self._exchange(failure, result, reports := [None] * self.size)
+        return [report[1] for report in reports]  # type: ignore[index]
+
+    def _exchange(self, failure: BaseException | None, result: Any, reports: list[Any]) -> None:
+        dist.all_gather_object(reports, (_portable(failure), result), group=self.group)
+        for rank, (error, _) in enumerate(reports):
+            if error is not None:
+                error = failure or error
+                vars(error)["_on_all_ranks"] = True
+                if failure is None:
+                    error.args = (f"On rank {rank}: {error}",)
+                raise error
+
+    def first(self, work: Callable[[], T]) -> T:
+        """Rank 0's result, for choices that all must share."""
+        return self.gather(work)[0]
+
+    def guarded(self, work: Callable[[], T]) -> T:
+        """Run a whole call. An error between two exchanges is delivered at the others' next one, or at the end."""
+        if self.group is None:
+            return work()
+        try:
+            result = work()
+        except BaseException as error:
+            if not getattr(error, "_on_all_ranks", False):
+                self._exchange(error, None, [None] * self.size)
+            raise
+        self.gather(lambda: None)
+        return result
+
+    def reduce(self, tensors: Sequence[Tensor], maximum: bool = False) -> None:
+        """Sum in place over the ranks, or take the maximum. Call it right after a `gather`."""
+        for tensor in tensors if self.group is not None else ():
+            dense = tensor.contiguous()
+            dist.all_reduce(dense, dist.ReduceOp.MAX if maximum else dist.ReduceOp.SUM, group=self.group)
+            tensor.copy_(dense)
+
+    def total(self, work: Callable[[], list[Tensor]]) -> list[Tensor]:
+        """The sums over the ranks of the tensors that `work` returns."""
+        local: list[Tensor] = []
+        self.gather(lambda: local.extend(work()))
+        with torch.no_grad():
+            self.reduce(local)
+        return local
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
