@@ -137,10 +137,12 @@ class _Race:
         self.problem, self.traits, self.sampling, self.goal, self.scheme = problem, traits, sampling, goal, scheme
 
     def _jumps(self) -> Climb:
-        return Climb(JumpLevels(self.problem, self.traits, fit_reference(self.problem)), self.sampling, self.goal)
+        return Climb(
+            partial(JumpLevels, self.problem, self.traits, fit_reference(self.problem)), self.sampling, self.goal
+        )
 
     def _grids(self, setup: dict[str, Tensor]) -> Climb:
-        return Climb(CoupledGrids(self.problem, self.traits, self.scheme, 1, setup), self.sampling, self.goal)
+        return Climb(partial(CoupledGrids, self.problem, self.traits, self.scheme, 1, setup), self.sampling, self.goal)
 
     def _rival(self) -> Climb | None:
         try:

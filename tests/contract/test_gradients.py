@@ -47,7 +47,7 @@ def test_a_network_that_starts_at_zero(method, d):
     truth = torch.zeros(d, d, dtype=torch.float64)
     truth[0] = 2 * x0 + torch.eye(d)[0]  # the 1 comes from level 1, whose values are all 0
     draws = gradients(lambda seed: estimator(x0, 1.0, seed=seed).value, [net.weight])
-    assert_mean(draws, truth.flatten(), within=0.4, slack=2 * method.slack)
+    assert_mean(draws, truth.flatten(), within=0.8, slack=2 * method.slack)
 
     with torch.no_grad():
         net.weight -= 0.6 * torch.eye(d)

@@ -225,3 +225,8 @@ def test_state_dependent_noise_is_refused():
         tq.MSTG(P.black_scholes().sde, first)
     with pytest.raises(ValueError, match="depends on the state"):
         tq.MSTG(tq.SDE(lambda t, x: -x, lambda t, x: 1 + (x > 3), additive=True), first)([1.0], 1.0)
+
+
+def test_a_wide_random_start_does_not_mislead_the_reference():
+    x0 = torch.distributions.Normal(f64([1.0]), 0.5)
+    assert_right(tq.MSTG(ou(2.0, 1e-3), square)(x0, 1.0, seed=0), 1.25 * math.exp(-4), within=1e-4, slack=3e-7)

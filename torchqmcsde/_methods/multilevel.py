@@ -1,15 +1,18 @@
 """Multilevel quasi-Monte Carlo on coupled time grids."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._model import arguments
+from .._model.linear import with_outputs
 from .._model.probe import Traits
 from .._model.problem import Problem
 from .._model.sde import SDE
+from .._model.state import untouched
 from .._quadrature.allocation import power_of_two_below
 from .._quadrature.chunks import Share
 from .._quadrature.engine import integrate
@@ -18,11 +21,12 @@ from .._quadrature.sweep import Sampling
 from .._quadrature.tally import Tally
 from .estimator import DEFAULT_SAMPLES, Estimator
 from .options import Options, checked_steps
-from .stepping.coarsest import coarsest_doublings
+from .stepping.coarsest import coarsest_doublings, grids_agree
 from .stepping.dynamics import principal_factors
 from .stepping.extrapolation import extrapolate
 from .stepping.levels import GridLevels
 from .stepping.selection import SCHEME_NAMES, check_scheme, scheme_for
+from .stepping.time_profile import examine_time
 
 MAX_LEVELS = 16
 _FINEST_STEPS = 1 << 14  # of a grid that the library chooses by itself
@@ -42,7 +46,15 @@ class CoupledGrids(GridLevels):
         self.deepest = max(self.shallowest, (_FINEST_STEPS // max(1, self.steps_at(0))).bit_length() - 1)
 
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
-        return extrapolate(tallies, self.dtype, self.scheme.order, error)
+        jump = tallies[0].span
+        if self.problem.check and any(((tally.span == 0) & (jump > 0)).any() for tally in tallies[1:]):
+            jump = jump * ~self._exact
+        return extrapolate(tallies, self.dtype, self.scheme.order, jump)
+
+    @cached_property
+    def _exact(self) -> Tensor:
+        with torch.no_grad(), untouched(self.device):
+            return with_outputs(grids_agree(self), len(self.outputs))
 
     def load(self, level: int, levels: int) -> float:
         return {levels - 1: 3.0, levels - 2: 1.5}.get(level, 1.0)
@@ -52,9 +64,10 @@ class CoupledGrids(GridLevels):
 
 
 def grid_setup(problem: Problem, traits: Traits, scheme: str, sampling: Sampling) -> dict[str, Tensor]:
-    """The noise's principal components, and how often to halve a single step for the coarsest grid."""
-    setup = principal_factors(problem)
-    doublings = coarsest_doublings(CoupledGrids(problem, traits, scheme, 1, setup), sampling)
+    """The noise's principal components, the coefficients' jumps in time, and the doublings of the coarsest grid."""
+    breaks, least = examine_time(problem)
+    setup = principal_factors(problem) | ({"breaks": torch.from_numpy(breaks)} if len(breaks) else {})
+    doublings = coarsest_doublings(CoupledGrids(problem, traits, scheme, 1, setup), sampling, least)
     return setup | {"doublings": torch.tensor(doublings, device="cpu")}
 
 

@@ -66,3 +66,18 @@ def autocast_dtype(device: torch.device) -> torch.dtype | None:
 
 def exact_arithmetic(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext() if autocast_dtype(device) is None else torch.autocast(device.type, enabled=False)
+
+
+class Reusable(AbstractContextManager[None]):
+    """A context that can be entered many times, as a checkpoint's is for a second derivative."""
+
+    def __init__(self, make: Callable[[], AbstractContextManager[None]]) -> None:
+        self._make = make
+        self._open: list[AbstractContextManager[None]] = []
+
+    def __enter__(self) -> None:
+        self._open.append(self._make())
+        self._open[-1].__enter__()
+
+    def __exit__(self, *details: Any) -> bool | None:
+        return self._open.pop().__exit__(*details)

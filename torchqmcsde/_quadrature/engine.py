@@ -72,18 +72,21 @@ class _Ledger:
 
 
 def _dependencies(integrand: Integrand, shares: Sequence[Share], sampling: Sampling) -> list[Tensor]:
-    """From a few paths of the deepest level. They are the same for all of a call's sweeps."""
-    if integrand.dependencies is None:
-        share = Share(max(share.level for share in shares), 2, 0)
-        sweep = Sweep(integrand, [share], replace(sampling, replicates=1, chunk_size=2, ranks=Ranks()))
-        (chunk,) = sweep.chunks()
+    """From two paths of each level. The integrand remembers them for the call's later sweeps."""
+    known = integrand.dependencies
+    if new := [Share(level, 2, 0) for level in sorted({share.level for share in shares} - known.keys())]:
+        sweep = Sweep(integrand, new, replace(sampling, replicates=1, chunk_size=2 * len(new), ranks=Ranks()))
         with integrand.checkpoint()():
-            integrand.dependencies = find_dependencies(lambda: [values for values, _ in sweep.evaluate(chunk)])
-    return integrand.dependencies
+            found = find_dependencies(lambda: [v for chunk in sweep.chunks() for v, _ in sweep.evaluate(chunk)])
+        known |= {share.level: found for share in new}
+    tensors = [tensor for share in shares for tensor in known[share.level]]
+    # Two paths may take no branch that uses some parameter, so all the registered ones count.
+    tensors += [tensor for tensor in integrand.parameters() if tensor.requires_grad]
+    return list({id(tensor): tensor for tensor in tensors}.values())
 
 
 def _check_replay(first: Sequence[Tensor | None], again: Sequence[Tensor | None]) -> None:
-    pairs = [(old, new.detach()) for old, new in zip(first, again, strict=True) if old is not None and new is not None]
+    pairs = [(old, new) for old, new in zip(first, again, strict=True) if old is not None and new is not None]
     size = max(old.abs().max() for old, _ in pairs)
     if any((old - new).abs().max() > _REPLAY_SLACK * size + 1e-6 for old, new in pairs):
         raise RuntimeError(
@@ -100,14 +103,16 @@ def _chunked(ledger: _Ledger) -> Sequence[Tensor]:
     witness: list[Tensor | None] = []
 
     def terms(again: bool) -> Iterator[list[Tensor | None]]:
-        for position, chunk in enumerate(sampling.ranks.mine(sweep.chunks(graphed=bool(inputs)))):
+        last: list[Tensor | None] = []  # of level 0, which any change of the model reaches
+        for chunk in sampling.ranks.mine(sweep.chunks(graphed=bool(inputs))):
             sums = ledger.sums(chunk, record=not again)
-            if position == 0 and not again:
-                witness.extend(sums)
-            elif position == 0 and sampling.check:
-                _check_replay(witness, sums)
+            last = [None if total is None else total.detach() for total in sums]
             yield sums
             del sums
+        if not again:
+            witness.extend(last)
+        elif last and sampling.check and integrand.device.type != "meta":
+            _check_replay(witness, last)
 
     shape = (sampling.replicates, *integrand.batch, *integrand.outputs)
     like = torch.empty(shape, dtype=torch.float64, device=integrand.device)

@@ -1,8 +1,9 @@
 """What the engine integrates: a sum of levels, each a differentiable function of a Gaussian vector."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -35,7 +36,14 @@ class Integrand(ABC):
     outputs: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
-    dependencies: list[Tensor] | None = None  # the differentiable tensors that it reads, once the engine has looked
+
+    @cached_property
+    def dependencies(self) -> dict[int, list[Tensor]]:
+        """By level, the differentiable tensors that the engine has found it to read."""
+        return {}
+
+    def parameters(self) -> Iterable[Tensor]:
+        return ()
 
     def checkpoint(self) -> Callable[[], AbstractContextManager[None]]:
         """A maker of contexts in which evaluations behave as they would now, and leave no trace."""

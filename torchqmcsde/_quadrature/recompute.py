@@ -6,11 +6,13 @@ The gradient of such a sum is another one, so derivatives of every order come fr
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .dependencies import leaves_behind
 from .ranks import Ranks
 
 Terms = Sequence[Tensor | None]
@@ -29,6 +31,7 @@ class ChunkedSum:
     replay: Callable[[], AbstractContextManager[None]]
     ranks: Ranks
     repeated: bool = False
+    originals: Sequence[Tensor] = ()  # of the inputs, if some of those are detached stand-ins
 
     def _local(self) -> list[Tensor]:
         totals = [torch.zeros_like(tensor) for tensor in self.like]
@@ -45,69 +48,94 @@ class ChunkedSum:
         return self.ranks.total(self._local)
 
     def __call__(self) -> Sequence[Tensor]:
-        return _Recomputed.apply(self, *self.inputs) if self.inputs and torch.is_grad_enabled() else self.totals()
+        if self.inputs and torch.is_grad_enabled():
+            return _Recomputed.apply(self, *(self.originals or self.inputs))
+        return self.totals()
 
     def pulled_back(self, cotangents: Sequence[Tensor]) -> "ChunkedSum":
         """The sum whose outputs are the gradients of `inputs`."""
+        # A cotangent's history may lead back to this very sum, so the chunks see it detached.
+        weights = [cotangent.detach().requires_grad_(cotangent.requires_grad) for cotangent in cotangents]
 
         def terms(_: bool) -> Iterator[Terms]:
             differentiable = torch.is_grad_enabled()  # a higher derivative is asking
-            chunks = self.terms(True)
+            chunks, strays = self.terms(True), dict[int, Tensor]()
             while True:
                 with torch.enable_grad():
                     if (chunk := next(chunks, None)) is None:
                         return
-                    parts = [
-                        (term * weight).sum()
-                        for term, weight in zip(chunk, cotangents, strict=True)
-                        if term is not None
-                    ]
-                    gradients = _partial_gradients(
-                        sum(parts, cotangents[0].new_zeros(())), self.inputs, cotangents, differentiable
-                    )
-                del chunk, parts  # so that one chunk's graph is gone before the next is built
+                    pairs = zip(chunk, weights, strict=True)
+                    total = sum((term * weight).sum() for term, weight in pairs if term is not None)
+                    gradients: Terms = [None] * len(self.inputs)
+                    if isinstance(total, Tensor) and total.requires_grad:
+                        strays = _check_reach(total, inputs, strays)
+                        with _held_fixed(inputs):
+                            gradients = torch.autograd.grad(
+                                total, self.inputs, retain_graph=True, create_graph=differentiable, allow_unused=True
+                            )
+                del chunk, pairs, total  # so that one chunk's graph is gone before the next is built
                 yield gradients
 
-        inputs = [*self.inputs, *(weight for weight in cotangents if weight.requires_grad)]
-        return replace(self, terms=terms, like=self.inputs, inputs=inputs, repeated=True)
+        inputs = [*self.inputs, *(weight for weight in weights if weight.requires_grad)]
+        originals = [*(self.originals or self.inputs), *(weight for weight in cotangents if weight.requires_grad)]
+        return replace(self, terms=terms, like=self.inputs, inputs=inputs, repeated=True, originals=originals)
+
+
+def _silence(stack: ExitStack, tensor: Tensor) -> None:
+    """The user's hooks and `retain_grad` must see the whole gradient once, not each chunk's as well."""
+    if hooks := tensor._backward_hooks:
+        stack.callback(hooks.update, dict(hooks))
+        hooks.clear()
+    if tensor.retains_grad:
+        stack.callback(setattr, tensor, "grad", tensor.grad)
+        tensor.grad = None
+
+
+def _without(slots: set[int], gradients: Terms) -> Terms:
+    return tuple(None if slot in slots else gradient for slot, gradient in enumerate(gradients))
 
 
 @contextmanager
 def _held_fixed(tensors: Sequence[Tensor]) -> Iterator[None]:
     """Stop gradients at computed tensors. If one comes from another input, autograd would count it twice."""
     slots: dict[Any, set[int]] = {}
-    for tensor in tensors:
-        if tensor.grad_fn is not None:
-            slots.setdefault(tensor.grad_fn, set()).add(tensor.output_nr)
     with ExitStack() as stack:
+        for tensor in tensors:
+            _silence(stack, tensor)
+            if tensor.grad_fn is not None:
+                slots.setdefault(tensor.grad_fn, set()).add(tensor.output_nr)
         for node, stopped in slots.items():
-            stack.enter_context(
-                node.register_prehook(
-                    lambda grads, stopped=stopped: tuple(
-                        torch.zeros_like(g) if i in stopped and g is not None else g for i, g in enumerate(grads)
-                    )
-                )
-            )
+            stack.enter_context(node.register_prehook(partial(_without, stopped)))
         yield
 
 
-def _partial_gradients(total: Tensor, inputs: Sequence[Tensor], cotangents: Sequence[Tensor], graph: bool) -> Terms:
-    if not total.requires_grad:
-        return [None] * len(inputs)
-    fixed = [*inputs, *cotangents]
-    with _held_fixed(fixed):
-        return torch.autograd.grad(total, inputs, retain_graph=True, create_graph=graph, allow_unused=True)
+def _check_reach(total: Tensor, inputs: Sequence[Tensor], earlier: dict[int, Tensor]) -> dict[int, Tensor]:
+    """Refuse to drop a gradient silently. Returns the other leaves, which should be this chunk's own."""
+    strays = leaves_behind([total], inputs)
+    for tensor in inputs:
+        strays.pop(id(tensor), None)
+    for key, leaf in strays.items():
+        if key in earlier or isinstance(leaf, torch.nn.Parameter):
+            raise RuntimeError(
+                f"A tensor of shape {tuple(leaf.shape)} needs a gradient, but is used only on some paths, and so was "
+                "not found before they were recomputed. Make it a parameter of a module given to tq.SDE or as payoff."
+            )
+    return strays
 
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, task: ChunkedSum, *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.task = task
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs)
         return tuple(task.totals())
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(weight is None for weight in cotangents):  # reached through an input that is held fixed
+            return (None,) * (1 + len(ctx.task.inputs))
         _ = ctx.saved_tensors  # raises if a parameter has been changed in place since the forward pass
-        # Views, so that each is an input of its own even if one tensor is passed twice.
-        return None, *ctx.task.pulled_back([weight.view_as(weight) for weight in cotangents])()
+        pairs = zip(cotangents, ctx.task.like, strict=True)
+        weights = [torch.zeros_like(like) if weight is None else weight for weight, like in pairs]
+        return None, *ctx.task.pulled_back(weights)()

@@ -43,9 +43,6 @@ class Goal:
             return DEFAULT_RTOL * size.maximum(0.1 * summary.tallies[0].spread)
         return (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
 
-    def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
-
 
 class Shortfall(NamedTuple):
     """Why a climb stopped early, and how far it was from its goal."""
@@ -59,14 +56,18 @@ class Shortfall(NamedTuple):
 class Climb:
     """One method's way to a goal: a pilot, then rounds that extend the same point sequences."""
 
-    def __init__(self, ladder: Ladder, sampling: Sampling, goal: Goal) -> None:
-        self.ladder, self.sampling, self.goal = ladder, sampling, goal
+    def __init__(self, build: Callable[[], Ladder], sampling: Sampling, goal: Goal) -> None:
+        self._build, self.sampling, self.goal = build, sampling, goal
+        self.ladder = ladder = build()
         self._warping = sampling.points != "iid"
         self._reach = _MARGIN * t_quantile(goal.confidence, sampling.replicates)
         self._pilot = Pilot(ladder, sampling, Warp(1, 1.4) if self._warping else PLAIN)
         self._pilot.survey(ladder.shallowest, _SURVEY)
         self._deepen()
         self._refined = False
+
+    def _seconds_left(self) -> float:
+        return self.sampling.ranks.first(lambda: self.goal.deadline - time.monotonic())
 
     def _pilot_summary(self) -> Summary:
         return self.ladder.summarize(self._pilot.tallies)
@@ -77,7 +78,7 @@ class Climb:
 
     def _deepen(self) -> None:
         pilot = self._pilot
-        while self.goal.seconds_left() > 0:
+        while self._seconds_left() > 0:
             summary = self._pilot_summary()
             # The pilot cannot tell a value from 0 below its own error, and goes no deeper than the budget could.
             if not self.ladder.wants_more(pilot.tallies, self._target(summary).maximum(summary.stderr / 1000)):
@@ -127,7 +128,7 @@ class Climb:
 
     def refined(self) -> "Climb":
         """Tune the levels, once, as far as the work ahead repays it."""
-        if not self._refined and self.goal.seconds_left() > 0:
+        if not self._refined and self._seconds_left() > 0:
             counts = [] if self.pilots_ahead <= 1 else self._forecast(self.goal.work)
             works = [count * cost for count, cost in zip(counts, self._costs(len(counts)), strict=True)]
             self._pilot.refine(
@@ -147,6 +148,7 @@ class Climb:
 
     def run(self, unsure: Callable[[Summary], Tensor]) -> tuple[Summary, Shortfall | None]:
         """Work to the goal. `unsure` marks outputs whose error bar means nothing yet."""
+        self.ladder = self._build()  # the pilot's was built with no graph
         plans, shares, began = list(self._pilot.plans), self._first_shares(), time.monotonic()
         tallies = integrate(self.ladder, shares, self.sampling)
         while True:
@@ -161,7 +163,9 @@ class Climb:
             doubted = any(doubt.mask.any() for doubt in summary.doubts)
             if accurate and not doubted and (spent * _GROWTH**2 > self.goal.work or not unsure(summary).any()):
                 return summary, None if precise else self._shortfall("precision", summary, error)
-            affordable = spent * (1 + self.goal.seconds_left() / (time.monotonic() - began))
+            affordable = spent * (
+                1 + self._seconds_left() / self.sampling.ranks.first(lambda: time.monotonic() - began)
+            )
             budget = self.goal.work if precise else self.goal.work / _GROWTH**2
             limit = min(budget, affordable)
             wanted = self._next_counts(plans, summary, counts, limit, accurate and not doubted)

@@ -37,13 +37,16 @@ def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
 
     origin = problem.start(normals(problem.start_dimension))
     y, gap = torch.zeros_like(origin), origin.new_full((1, *ones), 1 / _TIMES)
-    states, pulls = [], []
+    states, pulls, initial = [], [], y
     for step in range(_TIMES + 1):
         s = gap * min(step, _TIMES - 0.25)  # short of the end, where a drift may be singular
         pull = frame.pull(problem.drift(frame.time(s), frame.state(origin, y))).expand_as(y)
         if step:
+            change = pull - initial  # a random start's own part of the drift never changes along its path
             states.append(y - y.mean(1, keepdim=True))
-            pulls.append(pull - pull.mean(1, keepdim=True))
+            pulls.append(change - change.mean(1, keepdim=True))
+        else:
+            initial = pull
         if step < _TIMES:
             _, gain, spread = frame.flow(s, gap)
             y = y + gain[:, 0] * pull + spread[:, 0] * normals(problem.d)

@@ -1,15 +1,11 @@
 """Chooses the coarsest grid of a multilevel estimate: the first that is stable and resembles a finer one."""
 
-import math
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._model.calls import Runaway
-from ..._model.payoffs import RunningCost
-from ..._model.problem import Problem
 from ..._quadrature.chunks import Share
 from ..._quadrature.integrand import Draw
 from ..._quadrature.pilot import PILOT_SEED
@@ -20,41 +16,6 @@ _PATHS = 64
 _STRESS = 2.0  # half the paths take this much more noise, to show blow-ups that are otherwise rare
 _DOUBLINGS = 12
 _DOMAIN_DOUBLINGS = 4  # a finer grid seldom keeps a state inside a function's domain
-_TIMES = 512
-
-
-def _time_profiles(problem: Problem, fractions: np.ndarray) -> np.ndarray:
-    """Coefficients `(times, features)` at one state beside the start, each summed over the state's components."""
-    t = problem.t0 + problem.cast(torch.from_numpy(fractions)).view(-1, *(1,) * len(problem.batch)) * problem.horizon
-    x = (1.07 * problem.x0 + 0.013).expand(problem.d, len(fractions), *problem.batch).contiguous()
-    sigma = problem.diffusion(t, x)
-    squares = sigma.tensor.square()
-    parts = [problem.drift(t, x).sum(0), squares.sum(0) if sigma.diagonal else squares.sum((0, 1))]
-    if isinstance(problem.payoff, RunningCost):
-        parts.append(problem.rate(t, x).reshape(*x.shape[1:], -1).sum(-1))
-    columns = [part.expand(x.shape[1:]).reshape(len(fractions), -1) for part in parts]
-    return torch.cat(columns, 1).double().nan_to_num(0, 0, 0).cpu().numpy()
-
-
-def _resolving_doublings(problem: Problem) -> int:
-    """Enough that a grid 8 times finer follows the coefficients through time.
-
-    Nested grids can all miss a short pulse, or all meet an oscillation at the same phase, and then agree.
-    """
-    if problem.d * math.prod(problem.batch) > 1 << 14:
-        return 0
-    fractions = (np.arange(_TIMES + 1) + 0.382) / (_TIMES + 1)
-    profiles = _time_profiles(problem, fractions)
-    spread = profiles.std(0)
-    profiles = profiles[:, spread > 1e-5 * abs(profiles).max(0)]
-    for doublings in range(6):
-        stride = _TIMES >> (3 + doublings)
-        knots, share = profiles[::stride], (np.arange(stride) / stride)[:, None]
-        lines = knots[:-1, None] * (1 - share) + knots[1:, None] * share
-        misfit = np.sqrt(((lines.reshape(_TIMES, -1) - profiles[:-1]) ** 2).mean(0)) if profiles.size else 0
-        if np.all(misfit <= 0.25 * profiles.std(0)):
-            return doublings
-    return 6
 
 
 def _stressed(draw: Draw) -> Draw:
@@ -78,7 +39,7 @@ def _resemble(payoffs: Tensor, closeness: float) -> bool:
     # Stress also widens a healthy payoff, which the bulk of the stressed paths shows.
     bulk = (stressed - calm.mean(0)).abs().topk(_PATHS // 16, 0).values[-1]
     typical = gaps[0].mean(0) <= closeness * (scale + 0.1 * bulk)
-    wild = gaps[1].amax(0) > 30 * (scale + bulk)
+    wild = gaps[1].amax(0) > 5 * (scale + bulk)
     # Outputs that barely move fail by chance, so a few may.
     return bool((typical | (scale == 0)).double().mean() >= 0.9 and not (wild & (scale > 0)).any())
 
@@ -92,10 +53,9 @@ def _ran_away(levels: GridLevels, level: int, sampling: Sampling) -> bool:
     return True
 
 
-def coarsest_doublings(levels: GridLevels, sampling: Sampling) -> int:
-    """How often to halve the steps of level 0 of `levels`."""
+def coarsest_doublings(levels: GridLevels, sampling: Sampling, first: int) -> int:
+    """How often to halve the steps of level 0 of `levels`. Time alone asks for 2^`first` steps."""
     sampling = replace(sampling, seed=PILOT_SEED, replicates=1, common_noise=True)
-    first = _resolving_doublings(levels.problem)
     free = max(0, levels.steps_at(0).bit_length() - 1)  # observation times already force this many doublings
     for doublings in range(max(0, first - free), max(1, _DOUBLINGS - free)):
         payoffs = _payoffs(levels, doublings + 1, sampling)
@@ -106,3 +66,14 @@ def coarsest_doublings(levels: GridLevels, sampling: Sampling) -> int:
         elif doublings >= _DOMAIN_DOUBLINGS and not _ran_away(levels, doublings + 1, sampling):
             break
     return doublings
+
+
+def grids_agree(levels: GridLevels) -> Tensor:
+    """For each batch item, whether the scheme is exact: two grids take the same noise to the same state."""
+    sweep = Sweep(levels, [Share(1, _PATHS // 2, 0)], Sampling(PILOT_SEED, 1))
+    agree = torch.ones(levels.batch, dtype=torch.bool, device=levels.device)
+    for (piece,) in sweep.chunks():
+        fine, coarse = (walk.x[:, : 2 * piece.block.rows] for walk in levels.walks(_stressed(sweep.draw(piece)[0])))
+        rounding = 256 * torch.finfo(levels.dtype).eps * fine.abs().amax(1, keepdim=True)
+        agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
+    return agree

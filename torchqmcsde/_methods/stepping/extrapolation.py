@@ -38,11 +38,13 @@ def _measured(replicates: Tensor, unseen: Tensor) -> _Measured:
 
 
 def _unseen(tally: Tally, jump: Tensor) -> Tensor:
-    """The squared error from jumps that a correction is too sparsely sampled to show.
+    """The squared error that the spread of the replicates cannot show.
 
     Two grids rarely disagree on a digital payoff. A level with a few such paths might have had one more, and a
     level with none might have had a few.
     """
+    if len(tally.sums) == 1:  # with no replicates to compare, take the error of iid points
+        return tally.spread.square() / tally.paths + tally.size.square() * (tally.paths < 8)
     sparse = tally.peak * (10 * tally.peak > tally.size)
     return sparse.where(tally.span > 0, 1.5 * jump / tally.paths).square()
 
@@ -61,13 +63,16 @@ def _remainder(changes: Sequence[_Measured], fastest: float) -> tuple[Tensor, Te
     return _SAFETY * most / (ratio - 1), _SAFETY * least / (ratio - 1)
 
 
-def extrapolate(tallies: Sequence[Tally], dtype: torch.dtype, order: int, error: Tensor | None) -> Summary:
-    """Each output takes the order, up to the scheme's, that leaves it the least bias, or none at all."""
+def extrapolate(tallies: Sequence[Tally], dtype: torch.dtype, order: int, jump: Tensor) -> Summary:
+    """Each output takes the order, up to the scheme's, that leaves it the least bias, or none at all.
+
+    `jump` bounds the difference that the grids might make on a path not yet drawn.
+    """
     if len(tallies) == 1:
         unknown = torch.full_like(tallies[0].mean, math.inf)
         message = "Multilevel ran one grid alone, which says nothing of its bias. Raise levels, or pass None."
         return Summary(tallies, dtype, None, unknown, unknown, [Doubt(unknown > 0, lambda: message)])
-    unseen = [0 * tallies[0].span] + [_unseen(tally, tallies[0].span) for tally in tallies[1:]]
+    unseen = [0 * tallies[0].span] + [_unseen(tally, jump) for tally in tallies[1:]]
     means = [tally.means.detach() for tally in tallies]
     corrections = list(map(_measured, means[1:], unseen[1:]))
     bias, evident = _remainder(corrections, 2.0**order)
@@ -81,11 +86,7 @@ def extrapolate(tallies: Sequence[Tally], dtype: torch.dtype, order: int, error:
         bias, evident = left.where(better, bias), left_evident.where(better, evident)
         weight = weight.masked_fill(better, ratio / (ratio - 1))
     summary = Summary(tallies, dtype, [1.0] * len(corrections) + [weight], bias, evident, unseen=unseen)
-    if error is None:
-        stalled = (1.15 * last.least > before.most) & (last.least > summary.stderr + 8 * summary.rounding)
-    else:  # one replicate: a correction's noise is known only through its spread
-        noise = error + 4 * tallies[-1].spread / tallies[-1].paths ** 0.5 + 8 * summary.rounding
-        stalled = (1.15 * last.least > before.most) & (last.least > noise)
+    stalled = (1.15 * last.least > before.most) & (last.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding)
     summary.doubts.append(
         Doubt(
             stalled,

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property, lru_cache
-from itertools import chain, repeat
+from itertools import chain, pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -22,20 +22,34 @@ class Step(NamedTuple):
 
 
 class Timeline:
-    """The intervals between t0 and the observation times, or the one interval from t0 to t1."""
+    """The intervals from t0 through the observation times, or to t1, cut again where a coefficient jumps."""
 
-    def __init__(self, problem: Problem, times: Tensor | None) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, times: Tensor | None, breaks: Tensor | None = None) -> None:
+        self.problem, self.observed, self.nudge = problem, [0], 0.0  # `observed` lists intervals, by their ends
         t0, t1 = problem.given_times
-        if times is None:
+        if times is None and breaks is None:
             edges = [t0, t1] if t0.device == t1.device else [t0.to(problem.device), t1.to(problem.device)]
             self.edges = torch.stack(torch.broadcast_tensors(*edges))
             self.fractions: tuple[float, ...] = (1.0,)
-        else:
-            t0, t1 = torch.broadcast_tensors(t0.cpu(), t1.cpu())
-            spread = times.cpu().double().view(-1, *(1,) * t0.ndim).expand(-1, *t0.shape)
-            self.edges = torch.cat([t0[None], spread])
+            return
+        t0, t1 = torch.broadcast_tensors(t0.cpu(), t1.cpu())
+        column = (-1, *(1,) * t0.ndim)
+        ends = t1[None] if times is None else times.cpu().double().view(column).expand(-1, *t0.shape)
+        self.edges, self.observed = torch.cat([t0[None], ends]), list(range(len(ends)))
+        self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
+        if breaks is not None and ((t1 >= t0).all() or (t1 <= t0).all()):
+            self._cut(breaks.view(column), 1 if (t1 >= t0).all() else -1)
             self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
+
+    def _cut(self, breaks: Tensor, sign: int) -> None:
+        """Add the breaks as edges. For an item that does not span one, it gives an empty interval."""
+        self.nudge = 16 * torch.finfo(self.problem.dtype).eps * self.edges.abs().max().item()
+        breaks, edges, self.observed = (sign * breaks).sort(0).values, [self.edges[:1]], []
+        for left, right in pairwise(sign * self.edges):
+            inside = (breaks > left.min() + self.nudge) & (breaks < right.max() - self.nudge)
+            edges += [sign * breaks[inside.flatten()].clamp(left, right), sign * right[None]]
+            self.observed.append(sum(map(len, edges)) - 2)
+        self.edges = torch.cat(edges)
 
     def counts(self, steps: int) -> tuple[int, ...]:
         """Equal steps for each interval, none longer than 1/`steps` of the horizon."""
@@ -75,13 +89,13 @@ class Grid:
         # Nominal step lengths, as (share of the horizon, repeats).
         self.lengths = tuple((part / n, n) for part, n in zip(timeline.fractions, counts, strict=True) if n)
         self.size = sum(counts)
-        self.stops = np.cumsum(counts).tolist()  # the steps done at each observation
+        self.stops = np.cumsum(counts)[timeline.observed].tolist()  # the steps done at each observation
         interval, done, sizes = (torch.from_numpy(array).to(edges.device) for array in _positions(counts))
         column = (-1, *(1,) * (edges.ndim - 1))
         left, right = edges[interval], edges[interval + 1]
         self._times = problem.cast(torch.cat([edges[:1], left.lerp(right, done.view(column))]))
         self._dts = problem.cast((right - left) / sizes.view(column))
-        self._axes = problem.axes
+        self._axes, self._nudge = problem.axes, timeline.nudge
 
     @cached_property
     def times(self) -> tuple[Tensor, ...]:
@@ -89,13 +103,23 @@ class Grid:
 
     @cached_property
     def steps(self) -> list[Step]:
-        return list(map(Step, self.times, self.times[1:], self._dts.unbind(), chain([True], repeat(False))))
+        starts, ends = self.times, self.times[1:]
+        if self._nudge:  # at a jump, each step must read its own side
+            inward = self._dts.sign() * self._nudge
+            starts, ends = (self._times[:-1] + inward).unbind(), (self._times[1:] - inward).unbind()
+        return list(map(Step, starts, ends, self._dts.unbind(), chain([True], repeat(False))))
 
     @cached_property
     def roots(self) -> Tensor:
         """sqrt|dt|, shaped to scale increments `(steps, m, paths, *batch)`."""
         padding = (1,) * (self._axes + 2 - self._dts.ndim)
-        return self._dts.abs().sqrt().view(self.size, *padding, *self._dts.shape[1:])
+        lengths = self._dts.abs()
+        if lengths.requires_grad:  # an item's empty interval stays empty as t1 moves, and has no slope
+            empty = (lengths == 0) & (lengths.sum(0) > 0)
+            roots = lengths.where(~empty, 1).sqrt() * ~empty
+        else:
+            roots = lengths.sqrt()
+        return roots.view(self.size, *padding, *lengths.shape[1:])
 
     def node_weights(self, trapezoid: bool) -> tuple[Tensor, ...]:
         """Quadrature weights of the times. The left-point rule leaves out the last."""

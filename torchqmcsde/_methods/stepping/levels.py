@@ -1,15 +1,20 @@
 """Time stepping as a sum of levels: one grid, then the corrections from halving its steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from ..._model.payoffs import PathPayoff
 from ..._model.probe import Traits
 from ..._model.problem import Problem
+from ..._model.state import Reusable, untouched
+from ..._quadrature.chunks import room_on
 from ..._quadrature.integrand import Draw, Level
 from ..._quadrature.summary import Summary
 from ..._quadrature.tally import Tally
@@ -19,6 +24,8 @@ from .dynamics import Dynamics
 from .grid import Grid, Timeline
 from .loop import Walk, Walker
 from .schemes import Scheme
+
+_FEW_PATHS = 256
 
 
 class _Rung(NamedTuple):
@@ -49,7 +56,7 @@ class GridLevels(ModelLevels):
         self._strengths = (*strengths, *[1e-6] * (self.scheme.channels - traits.m))
         self.mirrored = self.scheme.antithetic and self._bridge
         self._observing = isinstance(problem.payoff, PathPayoff)
-        self._timeline = Timeline(problem, problem.payoff.times if self._observing else None)
+        self._timeline = Timeline(problem, problem.payoff.times if self._observing else None, setup.get("breaks"))
         self.counts = tuple(count << doublings for count in self._timeline.counts(steps))
         self._rungs: dict[int, _Rung] = {}
 
@@ -62,23 +69,35 @@ class GridLevels(ModelLevels):
             walkers = [Walker(self.scheme, grid, self._observing)]
             if level:
                 walkers.append(self._rung(level - 1).walkers[0])
-            brownian = Brownian(grid, self._strengths, self._bridge, unit=len(walkers))
+            heavy = 8 * _FEW_PATHS * self.traits.step_bytes > room_on(self.device.type).graph_bytes
+            brownian = Brownian(grid, self._strengths, self._bridge, len(walkers), 2 if heavy else None)
             self._rungs[level] = _Rung(brownian, walkers)
         return self._rungs[level]
 
+    def _calls(self, level: int) -> float:
+        sizes = (self.steps_at(level - coarse) * (1 + twin) for coarse, twin in enumerate(self._twins(level)))
+        return self.scheme.calls * sum(sizes)
+
+    def _graph_bytes(self, level: int) -> int:
+        """What autograd keeps for one path, if it keeps every step."""
+        return math.ceil(self._calls(level) * self.traits.step_bytes)
+
+    def _checkpoint_contexts(self) -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
+        return nullcontext(), Reusable(partial(untouched, self.device))
+
     def level(self, index: int) -> Level:
-        brownian, walkers = self._rung(index)
-        twins = self._twins(index)
-        calls = self.scheme.calls * sum(w.grid.size * (1 + twin) for w, twin in zip(walkers, twins, strict=True))
+        brownian, twins, whole = self._rung(index).brownian, self._twins(index), self._graph_bytes(index)
+        # Rather than run on very few paths at a time, keep one stretch's graph and recompute the others.
+        least = max(whole // max(1, len(brownian.stretches)), room_on(self.device.type).graph_bytes // _FEW_PATHS)
         wide = self.problem.sde.noise == "general" and self.scheme.dynamics.constant is None
         width = self.problem.d * self.scheme.copies * (1 + twins[0]) * (self.traits.m if wide else 1)
         return Level(
             dimension=max(1, self.problem.start_dimension + brownian.dimension),
-            cost=0.5 + calls,
+            cost=0.5 + self._calls(index),
             width=max(width, self.problem.d * len(self.counts) // 16),
             streamed=brownian.streamed,
             buffered=brownian.longest * self.scheme.channels,
-            graph_bytes=math.ceil(calls * self.traits.step_bytes),
+            graph_bytes=min(whole, least),
         )
 
     def _twins(self, level: int) -> list[bool]:
@@ -111,14 +130,23 @@ class GridLevels(ModelLevels):
             moved.append(walker.advance(walk, stretch.first >> coarse, noise))
         return moved
 
-    def payoffs(self, draw: Draw) -> list[Tensor]:
-        """The payoff on the level's grid and, for a correction, on the coarser grid with the same noise."""
+    def walks(self, draw: Draw) -> list[Walk]:
+        """The paths on the level's grid and, for a correction, on the coarser grid with the same noise."""
         (brownian, walkers), twins = self._rung(draw.level), self._twins(draw.level)
         x = self.problem.start(draw.head[: self.problem.start_dimension])
         walks = [walker.begin(torch.cat([x, x], 1) if twin else x) for walker, twin in zip(walkers, twins, strict=True)]
+        advance: Callable[[Draw, Stretch, list[Walk]], list[Walk]] = self._advance
+        if (
+            torch.is_grad_enabled()
+            and x.shape[1] * self._graph_bytes(draw.level) > room_on(self.device.type).graph_bytes
+        ):
+            advance = partial(checkpoint, advance, use_reentrant=False, context_fn=self._checkpoint_contexts)
         for stretch in brownian.stretches:
-            walks = self._advance(draw, stretch, walks)
-        values = map(Walker.value, walkers, walks)
+            walks = advance(draw, stretch, walks)
+        return walks
+
+    def payoffs(self, draw: Draw) -> list[Tensor]:
+        values, twins = map(Walker.value, self._rung(draw.level).walkers, self.walks(draw)), self._twins(draw.level)
         return [
             value.unflatten(0, (2, -1)).mean(0) if twin else value for value, twin in zip(values, twins, strict=True)
         ]

@@ -1,0 +1,79 @@
+"""How the coefficients vary in time alone.
+
+Nested grids can all miss a short pulse, meet an oscillation at the same phase, or round a jump to the same node.
+Their corrections then vanish while the bias stays, so time is examined directly.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy.ndimage import median_filter
+
+from ..._model.payoffs import RunningCost
+from ..._model.problem import Problem
+
+_CELLS = 512
+_MOST_BREAKS = 128
+_SPLIT = 16
+_LARGEST_STATE = 1 << 14
+
+
+def _profiles(problem: Problem, times: np.ndarray) -> np.ndarray:
+    """Coefficients `(times, features)` at one state beside the start, each folded over the state's components."""
+    t = problem.cast(torch.from_numpy(times)).view(-1, *(1,) * len(problem.batch))
+    x = (1.07 * problem.x0 + 0.013).expand(problem.d, len(times), *problem.batch).contiguous()
+    sigma = problem.diffusion(t, x)
+    parts = [problem.drift(t, x), sigma.tensor if sigma.diagonal else sigma.tensor.flatten(0, 1)]
+    if isinstance(problem.payoff, RunningCost):
+        parts.append(problem.rate(t, x).reshape(*x.shape[1:], -1).movedim(-1, 0))
+    columns = []
+    for part in parts:  # uneven weights, so that opposite changes in two components do not cancel
+        weights = problem.cast(torch.linspace(1, 2, len(part), dtype=torch.float64, device="cpu").sqrt())
+        columns.append(torch.tensordot(weights, part, 1).expand(x.shape[1:]).reshape(len(times), -1))
+    return torch.cat(columns, 1).double().nan_to_num(0, 0, 0).cpu().numpy()
+
+
+def _locate(problem: Problem, low: np.ndarray, width: float, scale: np.ndarray) -> np.ndarray:
+    """Narrow each cell to the place of its largest change."""
+    for _ in range(math.ceil(math.log(1 / torch.finfo(problem.dtype).eps / _CELLS, _SPLIT))):
+        width /= _SPLIT
+        times = low[:, None] + width * np.arange(_SPLIT + 1)
+        values = _profiles(problem, times.ravel()).reshape(*times.shape, -1)
+        low = low + width * (abs(np.diff(values, axis=1)) / scale).max(2).argmax(1)
+    return low + width / 2
+
+
+def _doublings(profiles: np.ndarray) -> int:
+    """Enough that a grid 8 times finer follows the profiles."""
+    for doublings in range(6):
+        stride = _CELLS >> (3 + doublings)
+        knots, share = profiles[::stride], (np.arange(stride) / stride)[:, None]
+        lines = (knots[:-1, None] * (1 - share) + knots[1:, None] * share).reshape(profiles[1:].shape)
+        if np.all(np.sqrt(((lines - profiles[:-1]) ** 2).mean(0)) <= 0.25 * profiles.std(0)):
+            return doublings
+    return 6
+
+
+def examine_time(problem: Problem) -> tuple[np.ndarray, int]:
+    """The times at which a coefficient jumps, and how often to halve one step to follow the rest."""
+    ends = torch.cat([time.detach().flatten().cpu() for time in problem.given_times])
+    begin, span = ends.min().item(), (ends.max() - ends.min()).item()
+    if span == 0 or problem.d * math.prod(problem.batch) > _LARGEST_STATE:
+        return np.empty(0), 0
+    width = span * 0.9998 / _CELLS
+    times = begin + span * 0.00013 + width * np.arange(_CELLS + 1)
+    profiles = _profiles(problem, times)
+    scale = abs(profiles).max(0)
+    varying = profiles.std(0) > 1e-5 * scale
+    if not varying.any():
+        return np.empty(0), 0
+    changes = np.diff(profiles[:, varying], axis=0)
+    usual = median_filter(changes, (5, 1), mode="nearest")
+    sudden = abs(changes) > 8 * median_filter(abs(changes), (5, 1), mode="mirror") + 1e-5 * scale[varying]
+    cells = np.flatnonzero(sudden.any(1))
+    if not 0 < len(cells) <= _MOST_BREAKS:
+        return np.empty(0), _doublings(profiles[:, varying])
+    smooth = np.cumsum(np.vstack([0 * changes[:1], np.where(sudden, usual, changes)]), 0)
+    breaks = _locate(problem, times[cells], width, np.where(varying, scale, np.inf))
+    return breaks, _doublings(smooth[:, smooth.std(0) > 1e-5 * scale[varying]])
