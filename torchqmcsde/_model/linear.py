@@ -54,3 +54,19 @@ def state_first(tensor: Tensor, axes: int, state_axes: int = 1) -> Tensor:
     if missing := axes + state_axes - tensor.ndim:
         tensor = tensor[(None,) * missing]
     return tensor.movedim(-1, 0) if state_axes == 1 else tensor.movedim((-2, -1), (0, 1))
+
+
+def principal_axes(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Strengths `(m,)` and an orthogonal basis `(m, m)` of the noise that `matrices` `(..., d, m)` take, on the CPU.
+
+    The strongest come first. The weakest, about equal ones are turned toward the state's own axes: drifts and
+    payoffs are often close to sums over those, which suits Sobol' points.
+    """
+    matrices = matrices.double().nan_to_num(0, 0, 0).reshape(-1, *matrices.shape[-2:])
+    rows = matrices.flatten(0, 1)
+    strengths, basis = (part.flip(-1) for part in torch.linalg.eigh((rows.T @ rows).cpu()))
+    weak = int((strengths <= 2 * strengths[-1]).sum())
+    if 1 < weak <= matrices.shape[1]:
+        left, _, right = torch.linalg.svd(matrices[0, -weak:].cpu() @ basis[:, -weak:])
+        basis[:, -weak:], strengths[-weak:] = basis[:, -weak:] @ (left @ right).T, strengths[-weak:].mean()
+    return strengths, basis

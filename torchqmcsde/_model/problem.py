@@ -42,6 +42,7 @@ class Problem:
         self.start_root = start.linear(self.axes)
         self.constant = None if constant is None else self._constant(constant.to(self.device, self.dtype))
         self.call = Caller(autocast_dtype(self.device))
+        self._shared_drift: Tensor | None = None
 
     def _constant(self, diffusion: Tensor) -> Linear:
         diagonal = self.sde.noise == "diagonal"
@@ -88,8 +89,11 @@ class Problem:
     def first_drift(self, x: Tensor) -> Tensor:
         """The drift at the start. If all paths start alike, a few stand for them, unless it is random."""
         if self.start_root is None and x.shape[1] >= _WORTH_SHARING and self.device.type == "cpu":
+            if self._shared_drift is not None and not torch.is_grad_enabled():
+                return self._shared_drift
             drift = self.drift(self.t0, x[:, :_WITNESSES].contiguous())
             if (drift == drift[:, :1]).all():
+                self._shared_drift = drift[:, :1].detach()
                 return drift[:, :1]
         return self.drift(self.t0, x.contiguous())
 

@@ -37,9 +37,9 @@ class Room(NamedTuple):
     graph_bytes: int
 
 
-# On a CPU the working tensors should stay in cache, and the noise under the size at which the allocator
-# returns memory to the system. On a GPU each kernel should fill the device.
-_CPU_ROOM = Room(1 << 15, 1 << 19, 1 << 24, 1 << 26)
+# On a CPU the working tensors should hide the cost of a call to torch yet stay near the cache, and the noise under
+# the size at which the allocator returns memory to the system. On a GPU each kernel should fill the device.
+_CPU_ROOM = Room(1 << 15, 1 << 21, 1 << 24, 1 << 26)
 _DEVICE_ROOM = Room(1 << 22, 1 << 26, 1 << 30, 1 << 31)
 
 

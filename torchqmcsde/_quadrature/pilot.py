@@ -35,19 +35,20 @@ def output_scale(tallies: Sequence[Tally]) -> Tensor:
 class _Field:
     """The warps tried for a level that will get `count` points, best first."""
 
-    def __init__(self, level: int, count: int) -> None:
-        self.level, self.count = level, count
+    def __init__(self, level: int, dimension: int, count: int) -> None:
+        self.level, self.dimension, self.count = level, dimension, count
         self.short = min(256, max(WEIGHTED_COUNT, power_of_two_below(count / 4)))
         self.long = min(2048, power_of_two_below(count / 8))
         self.results: list[tuple[LevelPlan, Tally]] = []
 
     def _score(self, plan: LevelPlan) -> float:
-        """Widening gains with more points than a trial has, and rotation has a price.
+        """Trials are noisy, so a warp must clearly beat the usual winner: one widened coordinate, unrotated.
 
-        Without widening, errors are skewed: a few replicates tend to understate their variance.
+        Widening them all raises the rate, which shows only with more points than a trial has.
         """
-        gain = (self.count / plan.measured_at) ** (0.1 * min(3, plan.warp.widened))
-        handicap = (1 if plan.warp.widened else 1.5) * (1 if plan.warp.reflectors is None else 1.5)
+        widened = plan.warp.widened
+        gain = (self.count / plan.measured_at) ** (0.1 * min(3, widened) * (widened == self.dimension))
+        handicap = (1 if widened in (1, self.dimension) else 1.6) * (1 if plan.warp.reflectors is None else 1.5)
         return plan.variance * handicap / gain
 
     def enter(self, plan: LevelPlan, tally: Tally) -> None:
@@ -102,12 +103,12 @@ class Pilot:
             self.plans[0] = replace(self.plans[0], warp=_SEARCHING)
         rounding = (8 * torch.finfo(self.integrand.dtype).eps) ** 2
         fields = [
-            _Field(level, count)
+            _Field(level, self.integrand.level(level).dimension, count)
             for level, count in enumerate(counts)
             if count >= self._worth_tuning and rounding < self.plans[level].variance < math.inf
         ]
         self._race([(f, warp, f.short) for f in fields for warp in self._candidates(f.level)])
-        self._race([(f, warp, f.short) for f in fields if f.count >= 8 * f.short for warp in _shifted(f.best)])
+        self._race([(f, warp, f.short) for f in fields if f.count >= 4 * f.short for warp in _shifted(f.best)])
         finals = [(f, plan, f.long) for f in fields if f.long >= 4 * f.short for plan, _ in f.results[:2]]
         for field, _, _ in finals:
             field.results = []
@@ -124,7 +125,7 @@ class Pilot:
         if dimension > 1:
             learned = learn_rotation(self.integrand, level, _GRADIENT_PATHS, self.sampling, self.scale)
             rotations += [] if learned is None else [learned]
-        widenings = {(dimension if dimension <= _FEW_DIMENSIONS else 3): 1.4, 0: 1.0, 1: 1.6, 2: 1.5}
+        widenings = {0: 1.0, 1: 1.5} | ({dimension: 1.4} if 1 < dimension <= _FEW_DIMENSIONS else {3: 1.25})
         return [
             Warp(widened, scale, reflectors=reflectors)
             for reflectors in rotations

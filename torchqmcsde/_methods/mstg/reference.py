@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._model.linear import principal_axes
 from ..._model.problem import Problem
 from .frame import Frame, noise_root
 
@@ -20,10 +21,7 @@ def _principal_basis(problem: Problem) -> Tensor | None:
     """The basis that puts the noise's largest component first."""
     assert problem.constant is not None
     root = noise_root(problem, problem.constant)
-    if root.diagonal:
-        return None
-    rows = root.matrices(problem.d).double().flatten(0, -2)
-    return torch.linalg.eigh((rows.T @ rows).cpu())[1].flip(1)
+    return None if root.diagonal else principal_axes(root.matrices(problem.d))[1]
 
 
 def _observe(frame: Frame) -> tuple[Tensor, Tensor]:

@@ -1,9 +1,8 @@
 """The equation as a scheme sees it: driven by independent Brownian motions, strongest first."""
 
-import torch
 from torch import Tensor
 
-from ..._model.linear import Linear
+from ..._model.linear import Linear, principal_axes
 from ..._model.probe import scattered
 from ..._model.problem import Problem
 from .grid import Step
@@ -25,10 +24,8 @@ def principal_factors(problem: Problem) -> dict[str, Tensor]:
         matrices = diffusion.matrices(problem.d).double()
         if matrices.shape[-1] > _LARGEST_DECOMPOSITION:
             return {}
-        rows = (matrices if root is None else matrices @ root.double()).flatten(0, -2)
-        strengths, factors = torch.linalg.eigh((rows.T @ rows).nan_to_num(0, 0, 0).cpu())
-        strengths, factors = strengths.flip(0), factors.flip(1)
-    if not strengths.isfinite().all() or strengths.min() >= 0.9 * strengths.max():
+        strengths, factors = principal_axes(matrices if root is None else matrices @ root.double())
+    if not (strengths.isfinite().all() and strengths.min() < 0.9 * strengths.max()):
         return {}
     found = {"strengths": (strengths / strengths.max()).clamp(min=1e-6)}
     return found if factors is None else found | {"factors": factors}
