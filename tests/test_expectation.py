@@ -174,7 +174,7 @@ def test_the_method_is_chosen_by_the_problem_or_by_name():
     [
         (torch.float64, {"atol": 1e-6, "max_evaluations": 10**6}, "budget ran out. About .* times the work"),
         (torch.float64, {"atol": 1e-6, "max_seconds": 0.3}, "Time ran out.*max_seconds"),
-        (torch.float32, {"atol": 1e-10, "max_evaluations": 10**8}, "beneath what torch.float32.*float64"),
+        (torch.float32, {"atol": 1e-10, "max_evaluations": 10**8}, "beneath what.*torch.float32.*float64"),
     ],
 )
 def test_a_tolerance_out_of_reach_gives_the_best_value_flagged(dtype, options, message):

@@ -1,6 +1,6 @@
 """Expectations of stochastic differential equations, with error bars and gradients, by randomized QMC."""
 
-from . import problems
+from . import diffusion, interop, plot, problems
 from ._expectation import expectation
 from ._methods.fixed_grid import EulerMaruyama, FixedGrid
 from ._methods.mstg.estimator import MSTG
@@ -22,7 +22,10 @@ __all__ = [
     "Multilevel",
     "PathPayoff",
     "RunningCost",
+    "diffusion",
     "expectation",
+    "interop",
+    "plot",
     "problems",
     "sample",
 ]

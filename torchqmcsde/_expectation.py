@@ -9,22 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._methods.call import begun
 from ._methods.mstg.estimator import refusal
 from ._methods.mstg.frame import Unsuitable
 from ._methods.mstg.levels import JumpLevels
 from ._methods.mstg.reference import fit_reference
 from ._methods.multilevel import CoupledGrids, grid_setup
-from ._methods.options import Options, checked_sde, seed_words
+from ._methods.options import Options, checked_sde
 from ._methods.stepping.selection import SCHEME_NAMES, check_scheme
 from ._methods.verdict import conclude, non_finite_cause, sampling_doubts
 from ._model import arguments
 from ._model.calls import Runaway, broadcasts_to
 from ._model.probe import Traits, check_additive, find_traits
-from ._model.problem import Problem, opened
+from ._model.problem import Problem
 from ._model.sde import SDE
-from ._model.state import untouched
 from ._quadrature.estimate import Estimate, t_quantile
-from ._quadrature.progress import Progress
 from ._quadrature.summary import Doubt, Summary
 from ._quadrature.sweep import Sampling
 from ._quadrature.tolerance import Climb, Goal, Shortfall
@@ -55,6 +54,8 @@ def expectation(
     common_noise: bool = True,
     progress: bool | None = None,
     chunk_size: int | None = None,
+    group: Any = None,
+    compile: bool = False,
 ) -> Estimate:
     """The payoff's mean under the exact SDE, to within `atol + rtol * abs(value)` for every output.
 
@@ -73,6 +74,7 @@ def expectation(
         max_evaluations: The budget, roughly in drift evaluations for each batch item. The default is 2^31 divided
             by the size of `x0`.
         scheme: The step of multilevel time stepping.
+        replicates, points, common_noise, progress, chunk_size, group, compile: As for the estimators.
 
     Example:
         >>> import torch, torchqmcsde as tq
@@ -83,14 +85,14 @@ def expectation(
     """
     deadline = time.monotonic() + (math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds))
     arguments.count("replicates", replicates, 4, 1 << 10, "The stopping rule reads their spread.")
-    options = Options(replicates, points, True, common_noise, True, progress, chunk_size)
+    options = Options(replicates, points, True, common_noise, True, progress, chunk_size, group, compile)
     t_quantile(arguments.positive("confidence", confidence), replicates)
     method = arguments.choice("method", method.lower() if isinstance(method, str) else method, _METHODS)
     arguments.choice("scheme", scheme, SCHEME_NAMES)
     arguments.function("payoff", payoff, "payoff(x)")
     if (reason := refusal(checked_sde(sde), payoff)) and method == "mstg":
         raise ValueError(reason)
-    with opened(sde, payoff, x0, t0, t1, True) as problem, Progress(progress, "expectation").shown() as bar:
+    with begun("expectation", options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
         traits = find_traits(problem)
         check_additive(problem)
         check_scheme(scheme, problem)
@@ -98,8 +100,9 @@ def expectation(
         if max_evaluations is not None:
             budget = arguments.count("max_evaluations", max_evaluations, 1, 1 << 62)
         goal = Goal(*_tolerances(atol, rtol, problem, traits), confidence, budget / replicates, deadline)
-        race = _Race(problem, traits, options.sampling(seed_words(seed), bar), goal, scheme)
-        return race.finish("multilevel" if reason or (method == "auto" and scheme != "auto") else method)
+        race = _Race(problem, traits, sampling, goal, scheme)
+        stepped = reason or scheme != "auto" or sde._one_time_a_call
+        return race.finish("multilevel" if method == "auto" and stepped else method)
 
 
 _METHODS = ("auto", "mstg", "multilevel")
@@ -137,9 +140,8 @@ class _Race:
         self.problem, self.traits, self.sampling, self.goal, self.scheme = problem, traits, sampling, goal, scheme
 
     def _jumps(self) -> Climb:
-        return Climb(
-            partial(JumpLevels, self.problem, self.traits, fit_reference(self.problem)), self.sampling, self.goal
-        )
+        setup = self.sampling.ranks.first(partial(fit_reference, self.problem))
+        return Climb(partial(JumpLevels, self.problem, self.traits, setup), self.sampling, self.goal)
 
     def _grids(self, setup: dict[str, Tensor]) -> Climb:
         return Climb(partial(CoupledGrids, self.problem, self.traits, self.scheme, 1, setup), self.sampling, self.goal)
@@ -153,7 +155,7 @@ class _Race:
         return jumps if jumps.viable and jumps.ladder.decays_fast(jumps.surveyed) else None
 
     def _contenders(self, method: str) -> Iterator[Climb]:
-        """Climbs in the order to try them. Advance it only under `no_grad` and `untouched`."""
+        """Climbs in the order to try them. Advance it only in a rehearsal."""
         if method == "mstg":
             yield self._jumps().refined()
             return
@@ -161,7 +163,7 @@ class _Race:
         if jumps is not None and jumps.pilots_ahead <= 1:
             yield jumps.refined()  # too cheap for another pilot to repay itself
             jumps = None
-        setup = grid_setup(self.problem, self.traits, self.scheme, self.sampling)
+        setup = self.sampling.ranks.first(partial(grid_setup, self.problem, self.traits, self.scheme, self.sampling))
         grids = self._grids(setup)
         if jumps is not None and (not grids.viable or _cheaper(jumps, grids) is jumps):
             yield jumps.refined()
@@ -173,7 +175,7 @@ class _Race:
     def finish(self, method: str) -> Estimate:
         contenders, failure = self._contenders(method), FloatingPointError()
         while True:
-            with torch.no_grad(), untouched(self.problem.device):
+            with self.problem.rehearsal():
                 climb = next(contenders, None)
             if climb is None:
                 raise failure
@@ -198,7 +200,7 @@ class _Race:
         cause, error, tolerance, more = shortfall
         needed = f"About {max(2, more):.2g} times the work would be needed: raise"
         remedy = {
-            "precision": f"That is beneath what {self.problem.dtype} can resolve here. "
+            "precision": f"That is beneath what the method can resolve in {self.problem.dtype}. "
             + ("Pass x0 in float64, or loosen" if self.problem.dtype == torch.float32 else "Loosen"),
             "seconds": f"Time ran out. {needed} max_seconds, or loosen",
             "work": f"The budget ran out. {needed} max_evaluations, or loosen",

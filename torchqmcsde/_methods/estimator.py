@@ -1,9 +1,8 @@
 """The module that every estimator is: options, a plan, and the course of one call."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import torch
@@ -11,16 +10,16 @@ from torch import Tensor, nn
 
 from .._model import arguments
 from .._model.probe import Traits, check_additive, find_traits
-from .._model.problem import Problem, opened
+from .._model.problem import Problem
 from .._model.sde import SDE
-from .._model.state import untouched
 from .._quadrature.estimate import Estimate
 from .._quadrature.ladder import Ladder, Request, make_plan, run_plan
 from .._quadrature.plan import Plan, decode, encode
-from .._quadrature.progress import Progress
+from .._quadrature.ranks import Ranks
 from .._quadrature.summary import Summary
 from .._quadrature.sweep import Sampling
-from .options import Options, checked_samples, checked_sde, seed_words
+from .call import begun
+from .options import SHARED_DOC, Options, checked_samples, checked_sde
 from .verdict import conclude, non_finite_cause
 
 DEFAULT_SAMPLES = 4096
@@ -32,14 +31,18 @@ E = TypeVar("E", bound="Estimator")
 class Estimator(nn.Module, ABC):
     """A subclass says how a problem becomes levels; the rest is shared."""
 
-    def __init__(self, sde: SDE, payoff: Any, samples: int, levels: int | None, options: Options) -> None:
+    def __init__(self, sde: SDE, payoff: Any, samples: int, levels: int | None, options: Mapping[str, Any]) -> None:
         super().__init__()
         self.sde = checked_sde(sde)
         arguments.register(self, "payoff", arguments.function("payoff", payoff, "payoff(x)"))
         self._request = Request(checked_samples("samples", samples), levels)
-        self._options = options
+        self._options = Options.read(options)
         self._plan: Plan | None = None
         self._probed: tuple[object, Traits] | None = None
+
+    def __init_subclass__(cls) -> None:
+        if cls.__doc__:
+            cls.__doc__ = re.sub(r"\n *\(shared\)\n", SHARED_DOC, cls.__doc__)
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
@@ -68,38 +71,48 @@ class Estimator(nn.Module, ABC):
             t0: The start time, likewise.
             seed: An integer repeats a result. None draws a new randomization from torch's generator.
         """
-        with self._opened(x0, t0, t1, seed_words(seed)) as (problem, traits, sampling):
+        return self._estimate(self.sde, self.payoff, x0, t0, t1, seed)
+
+    def tune(self: E, x0: Any, t1: Any, *, t0: Any = 0.0) -> E:
+        """Make the plan anew, for the model as it now is. The first call does this by itself."""
+        self._tune(self.sde, self.payoff, x0, t0, t1)
+        return self
+
+    def _estimate(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, seed: int | None) -> Estimate:
+        with begun(type(self).__name__, self._options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
+            traits = self._examine(problem)
             summary = self._run(problem, traits, sampling)
             if problem.check and not summary.finite:
                 raise non_finite_cause(problem, lambda: self._run(problem, traits, sampling))
             return conclude(problem, summary, type(self).__name__)
 
-    def tune(self: E, x0: Any, t1: Any, *, t0: Any = 0.0) -> E:
-        """Make the plan anew, for the model as it now is. The first call does this by itself."""
-        with self._opened(x0, t0, t1, (0, 0)) as (problem, traits, sampling):
+    def _tune(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any) -> None:
+        with begun(type(self).__name__, self._options, sde, payoff, x0, t0, t1, 0) as (problem, sampling):
+            traits = self._examine(problem)
             if self._options.variance_reduction:
                 self._plan = self._new_plan(problem, traits, sampling)
-        return self
 
-    @contextmanager
-    def _opened(self, x0: Any, t0: Any, t1: Any, seed: tuple[int, int]) -> Iterator[tuple[Problem, Traits, Sampling]]:
-        with (
-            opened(self.sde, self.payoff, x0, t0, t1, self._options.check) as problem,
-            Progress(self._options.progress, type(self).__name__).shown() as progress,
-        ):
-            key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled()
-            probed = self._probed
-            if probed is None or probed[0] != key:
-                probed = self._probed = key, find_traits(problem)
-            check_additive(problem)
-            self._admit(problem)
-            yield problem, probed[1], self._options.sampling(seed, progress)
+    def _examine(self, problem: Problem) -> Traits:
+        key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled()
+        probed = self._probed
+        if probed is None or probed[0] != key:
+            probed = self._probed = key, find_traits(problem)
+        check_additive(problem)
+        self._admit(problem)
+        return probed[1]
+
+    def _shared_plan(self, ranks: Ranks) -> Plan | None:
+        """Rank 0's, if the ranks have come to hold different ones, say by loading a checkpoint on one alone."""
+        plan = self._plan
+        if ranks.size > 1 and len(set(ranks.gather(lambda: plan and (plan.signature, plan.counts, plan.error)))) > 1:
+            plan = self._plan = ranks.first(lambda: plan)
+        return plan
 
     def _run(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
         if not self._options.variance_reduction:
             return self._textbook(problem, traits, sampling)
         extend = problem.check and self._request.levels is None
-        plan = self._plan
+        plan = self._shared_plan(sampling.ranks)
         if plan is not None and plan.signature == self._signature(problem, traits):
             summary = run_plan(self._ladder(problem, traits, plan.setup), plan, sampling, extend)
             if not (problem.check and _outgrown(plan, summary)):
@@ -118,8 +131,8 @@ class Estimator(nn.Module, ABC):
                 "x0 is on the meta device, where a pilot can measure nothing. Call .tune(x0, t1) on a real "
                 "device first, or pass variance_reduction=False."
             )
-        with torch.no_grad(), untouched(problem.device):
-            setup = self._setup(problem, traits, sampling)
+        with problem.rehearsal():
+            setup = sampling.ranks.first(lambda: self._setup(problem, traits, sampling))
             ladder = self._ladder(problem, traits, setup)
             return make_plan(ladder, sampling, self._request, self._signature(problem, traits), setup)
 
@@ -130,9 +143,7 @@ class Estimator(nn.Module, ABC):
         self._plan = decode(state)
 
     def extra_repr(self) -> str:
-        defaults = asdict(Options())
-        changed = {name: value for name, value in vars(self._options).items() if value != defaults[name]}
-        shown = self._settings() | {"samples": self._request.samples} | changed
+        shown = self._settings() | {"samples": self._request.samples} | self._options.changed()
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._model import arguments
 from .._model.probe import Traits
@@ -13,7 +14,7 @@ from .._quadrature.engine import integrate
 from .._quadrature.summary import Summary
 from .._quadrature.sweep import Sampling
 from .estimator import DEFAULT_SAMPLES, Estimator
-from .options import Options, checked_steps
+from .options import SharedOptions, checked_steps
 from .stepping.dynamics import principal_factors
 from .stepping.levels import GridLevels
 from .stepping.selection import SCHEME_NAMES, check_scheme, scheme_for
@@ -23,12 +24,26 @@ class FixedGrid(Estimator):
     """The mean of a payoff under a scheme with `steps` equal steps.
 
     The error bar covers sampling alone, and `bias` is None: one grid cannot see its own discretization error.
+
+    Args:
+        sde: A `tq.SDE`.
+        payoff: `payoff(x)` of the final state, a `PathPayoff` or a `RunningCost`.
+        steps: The number of steps. Observation times may add to it.
+        scheme: `"euler"`, `"heun"`, `"adams"`, `"tamed"`, `"milstein"`, `"platen"`, or `"auto"` to suit the noise.
+        (shared)
     """
 
     def __init__(
-        self, sde: SDE, payoff: Any, *, steps: int, scheme: str = "auto", samples: int = DEFAULT_SAMPLES, **options: Any
+        self,
+        sde: SDE,
+        payoff: Any,
+        *,
+        steps: int,
+        scheme: str = "auto",
+        samples: int = DEFAULT_SAMPLES,
+        **options: Unpack[SharedOptions],
     ) -> None:
-        super().__init__(sde, payoff, samples, 0, Options(**options))
+        super().__init__(sde, payoff, samples, 0, options)
         self._steps = checked_steps(steps)
         self._scheme = arguments.choice("scheme", scheme, SCHEME_NAMES)
 
@@ -51,7 +66,22 @@ class FixedGrid(Estimator):
 
 
 class EulerMaruyama(FixedGrid):
-    """`FixedGrid` with the Euler-Maruyama step, X + b(t, X) dt + sigma(t, X) dW. Its bias falls as 1/steps."""
+    """`FixedGrid` with the Euler-Maruyama step, X + b(t, X) dt + sigma(t, X) dW. Its bias falls as 1/steps.
 
-    def __init__(self, sde: SDE, payoff: Any, *, steps: int, samples: int = DEFAULT_SAMPLES, **options: Any) -> None:
+    Args:
+        sde: A `tq.SDE`.
+        payoff: `payoff(x)` of the final state, a `PathPayoff` or a `RunningCost`.
+        steps: The number of steps. Observation times may add to it.
+        (shared)
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> estimator = tq.EulerMaruyama(tq.SDE(lambda t, x: -x, 0.2), lambda x: x[..., 0], steps=10)
+        >>> round(float(estimator(1.0, 1.0, seed=0)), 3)  # 0.9^10
+        0.349
+    """
+
+    def __init__(
+        self, sde: SDE, payoff: Any, *, steps: int, samples: int = DEFAULT_SAMPLES, **options: Unpack[SharedOptions]
+    ) -> None:
         super().__init__(sde, payoff, steps=steps, scheme="euler", samples=samples, **options)

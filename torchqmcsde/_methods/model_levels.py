@@ -25,3 +25,6 @@ class ModelLevels(Ladder):
 
     def checkpoint(self) -> Callable[[], AbstractContextManager[None]]:
         return rewinder(self.device)
+
+    def eagerly(self) -> AbstractContextManager[None]:
+        return self.problem.eagerly()

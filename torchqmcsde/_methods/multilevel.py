@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._model import arguments
 from .._model.linear import with_outputs
 from .._model.probe import Traits
 from .._model.problem import Problem
 from .._model.sde import SDE
-from .._model.state import untouched
 from .._quadrature.allocation import power_of_two_below
 from .._quadrature.chunks import Share
 from .._quadrature.engine import integrate
@@ -20,7 +20,7 @@ from .._quadrature.summary import Summary
 from .._quadrature.sweep import Sampling
 from .._quadrature.tally import Tally
 from .estimator import DEFAULT_SAMPLES, Estimator
-from .options import Options, checked_steps
+from .options import SharedOptions, checked_steps
 from .stepping.coarsest import coarsest_doublings, grids_agree
 from .stepping.dynamics import principal_factors
 from .stepping.extrapolation import extrapolate
@@ -53,7 +53,7 @@ class CoupledGrids(GridLevels):
 
     @cached_property
     def _exact(self) -> Tensor:
-        with torch.no_grad(), untouched(self.device):
+        with self.problem.rehearsal():
             return with_outputs(grids_agree(self), len(self.outputs))
 
     def load(self, level: int, levels: int) -> float:
@@ -76,6 +76,14 @@ class Multilevel(Estimator):
 
     The corrections are small, so they need few paths. They also show the discretization bias, which is
     extrapolated away where their decay supports that. What remains is reported as `bias`.
+
+    Args:
+        sde: A `tq.SDE`.
+        payoff: `payoff(x)` of the final state, a `PathPayoff` or a `RunningCost`.
+        scheme: As for `FixedGrid`.
+        levels: The number of corrections. None adds them until the bias is well under the sampling error.
+        steps: The steps of the coarsest grid. None takes the first that is stable.
+        (shared)
     """
 
     def __init__(
@@ -87,11 +95,11 @@ class Multilevel(Estimator):
         levels: int | None = None,
         steps: int | None = None,
         samples: int = DEFAULT_SAMPLES,
-        **options: Any,
+        **options: Unpack[SharedOptions],
     ) -> None:
         if levels is not None:
             levels = arguments.count("levels", levels, 0, MAX_LEVELS, "Each level doubles the steps; None chooses.")
-        super().__init__(sde, payoff, samples, levels, Options(**options))
+        super().__init__(sde, payoff, samples, levels, options)
         self._scheme = arguments.choice("scheme", scheme, SCHEME_NAMES)
         self._steps = None if steps is None else checked_steps(steps)
         checked_steps((self._steps or 1) << (levels or CoupledGrids.shallowest), "steps * 2**levels")

@@ -1,13 +1,15 @@
 """The arguments that every entry point shares, checked once."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypedDict
 
 import torch
 
 from .._model import arguments
 from .._model.sde import SDE
 from .._points import KINDS, MAX_POINTS
+from .._quadrature.chunks import Squeeze
 from .._quadrature.progress import Progress
 from .._quadrature.ranks import Ranks
 from .._quadrature.sweep import Sampling
@@ -40,6 +42,34 @@ def seed_words(seed: Any) -> tuple[int, int]:
     return divmod(arguments.count("seed", seed, -(1 << 63), (1 << 64) - 1) % (1 << 64), 1 << 32)
 
 
+class SharedOptions(TypedDict, total=False):
+    """The keywords that every estimator takes, for type checkers. `Options` has their defaults."""
+
+    replicates: int
+    points: str
+    variance_reduction: bool
+    common_noise: bool
+    check: bool
+    progress: bool | None
+    chunk_size: int | None
+    group: Any
+    compile: bool
+
+
+SHARED_DOC = """
+        samples: Paths in each replicate, summed over the levels. A power of two works best.
+        replicates: Independent randomizations, 16 by default. With 1, `stderr` is NaN.
+        points: `"sobol"` (the default), `"owen"` for nested scrambling, or `"iid"` for plain Monte Carlo.
+        variance_reduction: False gives the textbook estimator, with no pilot.
+        common_noise: Batch items share their random numbers. False randomizes each on its own.
+        check: False skips the checks that make the host wait for the device.
+        progress: Whether to show a bar. The default shows one on a terminal, after two seconds.
+        chunk_size: The most paths to run at once. The default suits the device.
+        group: A `torch.distributed` process group, whose ranks all make the same call and share its work.
+        compile: Run the steps through `torch.compile`.
+"""
+
+
 @dataclass
 class Options:
     replicates: int = 16
@@ -49,18 +79,34 @@ class Options:
     check: bool = True
     progress: bool | None = None
     chunk_size: int | None = None
+    group: Any = None
+    compile: bool = False
 
     def __post_init__(self) -> None:
         self.replicates = arguments.count("replicates", self.replicates, 1, MAX_REPLICATES, "16 is usual.")
         arguments.choice("points", self.points, KINDS)
-        for name in ("variance_reduction", "common_noise", "check"):
+        for name in ("variance_reduction", "common_noise", "check", "compile"):
             setattr(self, name, arguments.flag(name, getattr(self, name)))
         if self.progress is not None:
             self.progress = arguments.flag("progress", self.progress)
         if self.chunk_size is not None:
             self.chunk_size = arguments.count("chunk_size", self.chunk_size, 1, MAX_POINTS)
+        self.group = Ranks(self.group)
+        self._squeeze = Squeeze()
 
-    def sampling(self, seed: tuple[int, ...], progress: Progress) -> Sampling:
-        return Sampling(
-            seed, self.replicates, self.points, self.common_noise, self.chunk_size, self.check, Ranks(), progress
-        )
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> "Options":
+        names = [field.name for field in fields(cls)]
+        for name in given.keys() - names:
+            raise TypeError(f"Got the unexpected keyword {name!r}; the shared options are samples, {', '.join(names)}.")
+        return cls(**given)
+
+    def changed(self) -> dict[str, Any]:
+        values = {field: getattr(self, field.name) for field in fields(self) if field.name != "group"}
+        return {field.name: value for field, value in values.items() if value != field.default}
+
+    def sampling(self, seed: Any, progress: Progress) -> Sampling:
+        """Rank 0's seed holds for all."""
+        words = self.group.first(lambda: seed_words(seed))
+        shared = self.points, self.common_noise, self.chunk_size, self.check
+        return Sampling(words, self.replicates, *shared, self.group, progress, self._squeeze)

@@ -8,13 +8,11 @@ from torch import Tensor
 from .._model import arguments
 from .._model.payoffs import PathPayoff
 from .._model.probe import check_additive, find_traits
-from .._model.problem import opened
 from .._model.sde import SDE
-from .._model.state import untouched
 from .._quadrature.chunks import Share
-from .._quadrature.progress import Progress
 from .._quadrature.sweep import Sweep
-from .options import Options, checked_samples, checked_sde, checked_steps, seed_words
+from .call import begun
+from .options import Options, checked_samples, checked_sde, checked_steps
 from .stepping.dynamics import principal_factors
 from .stepping.levels import GridLevels
 from .stepping.selection import SCHEME_NAMES, check_scheme, scheme_for
@@ -42,6 +40,7 @@ def sample(
     check: bool = True,
     progress: bool | None = None,
     chunk_size: int | None = None,
+    compile: bool = False,
 ) -> Tensor:
     """Simulate paths, and return their states: `(paths, *batch, d)`, or `(paths, *batch, len(times), d)`.
 
@@ -54,25 +53,22 @@ def sample(
         >>> tq.sample(tq.SDE(lambda t, x: -x, 0.2), [1.0, 2.0], 1.0, steps=20, paths=64, times=[0.5, 1]).shape
         torch.Size([64, 2, 2])
     """
-    options = Options(1, points, variance_reduction, common_noise, check, progress, chunk_size)
+    options = Options(1, points, variance_reduction, common_noise, check, progress, chunk_size, compile=compile)
     steps, shares = checked_steps(steps), [Share(0, checked_samples("paths", paths), 0)]
     arguments.choice("scheme", scheme, SCHEME_NAMES)
     payoff = _identity if times is None else PathPayoff(_identity, times)
-    with (
-        opened(checked_sde(sde), payoff, x0, t0, t1, options.check) as problem,
-        Progress(options.progress, "sample").shown() as bar,
-    ):
+    with begun("sample", options, checked_sde(sde), payoff, x0, t0, t1, seed) as (problem, sampling):
         traits = find_traits(problem)
         check_additive(problem)
         check_scheme(scheme, problem)
         stepper = scheme_for(scheme, problem, traits)
         setup: dict[str, Tensor] | None = None
         if options.variance_reduction and points != "iid":
-            with torch.no_grad(), untouched(problem.device):
+            with problem.rehearsal():
                 setup = principal_factors(problem) if options.check else {}
         levels = GridLevels(problem, traits, stepper, steps, setup)
         levels.mirrored = False  # the average of two paths is not a path
-        sweep = Sweep(levels, shares, options.sampling(seed_words(seed), bar))
+        sweep, bar = Sweep(levels, shares, sampling), sampling.progress
 
         def run() -> Tensor:
             bar.expect(shares[0].count)
@@ -82,7 +78,7 @@ def sample(
                 bar.advance(sum(piece.block.rows for piece in chunk))
             return parts[0] if len(parts) == 1 else torch.cat(parts)
 
-        states = run()
+        states = sampling.squeeze.retry(run)
         if options.check and not states.is_meta and not states.isfinite().all():
             raise non_finite_cause(problem, run)
         return states

@@ -12,7 +12,6 @@ from .._model.calls import Runaway
 from .._model.linear import with_outputs
 from .._model.payoffs import PathPayoff, RunningCost
 from .._model.problem import Problem
-from .._model.state import untouched
 from .._quadrature.estimate import ConvergenceWarning, Estimate
 from .._quadrature.summary import Doubt, Summary
 from .stepping.trial import trial_states
@@ -31,7 +30,7 @@ def warn(message: str) -> None:
 def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPointError:
     """Repeat a run that ended in NaN or infinity, this time watching for the cause."""
     try:
-        with torch.no_grad(), untouched(problem.device), problem.call.watch_closely():
+        with problem.rehearsal(), problem.call.watch_closely():
             run()
     except FloatingPointError as error:
         return error
@@ -43,11 +42,11 @@ def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPoi
 
 def _could_vary(problem: Problem, like: Tensor) -> Tensor:
     """False for outputs that are constant for a reason: no noise reaches what they read."""
-    with torch.no_grad(), untouched(problem.device):
+    with problem.rehearsal():
         x = trial_states(problem)[-1][1]
         noisy = with_outputs((x != x[:, :1]).any(0).any(0), like.ndim - len(problem.batch))
         if isinstance(problem.payoff, PathPayoff | RunningCost):
-            return noisy
+            return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
         # A payoff that answers to a nudge is not stuck on a flat piece.
         t1 = problem.t0 + problem.horizon
         here, nudged = (problem.final_value(t1, state) for state in (x, x + 1e-4 * (x.abs() + 1e-2)))

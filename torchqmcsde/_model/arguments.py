@@ -79,5 +79,7 @@ def register(module: nn.Module, name: str, value: Any) -> None:
         return
     setattr(module, name, value)
     owner = getattr(value, "__self__", None)
-    if isinstance(owner, nn.Module):  # a bound method, such as `net.drift`
+    if isinstance(owner, nn.Module) and all(
+        owner is not child for child in module.children()
+    ):  # a bound method, such as `net.drift`
         module.add_module(f"{name}_owner", owner)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -17,10 +17,18 @@ _DTYPE_ERRORS = ("same dtype", "expected scalar type", "should be the same", "mi
 _DOMAIN_REMEDY = "A step can leave a function's domain: clamp the state there, as in `v.clamp(min=0).sqrt()`."
 _RUNAWAY_REMEDY = "The state grew without bound: use more steps, scheme='tamed', or tq.expectation."
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def reads_only(function: F) -> F:
+    """Mark a function of the library's own, which never writes into its arguments and so needs no copies."""
+    vars(function)["_reads_only"] = True
+    return function
 
 
 class Runaway(FloatingPointError):
@@ -40,10 +48,9 @@ class Caller:
 
     def __call__(self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor) -> Tensor:
         """`function(t, x)`, or `function(x)` if `t` is None. `x` is already `(paths, *batch, ...)`."""
-        # Copies, since the function may write into its arguments.
-        inputs = [x.clone(memory_format=self._layout)]
-        if t is not None:
-            inputs.insert(0, t.expand(x.shape[:-1]).unsqueeze(-1).clone())
+        inputs = [x] if t is None else [t.expand(x.shape[:-1]).unsqueeze(-1), x]
+        if not getattr(function, "_reads_only", False):  # the function may write into its arguments
+            inputs = [tensor.clone(memory_format=self._layout) for tensor in inputs]
         try:
             if self.autocast is None:
                 result = function(*inputs)
@@ -75,13 +82,13 @@ class Caller:
         return state_first(result, x.ndim - 1)
 
     @contextmanager
-    def watch_closely(self) -> Iterator[None]:
+    def watch_closely(self, wanted: bool = True) -> Iterator[None]:
         """Look for the first non-finite number, at the cost of waiting for the device after every call."""
-        self._watching = True
+        before, self._watching = self._watching, wanted or self._watching
         try:
             yield
         finally:
-            self._watching = False
+            self._watching = before
 
     def watch(self, name: str, result: Tensor, t: Tensor, x: Tensor) -> None:
         """While watching, raise if the state `x` or the `result` computed from it is not finite."""

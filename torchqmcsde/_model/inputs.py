@@ -29,13 +29,17 @@ class Start(NamedTuple):
         return Linear.from_matrices(self.root, axes)
 
 
-def _like_parameters(model: nn.Module) -> tuple[torch.dtype, torch.device]:
+def like_parameters(model: nn.Module, default: Tensor | None = None) -> tuple[torch.dtype, torch.device]:
     """The dtype and device for a start that brings none."""
     for parameter in model.parameters():
         if parameter.dtype in (torch.float32, torch.float64):
             return parameter.dtype, parameter.device
     moved = (buffer.device for buffer in model.buffers() if buffer.device.type != "cpu")
-    return torch.get_default_dtype(), next(itertools.chain(moved, [torch.get_default_device()]))
+    devices = itertools.chain(
+        (parameter.device for parameter in model.parameters()), moved, [torch.get_default_device()]
+    )
+    dtype = torch.get_default_dtype() if default is None else default.dtype
+    return torch.promote_types(dtype, torch.float32), next(devices)
 
 
 def _distribution(x0: Distribution) -> Start:
@@ -58,7 +62,7 @@ def read_start(x0: Any, model: nn.Module) -> Start:
         start = Start(x0 if x0.ndim else x0[None])
     else:
         mean = torch.atleast_1d(arguments.real_tensor("x0", x0))
-        dtype, device = _like_parameters(model)
+        dtype, device = like_parameters(model)
         if isinstance(x0, np.ndarray) and x0.dtype in (np.float32, np.float64):
             dtype = torch.float32 if x0.dtype == np.float32 else torch.float64
         start = Start(mean.to(x0.device if isinstance(x0, Tensor) else device, dtype))

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from . import arguments
 from .calls import Caller, broadcasts_to
+from .compiled import Compiler
 from .inputs import batch_shape, read_start, read_time
 from .linear import Linear, state_first
 from .payoffs import PathPayoff, RunningCost
 from .sde import SDE, correlation_root
-from .state import autocast_dtype, exact_arithmetic
+from .state import autocast_dtype, exact_arithmetic, untouched
 
 _WORTH_SHARING, _WITNESSES = 1024, 16
 
@@ -22,8 +23,10 @@ _WORTH_SHARING, _WITNESSES = 1024, 16
 class Problem:
     """States here are `(d, paths, *batch)`, and times broadcast to `(paths, *batch)`."""
 
-    def __init__(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool) -> None:
-        self.sde, self.payoff = sde, payoff
+    def __init__(
+        self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None
+    ) -> None:
+        self.sde, self.payoff, self.compiler = sde, payoff, compiler
         start = read_start(x0, sde)
         self.check = check = check and not start.mean.is_meta
         self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
@@ -55,6 +58,20 @@ class Problem:
         if diagonal:
             return Linear(state_first(diffusion, self.axes), True)
         return Linear.from_matrices(diffusion, self.axes)
+
+    @contextmanager
+    def eagerly(self) -> Iterator[None]:
+        compiler, self.compiler = self.compiler, None
+        try:
+            yield
+        finally:
+            self.compiler = compiler
+
+    @contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        """For evaluations that are no part of the result: they keep no graph, compile nothing and leave no trace."""
+        with torch.no_grad(), untouched(self.device), self.eagerly():
+            yield
 
     def cast(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.device, self.dtype)
@@ -158,13 +175,15 @@ class Problem:
 
 
 @contextmanager
-def opened(sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool) -> Iterator[Problem]:
+def opened(
+    sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None = None
+) -> Iterator[Problem]:
     """The problem, in a context where the library's arithmetic is exact and what it caches is reusable."""
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
-        problem = Problem(sde, payoff, x0, t0, t1, check)
+        problem = Problem(sde, payoff, x0, t0, t1, check, compiler)
         stack.enter_context(exact_arithmetic(problem.device))
         # Made now, in the caller's grad mode: a pilot would otherwise cache them without their graph.
         _ = problem.t0, problem.horizon, problem.correlation_root

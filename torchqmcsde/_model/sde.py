@@ -36,6 +36,12 @@ class SDE(nn.Module):
     drift: Coefficient
     diffusion: Coefficient | Tensor
     correlation: Tensor | None
+    _one_time_a_call = False  # whether paths at different times are slow to evaluate together
+
+    @property
+    def _identity(self) -> nn.Module:
+        """What compiled code is kept for. An equation made anew for each call names its lasting `model`."""
+        return self._modules.get("model") or self
 
     def __init__(
         self,

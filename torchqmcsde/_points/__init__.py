@@ -2,9 +2,10 @@
 
 from .base import Block, Layout, Points, host_generator
 from .iid import IndependentPoints
+from .keyed import KeyedNormals
 from .owen import OwenPoints
 from .sobol import MAX_POINTS, SobolPoints
 
 KINDS: dict[str, type[Points]] = {"sobol": SobolPoints, "owen": OwenPoints, "iid": IndependentPoints}
 
-__all__ = ["KINDS", "MAX_POINTS", "Block", "Layout", "Points", "host_generator"]
+__all__ = ["KINDS", "MAX_POINTS", "Block", "KeyedNormals", "Layout", "Points", "host_generator"]

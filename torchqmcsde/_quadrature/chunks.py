@@ -1,15 +1,17 @@
 """Cuts the work into chunks that suit the device."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 
 from .._points import Block
 from .integrand import Integrand, Level
 from .warp import PLAIN, Warp
+
+T = TypeVar("T")
 
 
 class Share(NamedTuple):
@@ -64,6 +66,28 @@ def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: boo
         room.graph_bytes // max(1, level.graph_bytes * graphed),
     )
     return 1 << (max(2, min(room.paths, *limits)).bit_length() - 1)
+
+
+class Squeeze:
+    """Halves the chunks after each out-of-memory error, and remembers that for later calls."""
+
+    def __init__(self) -> None:
+        self.halvings = 0
+
+    def __call__(self, paths: int) -> int:
+        return min(paths, max(2, paths >> self.halvings))
+
+    def retry(self, work: Callable[[], T]) -> T:
+        before = self.halvings
+        while True:
+            try:
+                return work()
+            except torch.OutOfMemoryError:
+                if _DEVICE_ROOM.paths >> self.halvings <= 2:
+                    self.halvings = before
+                    raise
+            self.halvings += 1
+            torch.cuda.empty_cache()  # only here has the error let go of the failed chunk
 
 
 def _blocks(share: Share, replicates: int, items: int, capacity: int) -> Iterator[Block]:

@@ -76,7 +76,7 @@ def _dependencies(integrand: Integrand, shares: Sequence[Share], sampling: Sampl
     known = integrand.dependencies
     if new := [Share(level, 2, 0) for level in sorted({share.level for share in shares} - known.keys())]:
         sweep = Sweep(integrand, new, replace(sampling, replicates=1, chunk_size=2 * len(new), ranks=Ranks()))
-        with integrand.checkpoint()():
+        with integrand.checkpoint()(), integrand.eagerly():
             found = find_dependencies(lambda: [v for chunk in sweep.chunks() for v, _ in sweep.evaluate(chunk)])
         known |= {share.level: found for share in new}
     tensors = [tensor for share in shares for tensor in known[share.level]]
@@ -101,6 +101,7 @@ def _chunked(ledger: _Ledger) -> Sequence[Tensor]:
     integrand, sampling = sweep.integrand, sweep.sampling
     inputs = _dependencies(integrand, sweep.shares, sampling) if torch.is_grad_enabled() else []
     witness: list[Tensor | None] = []
+    halvings = sampling.squeeze.halvings
 
     def terms(again: bool) -> Iterator[list[Tensor | None]]:
         last: list[Tensor | None] = []  # of level 0, which any change of the model reaches
@@ -111,12 +112,12 @@ def _chunked(ledger: _Ledger) -> Sequence[Tensor]:
             del sums
         if not again:
             witness.extend(last)
-        elif last and sampling.check and integrand.device.type != "meta":
+        elif last and sampling.check and integrand.device.type != "meta" and halvings == sampling.squeeze.halvings:
             _check_replay(witness, last)
 
     shape = (sampling.replicates, *integrand.batch, *integrand.outputs)
     like = torch.empty(shape, dtype=torch.float64, device=integrand.device)
-    totals = ChunkedSum(terms, [like] * len(sweep.shares), inputs, integrand.checkpoint(), sampling.ranks)()
+    totals = ChunkedSum(terms, [like] * len(sweep.shares), inputs, integrand.checkpoint(), sampling)()
     if sampling.ranks.size > 1:
         ledger.share_with(sampling.ranks, like)
     return totals
@@ -126,9 +127,14 @@ def integrate(
     integrand: Integrand, shares: Sequence[Share], sampling: Sampling, *, profiled: bool = True
 ) -> list[Tally]:
     """One tally for each share. A single chunk keeps its graph; more are recomputed in the backward pass."""
-    ledger = _Ledger(Sweep(integrand, shares, sampling), profiled)
+    sweep = Sweep(integrand, shares, sampling)
     sampling.progress.expect(sampling.replicates * sum(share.count for share in shares))
-    first, *more = islice(ledger.sweep.chunks(graphed=torch.is_grad_enabled()), 2)
-    sums: Sequence[Tensor | None] = _chunked(ledger) if more or sampling.ranks.size > 1 else ledger.sums(first)
-    rows = zip(shares, sums, ledger.weights, ledger.profiles, strict=True)
-    return [Tally(share.count, total, *records) for share, total, *records in rows]  # type: ignore[arg-type]
+
+    def attempt() -> list[Tally]:
+        ledger = _Ledger(sweep, profiled)
+        first, *more = islice(sweep.chunks(graphed=torch.is_grad_enabled()), 2)
+        sums: Sequence[Tensor | None] = _chunked(ledger) if more or sampling.ranks.size > 1 else ledger.sums(first)
+        rows = zip(shares, sums, ledger.weights, ledger.profiles, strict=True)
+        return [Tally(share.count, total, *records) for share, total, *records in rows]  # type: ignore[arg-type]
+
+    return sampling.squeeze.retry(attempt)

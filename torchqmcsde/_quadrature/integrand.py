@@ -49,6 +49,10 @@ class Integrand(ABC):
         """A maker of contexts in which evaluations behave as they would now, and leave no trace."""
         return nullcontext
 
+    def eagerly(self) -> AbstractContextManager[None]:
+        """A context in which nothing is compiled."""
+        return nullcontext()
+
     @abstractmethod
     def level(self, index: int) -> Level: ...
 

@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -123,7 +124,8 @@ class Pilot:
         dimension = self.integrand.level(level).dimension
         rotations: list[Tensor | None] = [None]
         if dimension > 1:
-            learned = learn_rotation(self.integrand, level, _GRADIENT_PATHS, self.sampling, self.scale)
+            learn = partial(learn_rotation, self.integrand, level, _GRADIENT_PATHS, self.sampling, self.scale)
+            learned = self.sampling.ranks.first(learn)
             rotations += [] if learned is None else [learned]
         widenings = {0: 1.0, 1: 1.5} | ({dimension: 1.4} if 1 < dimension <= _FEW_DIMENSIONS else {3: 1.25})
         return [

@@ -1,7 +1,9 @@
 """Shares a call among the ranks of a process group. With no group, every operation is the identity."""
 
+import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -16,8 +18,16 @@ class Ranks:
     """Every exchange starts by asking whether any rank has failed, so an error reaches all and none waits."""
 
     def __init__(self, group: Any = None) -> None:
+        if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+            raise TypeError(
+                f"group is {group!r}; expected a process group that this rank belongs to, such as "
+                "torch.distributed.group.WORLD after init_process_group."
+            )
         self.group = group
         self.rank, self.size = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+
+    def __deepcopy__(self, memo: Any) -> "Ranks":
+        return self
 
     def mine(self, items: Iterable[T]) -> Iterator[T]:
         return islice(items, self.rank, None, self.size)
@@ -48,18 +58,28 @@ class Ranks:
         """Rank 0's result, for choices that all must share."""
         return self.gather(work)[0]
 
-    def guarded(self, work: Callable[[], T]) -> T:
-        """Run a whole call. An error between two exchanges is delivered at the others' next one, or at the end."""
-        if self.group is None:
-            return work()
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Around a whole call. An error between two exchanges is delivered at the others' next one, or at the end."""
         try:
-            result = work()
+            yield
         except BaseException as error:
-            if not getattr(error, "_on_all_ranks", False):
+            if self.group is not None and not getattr(error, "_on_all_ranks", False):
                 self._exchange(error, None, [None] * self.size)
             raise
         self.gather(lambda: None)
-        return result
+
+    def require_same(self, what: str, tensors: Sequence[Tensor]) -> None:
+        """Ranks that integrate different problems would add their parts up to a confident, wrong number."""
+        if self.group is None:
+            return
+        first, *others = self.gather(lambda: list(map(_fingerprint, tensors)))
+        for rank, other in enumerate(others, 1):
+            if len(first) != len(other) or not all(map(_alike, first, other)):
+                raise ValueError(
+                    f"Ranks 0 and {rank} have different {what}; expected the same, since a group shares one estimate. "
+                    "For a different minibatch on each rank, leave group=None and use DistributedDataParallel."
+                )
 
     def reduce(self, tensors: Sequence[Tensor], maximum: bool = False) -> None:
         """Sum in place over the ranks, or take the maximum. Call it right after a `gather`."""
@@ -82,3 +102,14 @@ def _portable(error: BaseException | None) -> BaseException | None:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def _fingerprint(tensor: Tensor) -> tuple[tuple[int, ...], float, float]:
+    """The shape, a sum that depends on the entries' order, and the scale of that sum."""
+    terms = tensor.detach().double().flatten().nan_to_num(0, 0, 0)
+    terms = terms * torch.arange(len(terms), device=terms.device).add(0.5).sin()
+    return tuple(tensor.shape), terms.sum().item(), terms.norm().item()
+
+
+def _alike(first: tuple[Any, float, float], second: tuple[Any, float, float]) -> bool:
+    return first[0] == second[0] and math.isclose(first[1], second[1], abs_tol=1e-5 * first[2])

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .dependencies import leaves_behind
-from .ranks import Ranks
+from .sweep import Sampling
 
 Terms = Sequence[Tensor | None]
 
@@ -29,7 +29,7 @@ class ChunkedSum:
     like: Sequence[Tensor]  # the outputs' shapes and dtypes
     inputs: Sequence[Tensor]
     replay: Callable[[], AbstractContextManager[None]]
-    ranks: Ranks
+    sampling: Sampling
     repeated: bool = False
     originals: Sequence[Tensor] = ()  # of the inputs, if some of those are detached stand-ins
 
@@ -45,7 +45,8 @@ class ChunkedSum:
         return totals
 
     def totals(self) -> list[Tensor]:
-        return self.ranks.total(self._local)
+        total = partial(self.sampling.ranks.total, self._local)
+        return self.sampling.squeeze.retry(total) if self.repeated else total()
 
     def __call__(self) -> Sequence[Tensor]:
         if self.inputs and torch.is_grad_enabled():
@@ -54,6 +55,8 @@ class ChunkedSum:
 
     def pulled_back(self, cotangents: Sequence[Tensor]) -> "ChunkedSum":
         """The sum whose outputs are the gradients of `inputs`."""
+        if self.sampling.check:
+            self.sampling.ranks.require_same("losses in the backward pass", cotangents)
         # A cotangent's history may lead back to this very sum, so the chunks see it detached.
         weights = [cotangent.detach().requires_grad_(cotangent.requires_grad) for cotangent in cotangents]
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._points import host_generator
 from .chunks import Share
 from .integrand import Integrand
+from .ranks import Ranks
 from .sweep import Sampling, Sweep
 from .warp import reflectors_onto
 
@@ -17,7 +18,7 @@ _DIRECTIONS = 32
 
 def _gradients(integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor) -> Tensor | None:
     """Gradients `(paths, D)` of random signed sums of the outputs, or None if autograd gives none."""
-    sampling = replace(sampling, replicates=1, points="iid", common_noise=True)
+    sampling = replace(sampling, replicates=1, points="iid", common_noise=True, ranks=Ranks())
     sweep = Sweep(integrand, [Share(level, paths, level)], sampling)
     generator = host_generator(sampling.seed, 4)
     rows = []

@@ -38,6 +38,7 @@ class Summary:
     evident_bias: Tensor | None = None  # the part of `bias` that is not sampling noise
     doubts: list[Doubt] = field(default_factory=list)
     unseen: Sequence[Tensor] | None = None  # for each level, a squared error that its replicates cannot show
+    resolution: Tensor | float = 0.0  # the integrand's own error, relative to the payoff's spread
 
     @cached_property
     def _terms(self) -> list[Tensor]:
@@ -65,7 +66,7 @@ class Summary:
     def rounding(self) -> Tensor:
         """The error that no number of paths removes."""
         first = self.tallies[0]
-        floor = 2 * torch.finfo(self.dtype).eps * first.size + _NORMAL_RESOLUTION * first.spread
+        floor = 2 * torch.finfo(self.dtype).eps * first.size + (_NORMAL_RESOLUTION + self.resolution) * first.spread
         return floor * (first.span > 0)
 
     @cached_property

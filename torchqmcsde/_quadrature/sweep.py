@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._points import KINDS, Block, Layout, host_generator
-from .chunks import Piece, Share, paths_per_chunk, schedule
+from .chunks import Piece, Share, Squeeze, paths_per_chunk, schedule
 from .integrand import Draw, Integrand
 from .progress import Progress
 from .ranks import Ranks
@@ -28,6 +28,7 @@ class Sampling:
     check: bool = True
     ranks: Ranks = field(default_factory=Ranks)
     progress: Progress = field(default_factory=lambda: Progress(False, ""))
+    squeeze: Squeeze = field(default_factory=Squeeze)
 
 
 class Sweep:
@@ -57,7 +58,8 @@ class Sweep:
         """All ranks' chunks. `graphed` leaves room for what autograd keeps."""
         items, sampling = math.prod(self.noise_batch), self.sampling
         capacities = [
-            sampling.chunk_size or paths_per_chunk(self.integrand, level, items, graphed) for level in self.levels
+            sampling.squeeze(sampling.chunk_size or paths_per_chunk(self.integrand, level, items, graphed))
+            for level in self.levels
         ]
         if sampling.ranks.size > 1:  # a small job must still reach every rank
             fair = (-(-share.count * sampling.replicates // sampling.ranks.size) for share in self.shares)

@@ -87,9 +87,10 @@ class Climb:
 
     @property
     def viable(self) -> bool:
-        """Whether the pilot's levels are finite and behave."""
+        """Whether the pilot's levels are finite and behave, and the integrand is fine enough for the goal."""
         summary = self._pilot_summary()
-        return bool(summary.finite) and not any(doubt.mask.any() for doubt in summary.doubts)
+        coarse = 4 * self._reach * summary.resolution * summary.tallies[0].spread > self.goal.tolerance(summary)
+        return bool(summary.finite and not coarse.any()) and not any(doubt.mask.any() for doubt in summary.doubts)
 
     def _costs(self, levels: int) -> list[float]:
         return [self.ladder.level(index).cost for index in range(levels)]

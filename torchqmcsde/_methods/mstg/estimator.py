@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ..._model import arguments
-from ..._model.payoffs import PathPayoff, RunningCost
+from ..._model.payoffs import PathPayoff
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._model.sde import SDE
@@ -16,7 +17,7 @@ from ..._quadrature.engine import integrate
 from ..._quadrature.summary import Doubt, Summary
 from ..._quadrature.sweep import Sampling
 from ..estimator import DEFAULT_SAMPLES, Estimator
-from ..options import Options, checked_sde
+from ..options import SharedOptions, checked_sde
 from . import decay
 from .frame import ALTERNATIVE
 from .levels import JumpLevels
@@ -32,10 +33,8 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
             "MSTG needs additive noise, but this diffusion is a function that may depend on the state. If it "
             f"ignores x, say so with tq.SDE(..., additive=True). {ALTERNATIVE}"
         )
-    if callable(sde.diffusion):
-        return f"MSTG takes no diffusion that depends on the state or the time. {ALTERNATIVE}"
-    if isinstance(payoff, PathPayoff | RunningCost):
-        return f"MSTG takes no {type(payoff).__name__}: its random grid passes no fixed times. {ALTERNATIVE}"
+    if isinstance(payoff, PathPayoff):
+        return f"MSTG takes no PathPayoff: its random grid passes no fixed times. {ALTERNATIVE}"
     return None
 
 
@@ -55,6 +54,13 @@ class MSTG(Estimator):
 
     The mean is a series whose level n takes n + 1 steps on a random grid. The levels fall off like 1/n!, so a
     few are enough, unless the drift changes fast with the state. Then the result is flagged.
+
+    Args:
+        sde: A `tq.SDE` whose diffusion has full rank, and is a constant or depends on time alone.
+        payoff: `payoff(x)` of the final state, or a `RunningCost`.
+        levels: The highest level kept. None chooses it from the levels' decay.
+        beta: The paper's rate of jumps. It only shares out the paths, and only with `variance_reduction=False`.
+        (shared)
     """
 
     def __init__(
@@ -65,13 +71,13 @@ class MSTG(Estimator):
         levels: int | None = None,
         beta: float = 1.0,
         samples: int = DEFAULT_SAMPLES,
-        **options: Any,
+        **options: Unpack[SharedOptions],
     ) -> None:
         if levels is not None:
             levels = arguments.count("levels", levels, 0, MAX_LEVELS, "None chooses it from the levels' decay.")
         if reason := refusal(checked_sde(sde), payoff):
             raise ValueError(reason)
-        super().__init__(sde, payoff, samples, levels, Options(**options))
+        super().__init__(sde, payoff, samples, levels, options)
         self._beta = arguments.positive("beta", beta)
 
     def _settings(self) -> dict[str, Any]:
@@ -92,10 +98,11 @@ class MSTG(Estimator):
         ideal = poisson_shares(samples, self._beta * horizon, MAX_LEVELS if levels is None else levels)
         counts = [math.floor(share) for share in ideal]
         shares = [Share(n, max(1, count), 0, start=sum(counts[:n])) for n, count in enumerate(counts)]
-        tallies = integrate(self._ladder(problem, traits, None), shares, sampling)
+        ladder = self._ladder(problem, traits, None)
+        tallies = integrate(ladder, shares, sampling)
         kept = [count / share if count else 0.0 for count, share in zip(counts, ideal, strict=True)]
         error = None if sampling.replicates > 1 else tallies[0].spread / samples**0.5
-        summary = Summary(tallies, problem.dtype, kept)
+        summary = Summary(tallies, problem.dtype, kept, resolution=ladder.resolution)
         if horizon == 0:
             summary.bias = torch.zeros_like(tallies[0].mean)
             return summary

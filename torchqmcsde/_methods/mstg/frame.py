@@ -1,12 +1,12 @@
 """Coordinates in which the noise is white and the reference drift is diagonal."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from ..._model.linear import Linear
 from ..._model.problem import Problem
+from .flow import Flow, steady_flow
+from .timed_noise import TimedNoise, tabulate
 
 _WORST_CONDITION = 1e6
 ALTERNATIVE = "Use time stepping instead: tq.expectation or tq.Multilevel."
@@ -43,12 +43,28 @@ def noise_root(problem: Problem, diffusion: Linear) -> Linear:
     return Linear.from_matrices(matrices, problem.axes)
 
 
-class Flow(NamedTuple):
-    """The exact step of dy = (rate y + r) ds + dW with r frozen: y' = decay y + gain r + spread z."""
+def _covariances(problem: Problem, sigma: Linear) -> Tensor:
+    matrices, correlation = sigma.matrices(problem.d), problem.correlation_root
+    matrices = matrices if correlation is None else matrices @ correlation.double()
+    return matrices @ matrices.mT
 
-    decay: Tensor | None
-    gain: Tensor
-    spread: Tensor
+
+def _keeps_its_shape(problem: Problem, sigma: Linear) -> bool:
+    """Whether the table's covariance is diagonal once whitened."""
+    return sigma.diagonal and (len(sigma.tensor) == 1 or problem.correlation_root is None)
+
+
+def _average(problem: Problem, sigma: Linear) -> Linear:
+    """A root of the table's mean covariance."""
+    if _keeps_its_shape(problem, sigma):
+        sizes = sigma.tensor.detach().square().mean(1, True).sqrt()
+        return noise_root(problem, Linear(problem.cast(sizes), True))
+    covariances = _covariances(problem, sigma).detach()
+    if problem.check:
+        scales = covariances.diagonal(0, -2, -1).sqrt().clamp(min=1e-150)
+        if (torch.linalg.eigvalsh(covariances / scales[..., None] / scales[..., None, :]) < 1e-12).any():
+            raise _singular("is singular at some times")
+    return Linear.from_matrices(torch.linalg.cholesky_ex(covariances.mean(0, True))[0], problem.axes)
 
 
 class Frame:
@@ -56,13 +72,21 @@ class Frame:
 
     In it dy = pull(s, y) ds + dW on 0 <= s <= 1, whatever the sign or size of the horizon T. The reference
     drift is `rates * y`. Any orthogonal `basis` U and any rates give the same mean, so both come from the plan.
+
+    For a diffusion sigma(t), the frame takes its average, and `TimedNoise` with `power` takes what remains.
     """
 
-    def __init__(self, problem: Problem, basis: Tensor | None = None, rates: Tensor | None = None) -> None:
-        self.problem = problem
-        assert problem.constant is not None
-        root, horizon = noise_root(problem, problem.constant), problem.horizon
-        size = horizon.abs().sqrt()
+    def __init__(
+        self, problem: Problem, basis: Tensor | None = None, rates: Tensor | None = None, power: Tensor | None = None
+    ) -> None:
+        self.problem, horizon = problem, problem.horizon
+        sigma = problem.constant or tabulate(problem)
+        self.root = root = noise_root(problem, sigma) if problem.constant else _average(problem, sigma)
+        self.rates = None
+        if rates is not None:
+            rates = self._per_item(rates) * horizon.abs()
+            self.rates = rates.where(rates.abs() > 1e-12, 1e-12)  # any value is valid, and the flow divides by it
+        size, inverse = horizon.abs().sqrt(), None
         if root.diagonal and basis is None:
             self._out, self._in = (Linear(root.tensor * size, True), Linear(horizon.sign() * size / root.tensor, True))
         else:
@@ -70,15 +94,21 @@ class Frame:
             if basis is not None:
                 matrices = matrices @ basis.to(problem.device)
             inverse = torch.linalg.inv_ex(matrices)[0]
-            size = size[..., None, None]
+            size, sign = size[..., None, None], horizon.sign()[..., None, None]
             self._out = Linear.from_matrices(problem.cast(matrices) * size, problem.axes)
-            self._in = Linear.from_matrices(
-                problem.cast(inverse) * size * horizon.sign()[..., None, None], problem.axes
-            )
-        self.rates = None
-        if rates is not None:
-            rates = self._per_item(rates) * horizon.detach().abs()
-            self.rates = rates.where(rates.abs() > 1e-12, 1e-12)  # any value is valid, and the flow divides by it
+            self._in = Linear.from_matrices(problem.cast(inverse) * size * sign, problem.axes)
+        self.timed = None if problem.constant else self._timed(sigma, inverse, 0.0 if power is None else float(power))
+        # Whether another basis would cost nothing. A diagonal table would turn into one of matrices.
+        self.turns_freely = self.timed is None or not root.diagonal or len(root.tensor) == 1
+
+    def _timed(self, sigma: Linear, inverse: Tensor | None, power: float) -> TimedNoise:
+        if self.problem.check and sigma.diagonal and (sigma.tensor == 0).any():
+            raise _singular("is 0 at some times")
+        if inverse is None or (sigma.diagonal and len(sigma.tensor) == 1):
+            variances = sigma.tensor.square()
+            return TimedNoise(variances / variances.detach().mean(1, True), True, self.rates, power)
+        whitened = inverse @ _covariances(self.problem, sigma) @ inverse.mT
+        return TimedNoise(whitened.movedim((-2, -1), (0, 1)), False, self.rates, power)
 
     def _per_item(self, rates: Tensor) -> Tensor:
         """Rates `(d or 1, *batch)` as `(d, 1, 1, *batch)`; their average if they were fitted to another batch."""
@@ -97,10 +127,5 @@ class Frame:
         return self._in(drift.expand(self.problem.d, *drift.shape[1:]))
 
     def flow(self, s: Tensor, gap: Tensor) -> Flow:
-        """For gaps `(paths, *batch)`; each part broadcasts to `(d, branches, paths, *batch)`."""
-        gap = gap[None, None]
-        if self.rates is None:
-            return Flow(None, gap, gap.sqrt())
-        growth = (self.rates * gap).expm1()
-        gain = growth / self.rates
-        return Flow(growth + 1, gain, torch.addcmul(gain, gain, growth, value=0.5).sqrt())
+        """The step from `s` over `gap`, both `(paths, *batch)`."""
+        return steady_flow(self.rates, gap) if self.timed is None else self.timed.flow(s, gap)

@@ -25,8 +25,12 @@ class Jump(NamedTuple):
     weight: Tensor | None = None
     axis: Tensor | None = None  # uniform on (0, 1), to choose a direction where the drift did not change
 
+    def rows(self, which: slice) -> "Jump":
+        start, gap = (time[which] if len(time) > 1 else time for time in self[:2])
+        return Jump(start, gap, self.normals[:, which], *(None if part is None else part[which] for part in self[3:]))
 
-def _survival(normals: Tensor) -> Tensor:
+
+def survival(normals: Tensor) -> Tensor:
     """1 - Phi(z), kept off 0 and 1."""
     limits = torch.finfo(normals.dtype)
     return ((normals * math.sqrt(0.5)).erfc() / 2).clamp(limits.tiny, 1 - limits.eps)
@@ -57,7 +61,7 @@ class TextbookJumps(Jumps):
         return (self.d + 1) * (level + 1)
 
     def __call__(self, draws: Sequence[Draw]) -> Iterator[Jump]:
-        waits = [-_survival(draw.head[: draw.level + 1]).log() for draw in draws]
+        waits = [-survival(draw.head[: draw.level + 1]).log() for draw in draws]
         gaps = [wait / wait.sum(0) for wait in waits]
         normals = [draw.head[draw.level + 1 :].split(self.d) for draw in draws]
         start = torch.zeros_like(_joined([gap[0] for gap in gaps]))
@@ -109,13 +113,13 @@ class StickJumps(Jumps):
         if n == 0:
             return _Coordinates([draw.head], *[draw.head[:0]] * 4)
         ordered = draw.head.index_select(0, _slots(self.d, n, radii, draw.head.device))
-        normals, uniforms = ordered[: self.d * (n + 1)], _survival(ordered[self.d * (n + 1) :])
+        normals, uniforms = ordered[: self.d * (n + 1)], survival(ordered[self.d * (n + 1) :])
         logs = uniforms[: n + radii].log()
         if self.d == n == 1:
             # A step's own normal as the radius is smoother. Deeper, the product of its weights has heavy tails.
             radius, weight = normals[1:], normals[1:] / 2
         else:
-            radius = (-2 * (logs[n:] if radii else _survival(normals[1:]).log())).sqrt()
+            radius = (-2 * (logs[n:] if radii else survival(normals[1:]).log())).sqrt()
             weight = torch.full_like(radius, _RAYLEIGH_WEIGHT)
         return _Coordinates(normals.split(self.d), logs[:n], radius, weight, uniforms[n + radii :])
 

@@ -1,13 +1,15 @@
 """MSTG's levels, run together as one padded batch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._model.linear import with_outputs
+from ..._model.payoffs import RunningCost
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._quadrature.integrand import Draw, Level
@@ -16,9 +18,11 @@ from ..._quadrature.tally import Tally
 from ..model_levels import ModelLevels
 from . import branching, decay
 from .frame import Frame
-from .jumps import Jump, StickJumps, TextbookJumps
+from .jumps import Jump, StickJumps, TextbookJumps, survival
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
+
+_Reader = Callable[[Tensor, Tensor], Tensor]
 
 
 class _Tree(NamedTuple):
@@ -28,6 +32,9 @@ class _Tree(NamedTuple):
     residual: Tensor  # the frozen part of the drift, on the step just taken
     weight: Tensor  # (branches, paths, *batch)
 
+    def rows(self, which: slice) -> "_Tree":
+        return _Tree(self.y[:, :, which], self.residual[:, :, which], self.weight[:, which])
+
 
 class JumpLevels(ModelLevels):
     """Level n corrects a path with a frozen drift for n changes of that drift, at uniform random times.
@@ -35,7 +42,9 @@ class JumpLevels(ModelLevels):
     Its value is g(X_T) times, for each change, a weight for the derivative along that change, over n!. Rows are
     sorted by level, so step i works on a prefix of them: one drift call a step, and none on padding.
 
-    `setup` holds the frame's basis and rates. None gives the paper's estimator.
+    A running cost is read once, at a uniform time within the last step, and weighted by that step's length.
+
+    `setup` holds the frame's arguments. None gives the paper's estimator.
     """
 
     shallowest, deepest = 2, 12
@@ -45,15 +54,16 @@ class JumpLevels(ModelLevels):
         self.frame = Frame(problem, **(setup or {}))
         self._jumps = (TextbookJumps if setup is None else StickJumps)(problem.d)
         self._splits = 0 if setup is None else _SPLIT_STEPS
+        self._running = isinstance(problem.payoff, RunningCost)
 
     def level(self, index: int) -> Level:
         branches = 1 << min(index, self._splits)
         calls = branches * (1 + max(0, index - self._splits))
         return Level(
-            dimension=self.problem.start_dimension + self._jumps.dimension(index),
-            cost=2.25 * calls if index else 1.5,
+            dimension=self.problem.start_dimension + self._jumps.dimension(index) + self._running,
+            cost=(2.25 * calls if index else 1.5) * (1 + self._running + (self.frame.timed is not None) / 2),
             width=branches * max(self.problem.d, math.prod(self.outputs)),
-            graph_bytes=3 * calls * self.traits.step_bytes,
+            graph_bytes=3 * (1 + self._running) * calls * self.traits.step_bytes,
         )
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
@@ -61,17 +71,27 @@ class JumpLevels(ModelLevels):
         if split := self.problem.start_dimension:
             origin = self.problem.start(torch.cat([draw.head[:split] for draw in draws], 1))
             draws = [draw._replace(head=draw.head[split:]) for draw in draws]
-        ending = {draw.level: draw.head.shape[1] for draw in draws}
+        ending, readings = {draw.level: draw.head.shape[1] for draw in draws}, {}
+        if self._running:  # its time takes the second coordinate
+            readings = {draw.level: survival(draw.head[1]) for draw in draws}
+            draws = [draw._replace(head=torch.cat([draw.head[:1], draw.head[2:]])) for draw in draws]
         values: list[Tensor] = []
         tree = None
         for step, jump in enumerate(self._jumps(draws)):
             before, rows = tree, jump.normals.shape[1]
-            tree = self._advance(tree, origin, jump, step)
+            pull = self._pull(before, origin, jump)
+            tree = self._advance(before, pull, jump, step)
             if step in ending:
                 rows -= ending[step]
-                values.append(self._finish(tree, before, origin, step, rows))
+                done = slice(rows, None)
+                before, start = before and before.rows(done), origin[:, done] if split else origin
+                value = self._weighted(self._payoff, tree.rows(done), before, start, step)
+                if self._running:
+                    pull = pull[:, :, done] if pull.shape[2] > 1 else pull
+                    value = value + self._running_cost(before, pull, jump.rows(done), readings[step], start, step)
+                values.append(value)
                 origin = origin[:, :rows] if split else origin
-            tree = _Tree(tree.y[:, :, :rows], tree.residual[:, :, :rows], tree.weight[:, :rows])
+            tree = tree.rows(slice(rows))
         return values[::-1]
 
     def _states(self, origin: Tensor, y: Tensor) -> Tensor:
@@ -80,46 +100,64 @@ class JumpLevels(ModelLevels):
             origin = origin[:, None].expand(-1, y.shape[1], *origin.shape[1:]).flatten(1, 2)
         return self.frame.state(origin, y.flatten(1, 2))
 
-    def _advance(self, tree: _Tree | None, origin: Tensor, jump: Jump, step: int) -> _Tree:
-        frame, problem = self.frame, self.problem
-        decay, gain, spread = frame.flow(jump.start, jump.gap)
+    def _read(self, function: Callable[[Tensor, Tensor], Tensor], s: Tensor, origin: Tensor, y: Tensor) -> Tensor:
+        """A function of time and state, on all branches at once."""
+        t = self.frame.time(s)
+        return function(t.expand(y.shape[1], y.shape[2], *t.shape[1:]).flatten(0, 1), self._states(origin, y))
+
+    def _pull(self, tree: _Tree | None, origin: Tensor, jump: Jump) -> Tensor:
+        """The drift at the start of a step, `(d, branches, paths or 1, *batch)`."""
+        problem = self.problem
         if tree is None:
             shape = (problem.d, jump.normals.shape[1], *self.batch)
-            residual = frame.pull(problem.first_drift(origin.expand(shape)))[:, None]
-            y = torch.addcmul(gain * residual, spread, jump.normals[:, None]).expand(shape[0], 1, *shape[1:])
+            return self.frame.pull(problem.first_drift(origin.expand(shape)))[:, None]
+        pull = self.frame.pull(self._read(problem.drift, jump.start, origin, tree.y))
+        return pull.expand(-1, tree.y.shape[1] * tree.y.shape[2], *self.batch).unflatten(1, tree.y.shape[1:3])
+
+    def _advance(self, tree: _Tree | None, pull: Tensor, jump: Jump, step: int) -> _Tree:
+        flow = self.frame.flow(jump.start, jump.gap)
+        residual = flow.paced(pull)
+        if tree is None:
+            y = flow.moved(flow.gain * residual, jump.normals[:, None])
+            y = y.expand(self.problem.d, 1, jump.normals.shape[1], *self.batch)
             return _Tree(y, residual.expand_as(y), y.new_ones(()).expand(y.shape[1:]))
-        t = frame.time(jump.start)
         y = tree.y
-        t = t.expand(y.shape[1], *t.shape).flatten(0, 1)
-        x = self._states(origin, y)
-        residual = frame.pull(problem.drift(t, x)).expand_as(x).unflatten(1, y.shape[1:3])
-        slope = spread.reciprocal()
-        if decay is not None and frame.rates is not None:
-            residual, slope = torch.addcmul(residual, frame.rates, y, value=-1), slope * decay
-            y = decay * y
+        if flow.decay is not None and self.frame.rates is not None:
+            residual, y = torch.addcmul(residual, self.frame.rates, y, value=-1), flow.decay * y
         branch = branching.pair if step <= self._splits else branching.single
-        z, weight = branch((residual - tree.residual) * slope, jump)
-        y = torch.addcmul(torch.addcmul(y, gain, residual)[:, None], spread[:, None], z)
+        z, weight = branch(flow.direction(residual - tree.residual), jump)
+        y = flow.moved(torch.addcmul(y, flow.gain, residual)[:, None], z)
         residual = residual[:, None].expand_as(y)
         return _Tree(y.flatten(1, 2), residual.flatten(1, 2), (weight * tree.weight).flatten(0, 1))
 
-    def _finish(self, tree: _Tree, before: _Tree | None, origin: Tensor, level: int, first: int) -> Tensor:
-        """The values of the paths from row `first` on, which have reached the horizon."""
-        origin = origin[:, first:] if self.problem.start_dimension else origin
-        value = self._payoff(origin, tree.y[:, :, first:])
+    def _weighted(self, read: _Reader, tree: _Tree, before: _Tree | None, origin: Tensor, level: int) -> Tensor:
+        """The level's value, from what `read` gives on each branch of the finished paths."""
+        value = read(origin, tree.y).unflatten(0, tree.y.shape[1:3])
         if before is None:
             return value[0]
-        if level > self._splits:  # a lone weight has mean 0, so the payoff before the step is a free control
-            value = value - self._payoff(origin, before.y[:, :, first:])
-        return (value * with_outputs(tree.weight[:, first:], len(self.outputs))).sum(0) / math.factorial(level)
+        if level > self._splits:  # a lone weight has mean 0, so the value before the step is a free control
+            value = value - read(origin, before.y).unflatten(0, before.y.shape[1:3])
+        return (value * with_outputs(tree.weight, len(self.outputs))).sum(0) / math.factorial(level)
 
     def _payoff(self, origin: Tensor, y: Tensor) -> Tensor:
-        value = self.problem.final_value(self.problem.t0 + self.problem.horizon, self._states(origin, y))
-        assert value is not None
-        return value.unflatten(0, y.shape[1:3])
+        x = self._states(origin, y)
+        value = self.problem.final_value(self.problem.t0 + self.problem.horizon, x)
+        return self.problem.tainted(x.new_zeros(*x.shape[1:], *self.outputs), x) if value is None else value
+
+    def _running_cost(
+        self, before: _Tree | None, pull: Tensor, jump: Jump, share: Tensor, origin: Tensor, level: int
+    ) -> Tensor:
+        gap = (jump.gap * share).clamp(min=torch.finfo(self.dtype).eps)
+        tree = self._advance(before, pull, jump._replace(gap=gap), level)
+        rate = self._weighted(partial(self._read, self.problem.rate, jump.start + gap), tree, before, origin, level)
+        return rate * with_outputs(jump.gap * self.problem.horizon.abs(), len(self.outputs))
 
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
-        return decay.assess(Summary(tallies, self.dtype), error)
+        return decay.assess(Summary(tallies, self.dtype, resolution=self.resolution), error)
+
+    @property
+    def resolution(self) -> Tensor | float:
+        return 0.0 if self.frame.timed is None else self.frame.timed.error
 
     def diverges(self, tallies: Sequence[Tally]) -> bool:
         return decay.diverges(tallies)

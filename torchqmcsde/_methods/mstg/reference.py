@@ -9,19 +9,33 @@ from torch import Tensor
 
 from ..._model.linear import principal_axes
 from ..._model.problem import Problem
-from .frame import Frame, noise_root
+from .frame import Frame
 
 _TIMES = 6
+_POWERS = (0.0, 0.5, 1.0)
 _LARGEST_MATRIX = 64
 _LARGEST_GROWTH = 4.0  # of rate times horizon; mean reversion needs no limit
 _WORTHWHILE = 0.7  # a richer fit must cut the residual's variance to this share
 
 
-def _principal_basis(problem: Problem) -> Tensor | None:
-    """The basis that puts the noise's largest component first."""
-    assert problem.constant is not None
-    root = noise_root(problem, problem.constant)
-    return None if root.diagonal else principal_axes(root.matrices(problem.d))[1]
+def _best_power(problem: Problem) -> dict[str, Tensor]:
+    """The pace that the drift's size follows most closely in time."""
+    if problem.constant is not None:
+        return {}
+    frames = {power: Frame(problem, power=torch.tensor(power, device="cpu")) for power in _POWERS}
+    frame, ones = frames[0.0], (1,) * len(problem.batch)
+    y = problem.cast(torch.from_numpy(np.random.default_rng(0).standard_normal((problem.d, 8))))
+    x = frame.state(problem.x0, y.view(*y.shape, *ones)).expand(*y.shape, *problem.batch)
+    times = problem.cast((torch.arange(_TIMES, device="cpu") + 0.5) / _TIMES).view(-1, *ones)
+    pulls = torch.stack([frame.pull(problem.drift(frame.time(s[None]), x)).expand_as(x) for s in times])
+    sizes = pulls.square().mean((1, 2)).log() / 2
+
+    def misfit(power: float) -> float:
+        pace = frames[power].flow(times, 0 * times).pace
+        assert pace is not None
+        return (sizes - pace.log()).var(0).nan_to_num(0).mean().item()
+
+    return {"power": torch.tensor(min(_POWERS, key=misfit), device="cpu")}
 
 
 def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
@@ -38,7 +52,8 @@ def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
     states, pulls, initial = [], [], y
     for step in range(_TIMES + 1):
         s = gap * min(step, _TIMES - 0.25)  # short of the end, where a drift may be singular
-        pull = frame.pull(problem.drift(frame.time(s), frame.state(origin, y))).expand_as(y)
+        flow = frame.flow(s, gap)
+        pull = flow.paced(frame.pull(problem.drift(frame.time(s), frame.state(origin, y)))).expand_as(y)
         if step:
             change = pull - initial  # a random start's own part of the drift never changes along its path
             states.append(y - y.mean(1, keepdim=True))
@@ -46,8 +61,7 @@ def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
         else:
             initial = pull
         if step < _TIMES:
-            _, gain, spread = frame.flow(s, gap)
-            y = y + gain[:, 0] * pull + spread[:, 0] * normals(problem.d)
+            y = flow.moved(y[:, None] + flow.gain * pull[:, None], normals(problem.d)[:, None])[:, 0]
         if step == 1 and problem.start_dimension == 0 and frame.rates is None:
             break  # with no rates yet, a stiff drift would throw later steps far off
     return torch.cat(states, 1).double(), torch.cat(pulls, 1).double()
@@ -76,7 +90,7 @@ def _fit(frame: Frame, basis: Tensor | None) -> dict[str, Tensor]:
     if not (y.isfinite().all() and pull.isfinite().all()):
         return best
     candidates = [(best, y, pull)]
-    if 1 < problem.d <= _LARGEST_MATRIX:
+    if 1 < problem.d <= _LARGEST_MATRIX and frame.turns_freely:
         turn = _turn(y, pull)
         turned = (torch.tensordot(turn.T.to(y.device), each, 1) for each in (y, pull))
         candidates.append(({"basis": turn if basis is None else basis @ turn}, *turned))  # type: ignore[arg-type]
@@ -91,9 +105,13 @@ def _fit(frame: Frame, basis: Tensor | None) -> dict[str, Tensor]:
 
 
 def fit_reference(problem: Problem) -> dict[str, Tensor]:
-    """A `basis` and `rates` for the frame. A first fit near the start steers the paths for the second."""
-    basis = _principal_basis(problem)
-    first = _fit(Frame(problem, basis), basis)
+    """The frame's arguments. A first fit near the start steers the paths for the second."""
+    pace = _best_power(problem)
+    frame, basis = Frame(problem, **pace), None
+    if not frame.root.diagonal:  # put the noise's largest component first
+        basis = principal_axes(frame.root.matrices(problem.d))[1]
+        frame = Frame(problem, basis, **pace)
+    first = _fit(frame, basis)
     steering = first.get("rates", torch.zeros(1, dtype=torch.float64, device="cpu"))
-    second = _fit(Frame(problem, first.get("basis"), steering), first.get("basis"))
-    return second if "rates" in second or basis is None else {"basis": basis}
+    second = _fit(Frame(problem, first.get("basis"), steering, **pace), first.get("basis"))
+    return pace | (second if "rates" in second or basis is None else {"basis": basis})

@@ -9,6 +9,7 @@ from ..._model.calls import Runaway
 from ..._quadrature.chunks import Share
 from ..._quadrature.integrand import Draw
 from ..._quadrature.pilot import PILOT_SEED
+from ..._quadrature.ranks import Ranks
 from ..._quadrature.sweep import Sampling, Sweep
 from .levels import GridLevels
 
@@ -55,7 +56,7 @@ def _ran_away(levels: GridLevels, level: int, sampling: Sampling) -> bool:
 
 def coarsest_doublings(levels: GridLevels, sampling: Sampling, first: int) -> int:
     """How often to halve the steps of level 0 of `levels`. Time alone asks for 2^`first` steps."""
-    sampling = replace(sampling, seed=PILOT_SEED, replicates=1, common_noise=True)
+    sampling = replace(sampling, seed=PILOT_SEED, replicates=1, common_noise=True, ranks=Ranks())
     free = max(0, levels.steps_at(0).bit_length() - 1)  # observation times already force this many doublings
     for doublings in range(max(0, first - free), max(1, _DOUBLINGS - free)):
         payoffs = _payoffs(levels, doublings + 1, sampling)

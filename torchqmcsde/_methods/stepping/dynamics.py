@@ -55,3 +55,8 @@ class Dynamics:
 
     def correlate(self, dw: Tensor) -> Tensor:
         return dw if self.mixing is None else Linear(self.mixing, False)(dw)
+
+    def shaken(self, t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
+        """`x` plus the noise term. For a Stratonovich equation, sigma is averaged over the noise's own step."""
+        moved = self.diffusion(t, x).add_to(x, noise)
+        return moved.lerp(self.diffusion(t, moved).add_to(x, noise), 0.5) if self.stratonovich else moved

@@ -8,6 +8,8 @@ from torch import Tensor
 from .dynamics import Dynamics
 from .grid import Step
 
+Memory = tuple[Tensor, ...]
+
 
 class Scheme(ABC):
     """Advances a state `(d, paths, *batch)` by one step, given independent Brownian increments `dw`."""
@@ -24,6 +26,10 @@ class Scheme(ABC):
     @abstractmethod
     def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor: ...
 
+    def advance(self, step: Step, x: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        """The step, for a scheme that also hands something on to the next one."""
+        return self(step, x, dw), memory
+
 
 class Euler(Scheme):
     """Euler-Maruyama: x + b dt + sigma dW. Weak order 1, at one drift and one diffusion call.
@@ -34,10 +40,7 @@ class Euler(Scheme):
 
     def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
-        dw = model.correlate(dw)
-        moved = model.diffusion(step.t, x).add_to(x, dw)
-        if model.stratonovich:
-            moved = moved.lerp(model.diffusion(step.t, moved).add_to(x, dw), 0.5)
+        moved = model.shaken(step.t, x, model.correlate(dw))
         return torch.addcmul(moved, model.drift_before(step, x), step.dt)
 
 
@@ -78,6 +81,33 @@ class Tamed(Heun):
 
     def _capped(self, drift: Tensor, x: Tensor, step: Step) -> Tensor:
         return drift / ((drift * step.dt).abs() / (1 + x.abs())).amax(0, keepdim=True).clamp(min=1)
+
+
+class Adams(Scheme):
+    """The two-step Adams-Bashforth rule for the drift. Weak order 2 for additive noise, at one drift call a step.
+
+    Choose it when the drift is a large network. It is stable only up to half the step length that Heun's is.
+    """
+
+    calls = 1.2
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        self.order = 2 if dynamics.additive else 1
+
+    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+        return self.advance(step, x, dw, ())[0]
+
+    def advance(self, step: Step, x: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        model = self.dynamics
+        slope = drift = model.drift_before(step, x)
+        if memory:
+            earlier, length = memory
+            # After a far shorter step, the change in the drift is mostly noise.
+            reach = step.dt.abs() / (2 * length.abs()).maximum(step.dt.abs()).clamp(min=torch.finfo(x.dtype).tiny)
+            slope = torch.addcmul(drift, drift - earlier, reach)
+        moved = model.shaken(step.t + step.dt / 2, x, model.correlate(dw))
+        return torch.addcmul(moved, slope, step.dt), (drift, step.dt)
 
 
 class Milstein(Scheme):

@@ -3,11 +3,12 @@
 from ..._model.probe import Traits, is_elementwise
 from ..._model.problem import Problem
 from .platen import Platen
-from .schemes import Euler, Heun, Milstein, Scheme, Tamed
+from .schemes import Adams, Euler, Heun, Milstein, Scheme, Tamed
 
 SCHEMES: dict[str, type[Scheme]] = {
     "euler": Euler,
     "heun": Heun,
+    "adams": Adams,
     "tamed": Tamed,
     "milstein": Milstein,
     "platen": Platen,

@@ -1,0 +1,107 @@
+"""from_torchsde, against torchsde's own solver on the same noise."""
+
+import math
+
+import pytest
+import torch
+import torchsde
+from torch import nn
+
+import torchqmcsde as tq
+from tests.helpers import assert_mean, assert_right, f64, first
+
+FORMS = [("f", "g"), ("f_and_g",), ("f", "g_prod"), ("f_and_g_prod",)]
+CHANNELS = {"diagonal": 2, "scalar": 1, "additive": 3, "general": 3}
+
+
+def model_of(noise, calculus, form):
+    """It insists on torchsde's calling convention, and reads the time as a Python number."""
+
+    def f(self, t, y):
+        assert t.ndim == 0 and y.ndim == 2
+        return math.cos(t) - self.kappa * y.flip(1)
+
+    def g(self, t, y):
+        if noise == "diagonal":
+            return 0.5 * y.cos() + t / 4
+        mixing = f64([[0.5, 0.1, -0.2], [0.3, 0.4, 0.0]])[:, : CHANNELS[noise]]
+        return mixing * (1 + t * torch.ones_like(y) if noise == "additive" else y.flip(1).cos())[..., None]
+
+    def g_prod(self, t, y, v):
+        return g(self, t, y) * v if noise == "diagonal" else torch.bmm(g(self, t, y), v[..., None])[..., 0]
+
+    methods = {
+        "f": f,
+        "g": g,
+        "g_prod": g_prod,
+        "f_and_g": lambda *args: (f(*args), g(*args)),
+        "f_and_g_prod": lambda *args: (f(*args[:3]), g_prod(*args)),
+    }
+    model = type("Model", (nn.Module,), {name: methods[name] for name in form})()
+    model.noise_type, model.sde_type, model.kappa = noise, calculus, nn.Parameter(f64(0.5))
+    return model
+
+
+@pytest.mark.parametrize("form", FORMS, ids="+".join)
+@pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
+@pytest.mark.parametrize("noise", CHANNELS)
+def test_every_kind_of_model_agrees_with_sdeint(noise, calculus, form):
+    model, x0 = model_of(noise, calculus, form), f64([1.0, 0.5])
+    sde = tq.interop.from_torchsde(model)
+    assert [name for name, _ in sde.named_parameters()] == ["drift_owner.model.kappa"]
+    ours = tq.FixedGrid(sde, lambda x: x * x, steps=4, samples=256, replicates=4)(x0, 0.5, seed=0)
+    bm = tq.interop.SobolBrownian(0, 0.5, (2048, CHANNELS[noise]), seed=0, dtype=torch.float64)
+    method = "euler" if calculus == "ito" else "midpoint"
+    theirs = (
+        torchsde.sdeint(model, x0.expand(2048, 2), f64([0, 0.5]), bm=bm, method=method, dt=1 / 64)[-1].square().mean(0)
+    )
+    assert_right(ours, theirs.detach(), within=0.025, slack=0.012)  # the calculi differ by 0.03 or more
+    ours, theirs = (torch.autograd.grad(value.sum(), model.kappa)[0].item() for value in (ours.value, theirs))
+    assert ours == pytest.approx(theirs, rel=0.03)
+
+
+class Forced(nn.Module):
+    """dY = (t - Y) dt + dW/2."""
+
+    noise_type, sde_type = "additive", "ito"
+
+    def __init__(self, read):
+        super().__init__()
+        self.read = read
+
+    def f(self, t, y):
+        return self.read(t) - y
+
+    def g(self, t, y):
+        return y.new_full((len(y), 1, 1), 0.5)
+
+
+@pytest.mark.parametrize("read", [torch.Tensor.item, torch.clone])
+@pytest.mark.parametrize("kind", [tq.MSTG, tq.Multilevel, None])
+def test_each_path_is_given_its_own_time(kind, read):
+    sde, ends = tq.interop.from_torchsde(Forced(read)), f64([0.5, 1.0])
+    if kind is None:
+        estimate = tq.expectation(sde, first, f64([0.0]), ends, atol=1e-3, seed=0)
+    else:
+        estimate = kind(sde, first, samples=512)(f64([0.0]), ends, seed=0)
+    assert_right(estimate, ends - 1 + (-ends).exp(), within=0.04)
+
+
+def test_a_noise_size_that_products_do_not_reveal():
+    class Vague:
+        noise_type, sde_type = "general", "ito"
+
+        def f_and_g_prod(self, t, y, v):
+            return 0 * y, v.sum(1, keepdim=True) + 0 * y
+
+    with pytest.raises(ValueError, match="noise_size="):
+        tq.sample(tq.interop.from_torchsde(Vague()), [0.0], 1.0, steps=1, paths=4)
+    states = tq.sample(tq.interop.from_torchsde(Vague(), noise_size=3), [0.0], 1.0, steps=1, paths=4096, seed=0)
+    assert_mean(states.square(), 3.0, within=0.5)
+
+
+def test_what_is_no_torchsde_model():
+    with pytest.raises(ValueError, match="noise_type is None"):
+        tq.interop.from_torchsde(nn.Linear(1, 1))
+    with pytest.raises(TypeError, match="f_and_g_prod"):
+        tq.interop.from_torchsde(model_of("diagonal", "ito", ["f"]))

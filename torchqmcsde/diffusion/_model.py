@@ -1,0 +1,160 @@
+"""A network with its schedule, and one call's run of its reverse SDE."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Normal
+
+from .._methods.sampler import sample
+from .._model import arguments
+from .._model.inputs import batch_shape, like_parameters, read_start
+from .._model.sde import SDE
+from ._reverse import PREDICTIONS, Reverse
+from ._schedules import Schedule
+
+
+class Model(nn.Module):
+    """A diffusion model.
+
+    Args:
+        network: `network(x, t)`, with `x` of shape `(B, *shape)` and `t` of shape `(B,)`. A condition comes as a
+            third argument, or as keywords if it is a dict.
+        schedule: A `VP`, `VE` or `DiscreteVP`.
+        shape: The shape of one sample.
+        prediction: What the network returns: `"noise"`, `"score"`, `"v"` or `"data"`.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> model = tq.diffusion.Model(lambda x, t: -x, tq.diffusion.VP(), (3, 8, 8), prediction="score")
+        >>> model.sample(16, steps=20, seed=0).shape
+        torch.Size([16, 3, 8, 8])
+    """
+
+    network: Callable[..., Tensor]
+
+    def __init__(
+        self, network: Callable[..., Tensor], schedule: Schedule, shape: Sequence[int], *, prediction: str = "noise"
+    ) -> None:
+        super().__init__()
+        arguments.register(self, "network", arguments.function("network", network, "network(x, t)"))
+        if not isinstance(schedule, Schedule):
+            raise TypeError(f"schedule is {schedule!r}; expected tq.diffusion.VP(), VE() or DiscreteVP(...).")
+        if not isinstance(shape, Sequence) or not shape:
+            raise TypeError(f"shape is {shape!r}; expected the shape of one sample, such as (2,) or (3, 32, 32).")
+        self.schedule, self.prediction = schedule, arguments.choice("prediction", prediction, PREDICTIONS)
+        self.shape = tuple(arguments.count("An entry of shape", size, 1, 1 << 24) for size in shape)
+        # Follows .to(), for a network that has no parameters to show its dtype and device.
+        self.register_buffer("_like", torch.empty(0), persistent=False)
+
+    def sample(
+        self,
+        paths: int,
+        x: Tensor | None = None,
+        t: Any = None,
+        *,
+        condition: Any = None,
+        steps: int = 32,
+        seed: int | None = None,
+        scheme: str = "adams",
+        points: str = "sobol",
+        progress: bool | None = None,
+        chunk_size: int | None = None,
+    ) -> Tensor:
+        """Samples `(paths, *batch, *shape)`, at one network call a step. Call under `no_grad` to keep no graph.
+
+        Args:
+            paths: The number of samples for each batch item.
+            x, t: States `(*batch, *shape)` and their times, to continue from. The default is pure noise.
+            condition: A tensor, or a dict of them, whose first axis is the last axis of the batch.
+            steps, seed, scheme, points, progress, chunk_size: As for `tq.sample`.
+        """
+        run = Run(self, x, t, condition)
+        options: dict[str, Any] = {"scheme": scheme, "points": points, "progress": progress, "chunk_size": chunk_size}
+        states = sample(run.sde, run.start, 1.0, t0=run.clock, steps=steps, paths=paths, seed=seed, **options)
+        return run.reverse.data(states).unflatten(-1, self.shape)
+
+    def extra_repr(self) -> str:
+        return f"{type(self.schedule).__name__}, shape={self.shape}, prediction={self.prediction!r}"
+
+
+def _conditions(condition: Any) -> dict[str | None, Tensor]:
+    """By keyword; None stands for the third positional argument."""
+    named = dict(condition) if isinstance(condition, Mapping) else {} if condition is None else {None: condition}
+    for value in named.values():
+        if not isinstance(value, Tensor) or value.ndim == 0:
+            raise TypeError(
+                f"condition holds {value!r}; expected a tensor with the batch on its first axis. For a single "
+                "condition, add that axis with [None]."
+            )
+    return named
+
+
+class Run:
+    """The equation, start and batch of one call. It keeps its own condition, for the backward pass."""
+
+    def __init__(self, model: Model, x: Any, t: Any, condition: Any) -> None:
+        self._model, self._conditions = model, _conditions(condition)
+        halves = (p.dtype for p in model.parameters() if p.dtype in (torch.float16, torch.bfloat16))
+        self._half = next(halves, None)
+        self.reverse = reverse = Reverse(self._predict, model.schedule, model.prediction)
+        self.sde = SDE(reverse.drift, reverse.diffusion, additive=True)
+        self.sde.add_module("model", model)
+        if (x is None) != (t is None):
+            raise TypeError("Only one of x and t is given; expected both, or neither to start from pure noise.")
+        shapes = {f"condition {name or ''}".strip(): value.shape[:1] for name, value in self._conditions.items()}
+        self.start: Tensor | Normal
+        if x is None:
+            dtype, device = like_parameters(model, model.get_buffer("_like"))
+            zero = torch.zeros(*batch_shape(**shapes), math.prod(model.shape), dtype=dtype, device=device)
+            self.start, self.clock = (
+                Normal(zero, torch.ones_like(zero), validate_args=False),
+                zero.new_zeros((), device="cpu"),
+            )
+        else:
+            x, t = self._states(x), self._times(t)
+            batch = batch_shape(x=x.shape[:-1], t=t.shape, **shapes)
+            self.start, self.clock = reverse.state(x, t[..., None]).expand(*batch, -1), reverse.clock(t)
+
+    def _states(self, x: Any) -> Tensor:
+        shape = self._model.shape
+        x = read_start(x.float() if isinstance(x, Tensor) and x.dtype == self._half else x, self._model).mean
+        if x.shape[-len(shape) :] != shape:
+            raise ValueError(f"x has shape {tuple(x.shape)}; expected (*batch, *shape) with shape={shape}.")
+        return x.flatten(-len(shape))
+
+    def _times(self, t: Any) -> Tensor:
+        time, schedule = arguments.real_tensor("t", t).double(), self._model.schedule
+        low, high = schedule.t_min, schedule.t_max
+        if time.device.type == "cpu" and not ((time >= 0) & (time <= high * (1 + 1e-6))).all():
+            raise ValueError(f"t is {t!r}; expected times from 0 to {high}, the range of the schedule.")
+        return time.clamp(low, high)
+
+    def call(self, name: str, function: Callable[..., Tensor], x: Tensor, *more: Tensor) -> Tensor:
+        """`function` on a flat batch of shaped states, with their conditions. `x` is `(paths, *batch, d)`."""
+        lead = x.shape[:-1]
+        flat = x.clone(memory_format=torch.contiguous_format).view(-1, *self._model.shape)
+        named = {
+            key: value.expand(*lead, *value.shape[1:]).flatten(0, len(lead) - 1)
+            for key, value in self._conditions.items()
+        }
+        third = [named.pop(None)] if None in named else []
+        result = function(flat, *more, *third, **named)  # type: ignore[arg-type]
+        if not isinstance(result, Tensor) or result.shape[:1] != flat.shape[:1]:
+            found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else f"a {type(result).__name__}"
+            raise ValueError(
+                f"The {name} returned {found} for x of shape {tuple(flat.shape)}; expected a tensor with the same "
+                "first axis. For a diffusers network, use tq.interop.from_diffusers."
+            )
+        return result.unflatten(0, lead)
+
+    def _predict(self, x: Tensor, t: Tensor) -> Tensor:
+        result = self.call("network", self._model.network, x.to(self._half or x.dtype), t.flatten())
+        if result.shape[x.ndim - 1 :] != self._model.shape:
+            raise ValueError(
+                f"The network returned samples of shape {tuple(result.shape[x.ndim - 1 :])}; expected "
+                f"{self._model.shape}, like its input."
+            )
+        return result.reshape(x.shape).to(x.dtype)

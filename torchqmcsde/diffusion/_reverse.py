@@ -1,0 +1,69 @@
+"""The reverse SDE, in the variables in which few steps are accurate.
+
+With l = log(sigma / alpha), a^2 = sigmoid(-2 l) and s^2 = sigmoid(2 l), the state v = a x_0 + s noise has about unit
+size under any schedule. On a clock c that runs from 0 to 1 while l falls at speed k, it obeys
+
+    dv = k s (s v - 2 predicted noise) dc + sqrt(2 k) s dW.
+
+l is a sinh of the clock, which puts most steps at the noise levels where the detail of unit-sized data appears.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._model.calls import reads_only
+from ._schedules import Schedule
+
+PREDICTIONS = ("noise", "score", "v", "data")
+_CENTRE, _WIDTH = -1.0, 1.5
+
+
+def _shares(level: Tensor) -> tuple[Tensor, Tensor]:
+    return (-2 * level).sigmoid().sqrt(), (2 * level).sigmoid().sqrt()
+
+
+class Reverse:
+    """`network(x, t)` takes `(paths, *batch, d)` and `(paths, *batch, 1)` here."""
+
+    def __init__(self, network: Callable[[Tensor, Tensor], Tensor], schedule: Schedule, prediction: str) -> None:
+        self._network, self._schedule, self._prediction = network, schedule, prediction
+        ends = schedule._level(torch.tensor([schedule.t_max, schedule.t_min], dtype=torch.float64, device="cpu"))
+        self._first, last = ((ends - _CENTRE) / _WIDTH).asinh().tolist()
+        self._span = self._first - last
+        self._last_share = 1 / math.sqrt(1 + math.exp(2 * ends[1].item()))
+
+    def clock(self, t: Tensor) -> Tensor:
+        return (self._first - ((self._schedule._level(t) - _CENTRE) / _WIDTH).asinh()) / self._span
+
+    def state(self, x: Tensor, t: Tensor) -> Tensor:
+        return x if self._schedule._preserving else x * _shares(self._schedule._level(t))[0].to(x.device, x.dtype)
+
+    def data(self, v: Tensor) -> Tensor:
+        """The final state, on the data's scale."""
+        return v / self._last_share
+
+    def _level_and_speed(self, clock: Tensor) -> tuple[Tensor, Tensor]:
+        angle = self._first - self._span * clock
+        return _CENTRE + _WIDTH * angle.sinh(), _WIDTH * self._span * angle.cosh()
+
+    @reads_only
+    def drift(self, clock: Tensor, v: Tensor) -> Tensor:
+        level, speed = self._level_and_speed(clock)
+        (a, s), schedule = _shares(level), self._schedule
+        t = schedule._time(level.double()).clamp(schedule.t_min, schedule.t_max).to(v.dtype)
+        noise = self._network(v if schedule._preserving else v / a, t)
+        if self._prediction == "score":
+            noise = noise * -(s if schedule._preserving else level.exp())
+        elif self._prediction == "v":
+            noise = s * v + a * noise
+        elif self._prediction == "data":
+            noise = (v - a * noise) / s
+        return torch.addcmul(speed * s * s * v, speed * s, noise, value=-2)
+
+    @reads_only
+    def diffusion(self, clock: Tensor, v: Tensor) -> Tensor:
+        level, speed = self._level_and_speed(clock)
+        return (2 * speed).sqrt() * _shares(level)[1]

@@ -1,0 +1,131 @@
+"""Expectations over a diffusion model's samples."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import Unpack
+
+from .._methods.fixed_grid import FixedGrid
+from .._methods.options import SharedOptions
+from .._methods.sampler import sample
+from .._methods.verdict import warn
+from .._model import arguments
+from .._model.calls import reads_only
+from .._model.sde import SDE
+from .._model.state import untouched
+from .._quadrature.estimate import Estimate, LevelRow
+from ._model import Model, Run
+
+_WITNESSES = 16
+_WIDEST_RELATIVE_ERROR = 0.25  # of a mean whose logarithm still has an honest error bar
+
+
+def _unbound(*_: Tensor) -> Tensor:
+    raise TypeError("This estimator is given its equation and payoff anew on each call.")
+
+
+class ExpectedReward(nn.Module):
+    """E[reward(X_0)] over a model's samples, with an error bar, and gradients for the network and the reward.
+
+    The error bar covers sampling alone. To see the step's bias, double `steps`.
+
+    Args:
+        model: A `Model`.
+        reward: `reward(x)` takes `(B, *shape)` and returns `(B, *outputs)`. It gets any condition as the network does.
+        steps, scheme: The grid. The default scheme has order 2, at one network call a step.
+        samples: Paths in each replicate.
+        options: Any other arguments of `tq.FixedGrid`.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> model = tq.diffusion.Model(lambda x, t: -x, tq.diffusion.VP(), (2,), prediction="score")
+        >>> round(float(tq.diffusion.ExpectedReward(model, lambda x: x.square().sum(-1))(seed=0)), 1)
+        2.0
+    """
+
+    reward: Callable[..., Tensor]
+
+    def __init__(
+        self,
+        model: Model,
+        reward: Callable[..., Tensor],
+        *,
+        steps: int = 32,
+        scheme: str = "adams",
+        samples: int = 256,
+        **options: Unpack[SharedOptions],
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, Model):
+            raise TypeError(f"model is a {type(model).__name__}; expected a tq.diffusion.Model around the network.")
+        self.model = model
+        arguments.register(self, "reward", arguments.function("reward", reward, "reward(x)"))
+        self._grid = FixedGrid(
+            SDE(_unbound, _unbound), _unbound, steps=steps, samples=samples, scheme=scheme, **options
+        )
+
+    def _run(self, x: Tensor | None, t: Any, condition: Any) -> Run:
+        run = Run(self.model, x, t, condition)
+        run.sde.add_module("owner", self)  # so that the reward's parameters are found
+        return run
+
+    def _payoff(self, run: Run) -> Callable[[Tensor], Tensor]:
+        return reads_only(lambda v: run.call("reward", self.reward, run.reverse.data(v)))
+
+    def forward(
+        self, x: Tensor | None = None, t: Any = None, *, condition: Any = None, seed: int | None = None
+    ) -> Estimate:
+        """The estimate, of shape `(*batch, *outputs)`. The arguments are those of `Model.sample`."""
+        run = self._run(x, t, condition)
+        return self._grid._estimate(run.sde, self._payoff(run), run.start, run.clock, 1.0, seed)
+
+    def tune(self, x: Tensor | None = None, t: Any = None, *, condition: Any = None) -> "ExpectedReward":
+        """Make the plan anew, for the model as it now is. The first call does this by itself."""
+        run = self._run(x, t, condition)
+        self._grid._tune(run.sde, self._payoff(run), run.start, run.clock, 1.0)
+        return self
+
+
+class ValueFunction(ExpectedReward):
+    """The soft value log E[exp reward(X_0) | X_t = x]. It is built and called like `ExpectedReward`.
+
+    The logarithm of an estimated mean is low by about `stderr`^2 / 2. If a few paths carry the mean, it is flagged.
+    """
+
+    def _shifted(self, run: Run) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """exp(reward - shift), with a shift near the largest rewards so that it neither overflows nor vanishes."""
+        reward, grid = super()._payoff(run), self._grid
+        options: dict[str, Any] = grid._settings() | {
+            "check": grid._options.check,
+            "chunk_size": grid._options.chunk_size,
+        }
+        device = (run.start if isinstance(run.start, Tensor) else run.start.loc).device
+        with torch.no_grad(), untouched(device):
+            states = sample(
+                run.sde, run.start, 1.0, t0=run.clock, paths=_WITNESSES, seed=0, common_noise=True, **options
+            )
+            shift = reward(states).to(states.dtype).amax(0).nan_to_num(0, 0, 0)
+        return reads_only(lambda v: (reward(v).to(v.dtype) - shift).exp()), shift
+
+    def _payoff(self, run: Run) -> Callable[[Tensor], Tensor]:
+        return self._shifted(run)[0]
+
+    def forward(
+        self, x: Tensor | None = None, t: Any = None, *, condition: Any = None, seed: int | None = None
+    ) -> Estimate:
+        """The estimate, of shape `(*batch, *outputs)`. The arguments are those of `Model.sample`."""
+        run = self._run(x, t, condition)
+        payoff, shift = self._shifted(run)
+        mean = self._grid._estimate(run.sde, payoff, run.start, run.clock, 1.0, seed)
+        value, stderr = mean.value.log() + shift, mean.stderr / mean.value.detach()
+        sound = ~(stderr > _WIDEST_RELATIVE_ERROR).any()
+        if self._grid._options.check and not sound.is_meta and mean.converged and not sound:
+            warn(
+                f"The mean of exp(reward) has a relative error of {stderr.max():.2g}, so its logarithm is probably too "
+                "low. Use more samples, or a reward that varies less."
+            )
+        row = LevelRow(0, mean.paths, value.detach(), stderr)
+        return replace(mean, value=value, stderr=stderr, levels=(row,), _trusted=sound & mean._trusted)

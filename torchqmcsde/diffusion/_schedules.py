@@ -1,0 +1,111 @@
+"""Noise schedules: x_t = alpha(t) x_0 + sigma(t) noise."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._model import arguments
+
+
+def _as_time(t: Any) -> Tensor:
+    time = arguments.real_tensor("t", t)
+    return time if isinstance(t, Tensor) and t.is_floating_point() else time.to(torch.get_default_dtype())
+
+
+def _increasing(**values: float) -> tuple[float, float]:
+    (lower, low), (upper, high) = ((name, arguments.positive(name, value)) for name, value in values.items())
+    if low >= high:
+        raise ValueError(f"{lower} is {low} and {upper} is {high}; expected {lower} < {upper}.")
+    return low, high
+
+
+class Schedule(ABC):
+    """Sampling runs from `t_max` down to `t_min`."""
+
+    t_min: float
+    t_max: float
+    _preserving = True  # alpha^2 + sigma^2 = 1, rather than alpha = 1
+
+    @abstractmethod
+    def _level(self, t: Tensor) -> Tensor:
+        """log(sigma / alpha)."""
+
+    @abstractmethod
+    def _time(self, level: Tensor) -> Tensor:
+        """The inverse of `_level`."""
+
+    def alpha(self, t: Any) -> Tensor:
+        """The share of the data in x_t."""
+        level = self._level(_as_time(t))
+        return (-2 * level).sigmoid().sqrt() if self._preserving else torch.ones_like(level)
+
+    def sigma(self, t: Any) -> Tensor:
+        """The standard deviation of the noise in x_t."""
+        level = self._level(_as_time(t))
+        return (2 * level).sigmoid().sqrt() if self._preserving else level.exp()
+
+
+class VP(Schedule):
+    """Variance preserving: dx = -beta x dt / 2 + sqrt(beta) dW, with beta linear in t from 0 to 1."""
+
+    def __init__(self, beta_min: float = 0.1, beta_max: float = 20.0, *, t_min: float = 1e-3) -> None:
+        self._beta, top = arguments.positive("beta_min", beta_min), arguments.positive("beta_max", beta_max)
+        if top < self._beta:
+            raise ValueError(f"beta_min is {beta_min} and beta_max is {beta_max}; expected beta_min <= beta_max.")
+        self._slope = top - self._beta
+        self.t_min, self.t_max = _increasing(t_min=t_min, t_max=1.0)
+
+    def _level(self, t: Tensor) -> Tensor:
+        return (t * (self._beta + self._slope * t / 2)).expm1().log() / 2
+
+    def _time(self, level: Tensor) -> Tensor:
+        integral = (2 * level).exp().log1p()
+        return 2 * integral / (self._beta + (self._beta**2 + 2 * self._slope * integral).sqrt())
+
+
+class VE(Schedule):
+    """Variance exploding: alpha = 1, and sigma grows geometrically as t runs from 0 to 1."""
+
+    t_min, t_max, _preserving = 0.0, 1.0, False
+
+    def __init__(self, sigma_min: float = 0.01, sigma_max: float = 50.0) -> None:
+        self._low, self._high = map(math.log, _increasing(sigma_min=sigma_min, sigma_max=sigma_max))
+
+    def _level(self, t: Tensor) -> Tensor:
+        return self._low + t * (self._high - self._low)
+
+    def _time(self, level: Tensor) -> Tensor:
+        return (level - self._low) / (self._high - self._low)
+
+
+class DiscreteVP(Schedule):
+    """Variance preserving, from DDPM's table of alpha^2. Time is the index into it, and may be fractional."""
+
+    def __init__(self, alphas_cumprod: Any) -> None:
+        table = arguments.real_tensor("alphas_cumprod", alphas_cumprod).detach().cpu().double()
+        if table.ndim != 1 or len(table) < 2 or not (table[0] < 1 and table[-1] >= 0 and (table.diff() < 0).all()):
+            raise ValueError(
+                f"alphas_cumprod is {table}; expected a list that falls from below 1 toward 0, such as "
+                "(1 - betas).cumprod(0)."
+            )
+        table = torch.cat([table[:-1], table[-1:] if table[-1] else table[-2:-1] / 4])  # pure noise has no finite level
+        self._tables = {table.device: -table.logit() / 2}
+        self.t_min, self.t_max = 0.0, len(table) - 1.0
+
+    def _levels(self, device: torch.device) -> Tensor:
+        if device not in self._tables:
+            self._tables[device] = self._tables[torch.device("cpu")].to(device)
+        return self._tables[device]
+
+    def _level(self, t: Tensor) -> Tensor:
+        levels = self._levels(t.device)
+        index = t.long().clamp(0, len(levels) - 2)
+        return levels[index].lerp(levels[index + 1], t.double() - index).to(t.dtype)
+
+    def _time(self, level: Tensor) -> Tensor:
+        levels = self._levels(level.device)
+        index = (torch.searchsorted(levels, level.contiguous()) - 1).clamp(0, len(levels) - 2)
+        return index + (level - levels[index]) / (levels[index + 1] - levels[index])

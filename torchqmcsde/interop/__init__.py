@@ -1,0 +1,7 @@
+"""Bridges to torchsde, k-diffusion and diffusers. None of them is imported here."""
+
+from ._brownian import SobolBrownian, noise_sampler
+from ._diffusers import from_diffusers
+from ._torchsde import from_torchsde
+
+__all__ = ["SobolBrownian", "from_diffusers", "from_torchsde", "noise_sampler"]

@@ -1,0 +1,73 @@
+"""Plots of estimates. They need matplotlib, the `plot` extra."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+
+from ._quadrature.estimate import Estimate
+
+__all__ = ["convergence", "levels"]
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("tq.plot needs matplotlib. Install it with `pip install matplotlib`.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _checked(estimate: Any) -> Estimate:
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"Got a {type(estimate).__name__}; expected an Estimate, as an estimator returns it.")
+    return estimate
+
+
+def _error(estimate: Estimate, reference: Any) -> float:
+    if reference is not None:
+        return (
+            (estimate.value.detach().cpu() - torch.as_tensor(reference, dtype=torch.float64).cpu()).abs().max().item()
+        )
+    if estimate.replicates == 1:
+        raise ValueError("An estimate has replicates=1, and so no error bar. Pass a reference, or use more replicates.")
+    return (estimate.stderr + (0 if estimate.bias is None else estimate.bias)).max().item()
+
+
+def convergence(
+    estimates: Iterable[Estimate] | Mapping[str, Iterable[Estimate]], *, reference: Any = None, ax: Any = None
+) -> Any:
+    """Plot error against paths, and return the axes. Of several outputs, the worst is shown.
+
+    Args:
+        estimates: Estimates of growing size, or a dict of such lists by label.
+        reference: The true value. Without it, the error is `stderr` plus `bias`.
+        ax: Matplotlib axes to draw on.
+    """
+    curves = {}
+    for label, runs in (estimates if isinstance(estimates, Mapping) else {"": estimates}).items():
+        if not (
+            ordered := sorted(map(_checked, runs if isinstance(runs, Iterable) else [runs]), key=lambda run: run.paths)
+        ):
+            raise ValueError("A list of estimates is empty; expected one or more.")
+        curves[label or ordered[0].method] = [run.paths for run in ordered], [_error(run, reference) for run in ordered]
+    ax = _axes(ax)
+    for label, curve in curves.items():
+        ax.loglog(*curve, "o-", label=label)
+    ax.set(xlabel="paths", ylabel="estimated error" if reference is None else "error")
+    ax.legend()
+    return ax
+
+
+def levels(estimate: Estimate, *, ax: Any = None) -> Any:
+    """Plot the size and standard error of each level's mean, and return the axes. Sound levels fall steadily."""
+    rows, ax = _checked(estimate).levels, _axes(ax)
+    numbers = [row.level for row in rows]
+    ax.semilogy(numbers, [row.mean.abs().max().item() for row in rows], "o-", label="|mean|")
+    ax.semilogy(numbers, [row.stderr.max().item() for row in rows], "s--", label="standard error")
+    ax.set_xticks(numbers, [f"{row.level}\n{row.paths:,}" for row in rows])
+    ax.set(xlabel="level, and its paths", title=estimate.method)
+    ax.legend()
+    return ax
