@@ -23,6 +23,7 @@ PILOT_SEED = (0, 0, 1)  # a user's seed has two words, so the pilot's points are
 _REPLICATES = 8
 _FEW_DIMENSIONS = 9  # so few can all be widened; beyond that the weights' own variance takes over
 _SHIFT = 0.7
+_MANY_POINTS = 1024
 _SEARCHING = Warp(1, 2.5)  # for a payoff that the pilot never saw move: it reaches 5 sigma on 2% of paths
 _GRADIENT_PATHS = 128
 
@@ -36,21 +37,22 @@ def output_scale(tallies: Sequence[Tally]) -> Tensor:
 class _Field:
     """The warps tried for a level that will get `count` points, best first."""
 
-    def __init__(self, level: int, dimension: int, count: int) -> None:
-        self.level, self.dimension, self.count = level, dimension, count
+    def __init__(self, level: int, dimension: int, count: int, toll: float) -> None:
+        self.level, self.dimension, self.count, self._toll = level, dimension, count, toll
         self.short = min(256, max(WEIGHTED_COUNT, power_of_two_below(count / 4)))
         self.long = min(2048, power_of_two_below(count / 8))
         self.results: list[tuple[LevelPlan, Tally]] = []
 
     def _score(self, plan: LevelPlan) -> float:
-        """Trials are noisy, so a warp must clearly beat the usual winner: one widened coordinate, unrotated.
+        """Trials are noisy, so a warp must clearly beat the usual winner, which has one widened coordinate.
 
-        Widening them all raises the rate, which shows only with more points than a trial has.
+        Widening them all raises the rate, and so does keeping the problem's own axes. Both show only with more
+        points than a trial has.
         """
-        widened = plan.warp.widened
+        widened, turning = plan.warp.widened, 1.5 if self.count > _MANY_POINTS else 0.7
         gain = (self.count / plan.measured_at) ** (0.1 * min(3, widened) * (widened == self.dimension))
-        handicap = (1 if widened in (1, self.dimension) else 1.6) * (1 if plan.warp.reflectors is None else 1.5)
-        return plan.variance * handicap / gain
+        handicap = (1 if widened in (1, self.dimension) else 1.6) * (1 if plan.warp.reflectors is None else turning)
+        return plan.variance * handicap * (self._toll if widened else 1) / gain
 
     def enter(self, plan: LevelPlan, tally: Tally) -> None:
         bisect.insort(self.results, (plan, tally), key=lambda result: self._score(result[0]))
@@ -72,6 +74,7 @@ class Pilot:
         self.tallies: list[Tally] = []
         self.plans: list[LevelPlan] = []
         self._worth_tuning = max(WEIGHTED_COUNT, 128 // sampling.replicates)
+        self._training = sampling.replicates == 1 or any(tensor.requires_grad for tensor in integrand.parameters())
         self._rate = 1.0 if sampling.points == "iid" else 1.4
 
     @property
@@ -104,7 +107,7 @@ class Pilot:
             self.plans[0] = replace(self.plans[0], warp=_SEARCHING)
         rounding = (8 * torch.finfo(self.integrand.dtype).eps) ** 2
         fields = [
-            _Field(level, self.integrand.level(level).dimension, count)
+            _Field(level, self.integrand.level(level).dimension, count, self._widening_toll(level, count))
             for level, count in enumerate(counts)
             if count >= self._worth_tuning and rounding < self.plans[level].variance < math.inf
         ]
@@ -119,6 +122,13 @@ class Pilot:
         for field, earlier, _ in finals:
             if earlier.warp is field.best:
                 self.plans[field.level] = _with_measured_rate(earlier, self.plans[field.level])
+
+    def _widening_toll(self, level: int, count: int) -> float:
+        """How much widening must gain. It seldom helps a bounded payoff, and its weights add noise to gradients."""
+        if self._training and count <= _MANY_POINTS:
+            return 6.0
+        tally = self.tallies[level]
+        return 2.5 if level == 0 and (tally.span <= 4.5 * tally.spread).all() else 1.0
 
     def _candidates(self, level: int) -> list[Warp]:
         dimension = self.integrand.level(level).dimension
