@@ -1,6 +1,8 @@
 """Statistical assertions, and a few shared models."""
 
 import math
+import sys
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,6 +11,8 @@ import torchqmcsde as tq
 
 # With 16 replicates a t variable passes 6 about once in 40,000 draws.
 SIGMAS = 6
+ROOT = Path(__file__).parent.parent
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 
 
 def f64(values, **options):

@@ -67,6 +67,14 @@ def test_reference_values(problem, atol):
     assert (high - low <= 2 * atol).all()
 
 
+def test_gradients_survive_a_level_added_after_the_first_round():
+    x0 = f64([1.0, 0.5], requires_grad=True)
+    sde = tq.SDE(lambda t, x: 0.3 * x.flip(-1).tanh() - x, 0.5)
+    run = lambda x: tq.expectation(sde, square, x, 1.0, atol=3e-5, method="multilevel", seed=0, chunk_size=1024).value
+    run(x0).backward()
+    assert x0.grad.sum().item() == pytest.approx((run(x0 + 0.01) - run(x0 - 0.01)).item() / 0.02, abs=5e-3)
+
+
 def test_the_delta_of_a_call():
     problem, x0 = P.black_scholes(), f64([100.0], requires_grad=True)
     tq.expectation(problem.sde, problem.payoff, x0, 1.0, atol=1e-3, **SURE).value.backward()

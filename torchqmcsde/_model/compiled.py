@@ -8,7 +8,6 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-_MOST_GRAPHS = 64  # for one model: each dtype, batch shape and grad mode takes its own
 _BY_MODEL: WeakKeyDictionary[Any, dict[Any, Callable[..., Any]]] = WeakKeyDictionary()
 
 
@@ -19,18 +18,17 @@ class Compiler:
         self._functions = _BY_MODEL.setdefault(model, {})
 
     def __call__(self, function: Any, *args: Any) -> Any:
-        from torch._dynamo import config
-
         if function not in self._functions:
             code = function.__code__.replace(co_name=f"{function.__name__}_{id(self._functions)}")
             self._functions[function] = torch.compile(types.FunctionType(code, function.__globals__))
-        with config.patch(cache_size_limit=_MOST_GRAPHS):
-            return self._functions[function](*args)
+        return self._functions[function](*args)
 
 
 def varying(tensor: Tensor, *axes: int) -> Tensor:
-    """A dense tensor, marked so that one graph serves every length of `axes`."""
+    """A dense tensor that is no view, marked so that one graph serves every length of `axes`."""
     tensor = tensor.contiguous()
+    if tensor._base is not None:  # torch would guard on the shape of the base too
+        tensor = tensor.clone() if tensor.requires_grad else tensor.detach()
     for axis in axes:
         torch._dynamo.maybe_mark_dynamic(tensor, axis)
     return tensor

@@ -171,7 +171,10 @@ class Problem:
     @staticmethod
     def tainted(value: Tensor, x: Tensor) -> Tensor:
         """`value`, or NaN if some state is not finite. A comparison in a payoff would hide that as a clean 0."""
-        return value.add(x.detach().sum() * 0)
+        total = x.detach().sum()
+        if torch.compiler.is_compiling():  # which would simplify a product with 0
+            return value.add(torch.where(total.isfinite(), 0, torch.nan))
+        return value.add(total * 0)
 
 
 @contextmanager

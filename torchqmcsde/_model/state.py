@@ -3,7 +3,7 @@
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -16,27 +16,32 @@ def _gpus(device: torch.device) -> list[torch.device]:
 
 
 @contextmanager
-def untouched(device: torch.device) -> Iterator[None]:
+def untouched(device: torch.device, modules: Iterable[nn.Module] | None = None) -> Iterator[set[nn.Module]]:
     """Restore torch's generators, and the buffers of every module that this thread calls meanwhile.
 
-    A hook finds the modules, since a lambda can hide them from `.modules()`.
+    A hook finds the modules, since a lambda can hide them from `.modules()`, and they are yielded. Compiled code
+    would be traced anew for each hook, so it names its `modules` instead.
     """
-    thread = threading.get_ident()
+    thread, met = threading.get_ident(), set[nn.Module]()
     saved: dict[tuple[nn.Module, str], tuple[Tensor, Tensor]] = {}
 
-    def remember(module: nn.Module, _: Any) -> None:
+    def remember(module: nn.Module, _: Any = None) -> None:
         if not torch.compiler.is_compiling() and threading.get_ident() == thread:
+            met.add(module)
             for name, buffer in module.named_buffers(recurse=hasattr(module, "_orig_mod")):
                 owner, _, leaf = name.rpartition(".")
                 key = module.get_submodule(owner) if owner else module, leaf
                 if key not in saved and not buffer.is_meta and not nn.parameter.is_lazy(buffer):
                     saved[key] = buffer, buffer.detach().clone()
 
+    for module in modules or ():
+        remember(module)
     try:
-        with nn.modules.module.register_module_forward_pre_hook(remember), torch.random.fork_rng(_gpus(device)):
+        hook = nn.modules.module.register_module_forward_pre_hook(remember) if modules is None else nullcontext()
+        with hook, torch.random.fork_rng(_gpus(device)):
             if "torch._dynamo" in sys.modules:  # a compiled module would warn the user of our hook
                 warnings.filterwarnings("ignore", ".*when there are global hooks on modules")
-            yield
+            yield met
     finally:
         for (module, name), (buffer, values) in saved.items():
             module._buffers[name] = buffer
@@ -44,13 +49,13 @@ def untouched(device: torch.device) -> Iterator[None]:
                 buffer.data.copy_(values)  # through .data, so that earlier graphs stay valid
 
 
-def rewinder(device: torch.device) -> Callable[[], AbstractContextManager[None]]:
+def rewinder(device: torch.device, modules: Iterable[nn.Module] | None) -> Callable[[], AbstractContextManager[None]]:
     """A maker of `untouched` contexts whose generators are as they are now, so that dropout repeats its masks."""
     host, gpus = torch.get_rng_state(), [torch.cuda.get_rng_state(gpu) for gpu in _gpus(device)]
 
     @contextmanager
     def rewound() -> Iterator[None]:
-        with untouched(device), exact_arithmetic(device):
+        with untouched(device, modules), exact_arithmetic(device):
             torch.set_rng_state(host)
             for state in gpus:
                 torch.cuda.set_rng_state(state, device)
@@ -71,7 +76,7 @@ def exact_arithmetic(device: torch.device) -> AbstractContextManager[Any]:
 class Reusable(AbstractContextManager[None]):
     """A context that can be entered many times, as a checkpoint's is for a second derivative."""
 
-    def __init__(self, make: Callable[[], AbstractContextManager[None]]) -> None:
+    def __init__(self, make: Callable[[], AbstractContextManager[Any]]) -> None:
         self._make = make
         self._open: list[AbstractContextManager[None]] = []
 

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .fused import to_normal_fused
 from .hashing import mix
+from .memory import keep_freed_memory
 from .normal import to_normal
 
 _SLAB_BYTES = {"cpu": 1 << 19}  # words and normals of one slab stay in a core's L2 cache
@@ -58,6 +60,7 @@ class Points(ABC):
     """Independent randomizations of one sequence. Any block is reachable at once, and in any order."""
 
     def __init__(self, layout: Layout) -> None:
+        keep_freed_memory()
         self.layout = layout
         keys = random_words(host_generator(layout.seed, 0), layout.streams, 4, layout.replicates, 1, 1)
         self._keys = torch.from_numpy(keys).to(layout.device)
@@ -66,15 +69,17 @@ class Points(ABC):
     def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
         """Coordinates `first` to `last` as int32 slabs `(at most height, replicates, count, items)`."""
 
-    def normals(self, block: Block, first: int, last: int, dtype: torch.dtype) -> Tensor:
+    def normals(self, block: Block, first: int, last: int, dtype: torch.dtype, compiled: bool = False) -> Tensor:
         """Coordinates `first` to `last` as standard normals `(last - first, rows, items)`."""
         device = self.layout.device
         shape = (last - first, len(block.replicates), block.count, block.items)
         out = torch.empty(shape, dtype=dtype, device=device)
         slab = _SLAB_BYTES.get(device.type, _DEVICE_SLAB_BYTES) // dtype.itemsize
-        done = 0
+        done, quantile = 0, to_normal
+        if compiled and device.type == "cpu" and dtype == torch.float32 and block.rows > 1:
+            slab, quantile = 4 * slab, to_normal_fused  # it keeps no temporaries
         for words in self.words(block, first, last, max(1, slab // (block.rows * block.items))):
-            to_normal(words, out[done : done + len(words)])
+            quantile(words, out[done : done + len(words)])
             done += len(words)
         return out.flatten(1, 2)
 

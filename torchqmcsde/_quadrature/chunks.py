@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -41,18 +40,12 @@ class Room(NamedTuple):
 
 # On a CPU the working tensors should hide the cost of a call to torch yet stay near the cache, and the noise under
 # the size at which the allocator returns memory to the system. On a GPU each kernel should fill the device.
-_CPU_ROOM = Room(1 << 15, 1 << 21, 1 << 24, 1 << 26)
+_CPU_ROOM = Room(1 << 15, 1 << 21, 15 << 20, 1 << 26)
 _DEVICE_ROOM = Room(1 << 22, 1 << 26, 1 << 30, 1 << 31)
 
 
-@cache
 def room_on(device_type: str) -> Room:
-    if device_type != "cpu":
-        return _DEVICE_ROOM
-    # glibc keeps freed memory up to twice the largest block (under 32 MiB) that it has seen freed. This block
-    # is never touched, and saves every later chunk from faulting its pages in afresh.
-    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-    return _CPU_ROOM
+    return _CPU_ROOM if device_type == "cpu" else _DEVICE_ROOM
 
 
 def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: bool) -> int:
@@ -60,9 +53,10 @@ def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: boo
     room, size = room_on(integrand.device.type), integrand.dtype.itemsize
     working = max(level.width, math.prod(integrand.outputs)) * math.prod(integrand.batch) * size
     noise = (level.dimension + level.buffered) * items * size
+    roomy = 1 + integrand.compiled  # a compiled step costs more to call, and keeps fewer temporaries
     limits = (
-        room.working_bytes // working,
-        room.noise_bytes // noise,
+        roomy * room.working_bytes // working,
+        roomy * room.noise_bytes // noise,
         room.graph_bytes // max(1, level.graph_bytes * graphed),
     )
     return 1 << (max(2, min(room.paths, *limits)).bit_length() - 1)

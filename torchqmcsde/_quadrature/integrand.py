@@ -49,6 +49,10 @@ class Integrand(ABC):
         """A maker of contexts in which evaluations behave as they would now, and leave no trace."""
         return nullcontext
 
+    @property
+    def compiled(self) -> bool:
+        return False
+
     def eagerly(self) -> AbstractContextManager[None]:
         """A context in which nothing is compiled."""
         return nullcontext()

@@ -40,7 +40,7 @@ class _Field:
     def __init__(self, level: int, dimension: int, count: int, toll: float) -> None:
         self.level, self.dimension, self.count, self._toll = level, dimension, count, toll
         self.short = min(256, max(WEIGHTED_COUNT, power_of_two_below(count / 4)))
-        self.long = min(2048, power_of_two_below(count / 8))
+        self.long = min(2048, max(power_of_two_below(count / 8), 4 * self.short * (toll > 1)))
         self.results: list[tuple[LevelPlan, Tally]] = []
 
     def _score(self, plan: LevelPlan) -> float:
@@ -49,13 +49,21 @@ class _Field:
         Widening them all raises the rate, and so does keeping the problem's own axes. Both show only with more
         points than a trial has.
         """
-        widened, turning = plan.warp.widened, 1.5 if self.count > _MANY_POINTS else 0.7
+        widened, turning = plan.warp.widened, 2.0 if self.count > _MANY_POINTS else 0.7
         gain = (self.count / plan.measured_at) ** (0.1 * min(3, widened) * (widened == self.dimension))
         handicap = (1 if widened in (1, self.dimension) else 1.6) * (1 if plan.warp.reflectors is None else turning)
         return plan.variance * handicap * (self._toll if widened else 1) / gain
 
     def enter(self, plan: LevelPlan, tally: Tally) -> None:
         bisect.insort(self.results, (plan, tally), key=lambda result: self._score(result[0]))
+
+    @property
+    def finalists(self) -> list[LevelPlan]:
+        """The two best, if a longer trial can be afforded. Where widening is in doubt, the best without it too."""
+        plans = [plan for plan, _ in self.results]
+        if self._toll == 1 or not plans[0].warp.widened:
+            return plans[:2] if self.count >= 32 * self.short else []
+        return [plans[0], next(plan for plan in plans if not plan.warp.widened)]
 
     @property
     def best(self) -> Warp:
@@ -113,7 +121,7 @@ class Pilot:
         ]
         self._race([(f, warp, f.short) for f in fields for warp in self._candidates(f.level)])
         self._race([(f, warp, f.short) for f in fields if f.count >= 4 * f.short for warp in _shifted(f.best)])
-        finals = [(f, plan, f.long) for f in fields if f.long >= 4 * f.short for plan, _ in f.results[:2]]
+        finals = [(f, plan, f.long) for f in fields for plan in f.finalists]
         for field, _, _ in finals:
             field.results = []
         self._race([(field, plan.warp, size) for field, plan, size in finals])

@@ -51,7 +51,8 @@ class ChunkedSum:
     def __call__(self) -> Sequence[Tensor]:
         if self.inputs and torch.is_grad_enabled():
             return _Recomputed.apply(self, *(self.originals or self.inputs))
-        return self.totals()
+        with torch.no_grad():
+            return self.totals()
 
     def pulled_back(self, cotangents: Sequence[Tensor]) -> "ChunkedSum":
         """The sum whose outputs are the gradients of `inputs`."""

@@ -13,7 +13,7 @@ from .ranks import Ranks
 from .sweep import Sampling, Sweep
 from .warp import reflectors_onto
 
-_DIRECTIONS = 32
+_DIRECTIONS = 16
 
 
 def _gradients(integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor) -> Tensor | None:

@@ -35,7 +35,7 @@ class Sweep:
     """One pass of an integrand over some shares. Everything that a chunk needs is put on the device first."""
 
     def __init__(self, integrand: Integrand, shares: Sequence[Share], sampling: Sampling) -> None:
-        self.integrand, self.shares, self.sampling = integrand, shares, sampling
+        self.integrand, self.shares, self.sampling = integrand, tuple(shares), sampling
         self.levels = [integrand.level(share.level) for share in shares]
         self.noise_batch = (1,) * len(integrand.batch) if sampling.common_noise else integrand.batch
         layout = Layout(
@@ -69,7 +69,7 @@ class Sweep:
     def draw(self, piece: Piece) -> tuple[Draw, Tensor | None]:
         """The piece's normals, and its weights `(paths, *batch)` if it has any."""
         share, block, dimension = self.shares[piece.share], piece.block, self.levels[piece.share].dimension
-        head = self._points.normals(block, 0, dimension, self.integrand.dtype)
+        head = self._points.normals(block, 0, dimension, self.integrand.dtype, self.integrand.compiled)
         jitter = None
         if share.jitter:
             jitter = (share.jitter * block.select(self._jitter, 0)).repeat_interleave(block.count)[:, None]
@@ -80,7 +80,9 @@ class Sweep:
         return draw, None if weights is None else weights.view(shape)
 
     def _tail(self, block: Block, offset: int, first: int, last: int) -> Tensor:
-        normals = self._points.normals(block, offset + first, offset + last, self.integrand.dtype)
+        normals = self._points.normals(
+            block, offset + first, offset + last, self.integrand.dtype, self.integrand.compiled
+        )
         return normals.view(last - first, block.rows, *self.noise_batch)
 
     def evaluate(self, chunk: Sequence[Piece]) -> list[tuple[Tensor, Tensor | None]]:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._model.compiled import varying
+
 
 class Flow(NamedTuple):
     """The step of dy = pace (rate y + r) ds + noise, with r frozen: y' = decay y + gain r + spread z.
@@ -18,6 +20,12 @@ class Flow(NamedTuple):
     spread: Tensor
     diagonal: bool = True
     pace: Tensor | None = None  # at the start of the step
+
+    def varying(self) -> "Flow":
+        decay, pace = (
+            part if part is None else varying(part, axis) for part, axis in ((self.decay, 2), (self.pace, 0))
+        )
+        return Flow(decay, varying(self.gain, 2), varying(self.spread, 2 * self.diagonal), self.diagonal, pace)
 
     def moved(self, mean: Tensor, z: Tensor) -> Tensor:
         """`mean + spread z`, for `z` with any further axes between the state's and the paths'."""

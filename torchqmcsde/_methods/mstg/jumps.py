@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._model.compiled import varying
 from ..._quadrature.integrand import Draw
 
 _RAYLEIGH_WEIGHT = 1 / math.sqrt(2 * math.pi)
@@ -24,6 +25,10 @@ class Jump(NamedTuple):
     radius: Tensor | None = None
     weight: Tensor | None = None
     axis: Tensor | None = None  # uniform on (0, 1), to choose a direction where the drift did not change
+
+    def varying(self) -> "Jump":
+        splits = (part if part is None else varying(part, 0) for part in self[3:])
+        return Jump(varying(self.start, 0), varying(self.gap, 0), varying(self.normals, 1), *splits)
 
     def rows(self, which: slice) -> "Jump":
         start, gap = (time[which] if len(time) > 1 else time for time in self[:2])

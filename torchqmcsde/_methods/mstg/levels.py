@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._model.compiled import varying
 from ..._model.linear import with_outputs
 from ..._model.payoffs import RunningCost
 from ..._model.probe import Traits
@@ -17,10 +18,12 @@ from ..._quadrature.summary import Summary
 from ..._quadrature.tally import Tally
 from ..model_levels import ModelLevels
 from . import branching, decay
+from .flow import Flow
 from .frame import Frame
 from .jumps import Jump, StickJumps, TextbookJumps, survival
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
+_FEW_ROWS = 16  # fewer are not worth a compiled call
 
 _Reader = Callable[[Tensor, Tensor], Tensor]
 
@@ -79,8 +82,7 @@ class JumpLevels(ModelLevels):
         tree = None
         for step, jump in enumerate(self._jumps(draws)):
             before, rows = tree, jump.normals.shape[1]
-            pull = self._pull(before, origin, jump)
-            tree = self._advance(before, pull, jump, step)
+            pull, tree = self._step(before, origin, jump, step <= self._splits)
             if step in ending:
                 rows -= ending[step]
                 done = slice(rows, None)
@@ -105,6 +107,14 @@ class JumpLevels(ModelLevels):
         t = self.frame.time(s)
         return function(t.expand(y.shape[1], y.shape[2], *t.shape[1:]).flatten(0, 1), self._states(origin, y))
 
+    def _step(self, tree: _Tree | None, origin: Tensor, jump: Jump, split: bool) -> tuple[Tensor, _Tree]:
+        # The flow stays outside compiled code, where expm1 loses its digits for a short gap.
+        compiler, flow = self.problem.compiler, self.frame.flow(jump.start, jump.gap)
+        if compiler is None or tree is None or jump.normals.shape[1] < _FEW_ROWS:
+            return _step(self, tree, origin, jump, flow, split)
+        tree = _Tree(varying(tree.y, 1, 2), varying(tree.residual, 1, 2), varying(tree.weight, 0, 1))
+        return compiler(_step, self, tree, varying(origin, 1), jump.varying(), flow.varying(), split)
+
     def _pull(self, tree: _Tree | None, origin: Tensor, jump: Jump) -> Tensor:
         """The drift at the start of a step, `(d, branches, paths or 1, *batch)`."""
         problem = self.problem
@@ -114,8 +124,7 @@ class JumpLevels(ModelLevels):
         pull = self.frame.pull(self._read(problem.drift, jump.start, origin, tree.y))
         return pull.expand(-1, tree.y.shape[1] * tree.y.shape[2], *self.batch).unflatten(1, tree.y.shape[1:3])
 
-    def _advance(self, tree: _Tree | None, pull: Tensor, jump: Jump, step: int) -> _Tree:
-        flow = self.frame.flow(jump.start, jump.gap)
+    def _advance(self, tree: _Tree | None, pull: Tensor, jump: Jump, flow: Flow, split: bool) -> _Tree:
         residual = flow.paced(pull)
         if tree is None:
             y = flow.moved(flow.gain * residual, jump.normals[:, None])
@@ -124,7 +133,7 @@ class JumpLevels(ModelLevels):
         y = tree.y
         if flow.decay is not None and self.frame.rates is not None:
             residual, y = torch.addcmul(residual, self.frame.rates, y, value=-1), flow.decay * y
-        branch = branching.pair if step <= self._splits else branching.single
+        branch = branching.pair if split else branching.single
         z, weight = branch(flow.direction(residual - tree.residual), jump)
         y = flow.moved(torch.addcmul(y, flow.gain, residual)[:, None], z)
         residual = residual[:, None].expand_as(y)
@@ -140,15 +149,16 @@ class JumpLevels(ModelLevels):
         return (value * with_outputs(tree.weight, len(self.outputs))).sum(0) / math.factorial(level)
 
     def _payoff(self, origin: Tensor, y: Tensor) -> Tensor:
-        x = self._states(origin, y)
-        value = self.problem.final_value(self.problem.t0 + self.problem.horizon, x)
-        return self.problem.tainted(x.new_zeros(*x.shape[1:], *self.outputs), x) if value is None else value
+        compiler = self.problem.compiler
+        if compiler is None or y.shape[2] < _FEW_ROWS:
+            return _payoff(self, origin, y)
+        return compiler(_payoff, self, varying(origin, 1), varying(y, 1, 2))
 
     def _running_cost(
         self, before: _Tree | None, pull: Tensor, jump: Jump, share: Tensor, origin: Tensor, level: int
     ) -> Tensor:
         gap = (jump.gap * share).clamp(min=torch.finfo(self.dtype).eps)
-        tree = self._advance(before, pull, jump._replace(gap=gap), level)
+        tree = self._advance(before, pull, jump, self.frame.flow(jump.start, gap), level <= self._splits)
         rate = self._weighted(partial(self._read, self.problem.rate, jump.start + gap), tree, before, origin, level)
         return rate * with_outputs(jump.gap * self.problem.horizon.abs(), len(self.outputs))
 
@@ -167,3 +177,16 @@ class JumpLevels(ModelLevels):
 
     def usable(self, tallies: Sequence[Tally]) -> int:
         return decay.usable(tallies)
+
+
+def _step(
+    levels: JumpLevels, tree: _Tree | None, origin: Tensor, jump: Jump, flow: Flow, split: bool
+) -> tuple[Tensor, _Tree]:
+    pull = levels._pull(tree, origin, jump)
+    return pull, levels._advance(tree, pull, jump, flow, split)
+
+
+def _payoff(levels: JumpLevels, origin: Tensor, y: Tensor) -> Tensor:
+    problem, x = levels.problem, levels._states(origin, y)
+    value = problem.final_value(problem.t0 + problem.horizon, x)
+    return problem.tainted(x.new_zeros(*x.shape[1:], *levels.outputs), x) if value is None else value

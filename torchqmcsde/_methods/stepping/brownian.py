@@ -108,7 +108,7 @@ class Brownian:
         self.stretches = [Stretch(*ends) for ends in pairwise(bounds)]
         if bridge and grid.size:
             self.stretches = _bridge(grid.lengths, tuple(bounds), strengths, grid.roots.dtype, grid.roots.device)
-        self.longest = max(np.diff(bounds).tolist(), default=0)
+        self.longest = max((last - first for first, last in pairwise(bounds)), default=0)
         self.dimension, self.streamed = self._channels * grid.size, 0
         if grid.size > KNOTS:
             total, self.dimension = (self.dimension, self._channels * (len(bounds) - 1 if bridge else bounds[1]))

@@ -12,6 +12,8 @@ from torch import Tensor
 from ..._model.problem import Problem
 
 _SLACK = 1e-6  # times may have passed through float32
+_LONGEST_KEPT, _MOST_KEPT = 256, 64
+_KEPT: dict[object, "Grid"] = {}
 
 
 class Step(NamedTuple):
@@ -50,6 +52,18 @@ class Timeline:
             edges += [sign * breaks[inside.flatten()].clamp(left, right), sign * right[None]]
             self.observed.append(sum(map(len, edges)) - 2)
         self.edges = torch.cat(edges)
+
+    def grid(self, counts: tuple[int, ...]) -> "Grid":
+        """A short grid between two plain numbers is kept, since a training loop asks for it at every step."""
+        edges, problem = self.edges, self.problem
+        if edges.shape != (2,) or not edges.is_cpu or edges.requires_grad or sum(counts) > _LONGEST_KEPT:
+            return Grid(self, counts)
+        key = *edges.tolist(), *self.fractions, counts, self.nudge, problem.axes, problem.dtype, problem.device
+        if (grid := _KEPT.get(key)) is None:
+            if len(_KEPT) >= _MOST_KEPT:
+                _KEPT.clear()
+            grid = _KEPT[key] = Grid(self, counts)
+        return grid
 
     def counts(self, steps: int) -> tuple[int, ...]:
         """Equal steps for each interval, none longer than 1/`steps` of the horizon."""

@@ -21,7 +21,7 @@ from ..._quadrature.tally import Tally
 from ..model_levels import ModelLevels
 from .brownian import Brownian, Stretch
 from .dynamics import Dynamics
-from .grid import Grid, Timeline
+from .grid import Timeline
 from .loop import Walk, Walker
 from .schemes import Scheme
 
@@ -65,7 +65,7 @@ class GridLevels(ModelLevels):
 
     def _rung(self, level: int) -> _Rung:
         if level not in self._rungs:
-            grid = Grid(self._timeline, tuple(count << level for count in self.counts))
+            grid = self._timeline.grid(tuple(count << level for count in self.counts))
             walkers = [Walker(self.scheme, grid, self._observing)]
             if level:
                 walkers.append(self._rung(level - 1).walkers[0])
@@ -83,7 +83,7 @@ class GridLevels(ModelLevels):
         return math.ceil(self._calls(level) * self.traits.step_bytes)
 
     def _checkpoint_contexts(self) -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
-        return nullcontext(), Reusable(partial(untouched, self.device))
+        return nullcontext(), Reusable(partial(untouched, self.device, self.modules))
 
     def level(self, index: int) -> Level:
         brownian, twins, whole = self._rung(index).brownian, self._twins(index), self._graph_bytes(index)

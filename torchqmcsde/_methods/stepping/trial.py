@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._model.problem import Problem
 from .dynamics import Dynamics
-from .grid import Grid, Timeline
+from .grid import Timeline
 
 
 def trial_states(problem: Problem, paths: int = 8, steps: int = 8) -> list[tuple[Tensor, Tensor]]:
@@ -19,7 +19,7 @@ def trial_states(problem: Problem, paths: int = 8, steps: int = 8) -> list[tuple
 
     x = problem.start(normals(problem.start_dimension))
     states = []
-    for step in Grid(Timeline(problem, None), (steps,)).steps:
+    for step in Timeline(problem, None).grid((steps,)).steps:
         diffusion = problem.diffusion(step.t, x)
         m = problem.d if diffusion.diagonal else diffusion.tensor.shape[1]
         noise = diffusion(Dynamics(problem, m).correlate(normals(m))) * step.dt.abs().sqrt()

@@ -1,0 +1,132 @@
+"""The library's overheads, each as a ratio against a plain alternative in the same run."""
+
+import resource
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from common import options, panels, save, side_by_side, table, timed
+from torch import Tensor, nn
+from torch.quasirandom import SobolEngine
+from tqdm import tqdm
+
+import torchqmcsde as tq
+from torchqmcsde._points import KINDS, Block, Layout
+
+Race = tuple[str, Callable[[], Any], Callable[[], Any]]  # a name, ours, and the alternative
+
+
+def normals(shrink: int) -> Iterator[Race]:
+    count, dimension, block = 2**18 // shrink, 64, 2**13 // shrink
+
+    def ours(dtype: torch.dtype) -> None:
+        points = KINDS["sobol"](Layout((0, 0), 1, 1, dimension, count, torch.device("cpu")))
+        for start in range(0, count, block):
+            points.normals(Block(0, range(1), start, block), 0, dimension, dtype)
+
+    def engine(dtype: torch.dtype) -> None:
+        source = SobolEngine(dimension, scramble=True, seed=0)
+        for _ in range(0, count, block):
+            torch.special.ndtri(source.draw(block, dtype=dtype))
+
+    for dtype in (torch.float64, torch.float32):
+        yield f"normals, {dtype}, against SobolEngine.draw and ndtri", partial(ours, dtype), partial(engine, dtype)
+
+
+def by_hand(drift: Callable, noise: Callable, payoff: Callable, x0: Tensor, steps: int, paths: int) -> Tensor:
+    x, dt = x0.expand(paths, -1), 1 / steps
+    for step in range(steps):
+        x = x + drift(x.new_full((paths, 1), step * dt), x) * dt + noise(torch.randn_like(x)) * dt**0.5
+    return payoff(x).mean()
+
+
+def basket(shrink: int) -> Iterator[Race]:
+    problem, paths = tq.problems.paper_basket(10), 2**15 // shrink
+    sde, x0 = problem.sde.float(), problem.x0.float()
+    ours = tq.EulerMaruyama(sde, problem.payoff, steps=64, samples=paths, replicates=1)
+    plain = partial(by_hand, sde.drift, lambda z: z @ sde.diffusion.T, problem.payoff, x0, 64, paths)
+    yield "EulerMaruyama, basket, float32, against a loop with randn", partial(ours, x0, 1.0), plain
+
+
+class Network(nn.Module):
+    def __init__(self, d: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(d + 1, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, d))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.layers(torch.cat([t, x], -1))
+
+
+def distance(x: Tensor) -> Tensor:
+    return (x - 1).square().sum(-1)
+
+
+def training(shrink: int) -> Iterator[Race]:
+    network, x0 = Network(4), torch.zeros(4)
+    ours = tq.EulerMaruyama(tq.SDE(network, 0.5), distance, steps=16, samples=256, replicates=1)
+    plain = partial(by_hand, network, lambda z: 0.5 * z, distance, x0, 16, 256)
+    rounds = range(max(1, 20 // shrink))
+    yield (
+        "20 training steps with backward, against that loop",
+        lambda: [ours(x0, 1.0).value.backward() for _ in rounds],
+        lambda: [plain().backward() for _ in rounds],
+    )
+
+
+def compiled(shrink: int) -> Iterator[Race]:
+    basket, heston = tq.problems.paper_basket(10), tq.problems.heston()
+    cases = [
+        ("EulerMaruyama, basket", basket, partial(tq.EulerMaruyama, steps=64, samples=2**17 // shrink)),
+        ("FixedGrid, Heston", heston, partial(tq.FixedGrid, steps=32, samples=2**17 // shrink)),
+        ("MSTG, basket", basket, partial(tq.MSTG, samples=2**20 // shrink)),
+    ]
+    for name, problem, build in cases:
+        for x0 in (problem.x0.float(), problem.x0):
+            pair = (build(problem.sde, problem.payoff, replicates=1, compile=flag) for flag in (True, False))
+            yield f"compile=True against eager, {name}, {x0.dtype}", *(partial(each, x0, 1.0) for each in pair)
+
+
+def footprint(paths: int, steps: int, d: int, batch: int) -> None:
+    """Print the seconds and the peak MB of one forward and backward pass. It needs a process of its own."""
+    torch.manual_seed(0)
+    estimator = tq.EulerMaruyama(tq.SDE(Network(d), 0.5), distance, steps=steps, samples=paths, replicates=1)
+    estimator.tune(x0 := torch.zeros(batch, d), 1.0)
+    _, seconds = timed(lambda: estimator(x0, 1.0).value.sum().backward())
+    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+
+def scaling(shrink: int, threads: int) -> None:
+    base = {"paths": 2**13 // shrink, "steps": 16, "d": 4, "batch": 1}
+    cases = [base] + [base | {name: base[name] * factor} for name in base for factor in (10, 100)]
+    cases = cases[:1] if shrink > 1 else cases + [base | {"paths": 2**16}, base | {"paths": 2**20}]
+    rows = []
+    for case in tqdm(cases, leave=False):
+        code = f"import speed, torch; torch.set_num_threads({threads}); speed.footprint(**{case})"
+        output = subprocess.run([sys.executable, "-c", code], cwd=sys.path[0], capture_output=True, check=True).stdout
+        rows.append((*case.values(), *map(float, output.split())))
+    table("A network as the drift, forward and backward", [*base, "seconds", "peak MB"], rows)
+    figure, axes = panels(2)
+    for axis, column, label in zip(axes, (4, 5), ("seconds", "peak MB"), strict=True):
+        for index, name in enumerate(base):
+            curve = [row[column] for row in rows[:1] + rows[1 + 2 * index : 3 + 2 * index]]
+            axis.loglog([1, 10, 100][: len(curve)], curve, "o-", label=name)
+        axis.set(xlabel="factor on one size", ylabel=label)
+        axis.legend()
+    save(figure, "scaling")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (normals, basket, training, compiled)}
+    arguments = options(__doc__, [*parts, "scaling"])
+    shrink, rows = 64 if arguments.quick else 1, []
+    races = [race for name in arguments.only if name in parts for race in parts[name](shrink)]
+    for name, ours, other in tqdm(races, leave=False):
+        seconds = side_by_side(ours, other, rounds=1 if arguments.quick else 7)
+        rows.append((name, *seconds, seconds[1] / seconds[0]))
+    if rows:
+        table("Median seconds, once warm", ["race", "ours", "other", "speed-up"], rows)
+    if "scaling" in arguments.only:
+        scaling(shrink, arguments.threads)

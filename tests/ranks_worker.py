@@ -1,0 +1,132 @@
+"""Run by two processes in test_ranks.py. Each check compares the group's result with one process's."""
+
+import copy
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import torchqmcsde as tq
+from tests.helpers import f64, first, ou, square
+
+X0 = f64([1.0, 0.5])
+KINDS = [
+    (tq.EulerMaruyama, {"steps": 8}),
+    (tq.EulerMaruyama, {"steps": 8, "samples": 1, "replicates": 1}),
+    (tq.MSTG, {}),
+    (tq.MSTG, {"variance_reduction": False, "samples": 4096}),
+    (tq.Multilevel, {}),
+]
+
+
+class Drift(nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.layer = nn.Linear(2, 2).double()
+
+    def forward(self, t, x):
+        return 0.3 * self.layer(x).tanh() - x
+
+
+def outcome(estimate, sde):
+    estimate.value.backward()
+    return torch.cat([estimate.value[None], estimate.stderr[None].nan_to_num(), sde.drift.layer.weight.grad.flatten()])
+
+
+def same(first, second):
+    assert torch.allclose(first, second, rtol=0, atol=1e-12), (first, second)
+
+
+def equals_one_process(group):
+    for kind, options in KINDS:
+        pair = [kind(tq.SDE(Drift(), 0.5), square, **{"samples": 512} | options, group=each) for each in (group, None)]
+        same(*(outcome(each(X0, 1.0, seed=0), each.sde) for each in pair))
+        same(copy.deepcopy(pair[0])(X0, 1.0, seed=1).value, pair[1](X0, 1.0, seed=1).value)
+    for method in ("auto", "multilevel"):
+        runs = [(tq.SDE(Drift(), 0.5), each) for each in (group, None)]
+        same(
+            *(
+                outcome(tq.expectation(sde, square, X0, 1.0, atol=1e-4, method=method, seed=0, group=g), sde)
+                for sde, g in runs
+            )
+        )
+
+
+def shares_the_paths(group):
+    counts = []
+    for each in (group, None):
+        seen = []
+        payoff = lambda x, seen=seen: seen.append(len(x)) or first(x)
+        tq.EulerMaruyama(ou(), payoff, steps=2, variance_reduction=False, group=each)(X0, 1.0)
+        counts.append(sum(seen))
+    assert counts[0] == pytest.approx(counts[1] / 2, rel=0.01)
+
+
+def agrees_on_seed_plan_and_stopping(group):
+    rank, estimator = dist.get_rank(), tq.MSTG(ou(), square, samples=256, group=group)
+    if rank == 0:
+        estimator.load_state_dict(tq.MSTG(ou(), square, samples=256).tune(X0, 0.5).state_dict())
+    torch.manual_seed(rank)
+    with pytest.warns(tq.ConvergenceWarning, match="Time ran out"):
+        hurried = tq.expectation(
+            tq.problems.double_well().sde, square, X0, 1.0, atol=1e-7, max_seconds=0.5 + 50 * rank, group=group
+        )
+    dist.all_gather_object(values := [None, None], (float(estimator(X0, 1.0)), float(hurried)))
+    assert values[0] == values[1]
+
+
+def works_under_ddp(group):
+    rank, build = dist.get_rank(), lambda each: tq.MSTG(tq.SDE(Drift(), 0.5), square, samples=512, group=each)
+    shared, alone = build(group), build(None)
+    wrapped = nn.parallel.DistributedDataParallel(shared)
+    for seed in range(2):
+        same(outcome(wrapped(X0, 1.0, seed=seed), shared.sde), outcome(alone(X0, 1.0, seed=seed), alone.sde))
+    # With no group, each rank has its own minibatch and the gradients are averaged.
+    own, halves = build(None).tune(X0, 1.0), build(None).tune(X0, 1.0)
+    wrapped = nn.parallel.DistributedDataParallel(own)
+    wrapped(X0 + rank, 1.0, seed=0).value.backward()
+    ((halves(X0, 1.0, seed=0).value + halves(X0 + 1, 1.0, seed=0).value) / 2).backward()
+    same(own.sde.drift.layer.weight.grad, halves.sde.drift.layer.weight.grad)
+    with pytest.raises(ValueError, match="Wrap the whole estimator"):
+        tq.MSTG(tq.SDE(nn.parallel.DistributedDataParallel(Drift()), 0.5), square, group=group)(X0, 1.0)
+
+
+def an_error_reaches_every_rank(group):
+    rank, x0 = dist.get_rank(), X0.clone().requires_grad_()
+    for after in (0, 3, 12, "backward"):
+        calls = []
+
+        def drift(t, x, calls=calls, after=after):
+            calls.append(None)
+            if rank == 1 and (after in calls or (after != "backward" and len(calls) > after)):
+                raise KeyError("broken")
+            return -x
+
+        with pytest.raises(KeyError, match="broken"):
+            value = tq.EulerMaruyama(tq.SDE(drift, 0.5), square, steps=4, samples=256, group=group)(x0, 1.0).value
+            calls.append("backward")
+            value.backward()
+    estimator = tq.EulerMaruyama(ou(), square, steps=4, samples=256, group=group)
+    with pytest.raises(ValueError, match="x0 holds nan"):
+        estimator(X0 * (torch.nan if rank else 1), 1.0)
+    with pytest.raises(ValueError, match="different x0"):
+        estimator(X0.roll(rank), 1.0)
+    with pytest.raises(ValueError, match="different losses"):
+        (estimator(x0, 1.0).value * (1 + rank)).backward()
+    with pytest.raises(FloatingPointError, match="payoff returned nan"):
+        tq.EulerMaruyama(ou(), lambda x: first(x).sqrt(), steps=4, group=group)(X0, 1.0)
+    assert estimator(X0, 1.0).converged
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{sys.argv[1]}", timedelta(seconds=60), 2, int(sys.argv[2]))
+    checks = equals_one_process, shares_the_paths, agrees_on_seed_plan_and_stopping, works_under_ddp
+    for check in (*checks, an_error_reaches_every_rank):
+        check(dist.group.WORLD)
+        print(check.__name__, flush=True)
+    dist.destroy_process_group()
