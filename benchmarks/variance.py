@@ -110,7 +110,12 @@ def main(quick: bool) -> None:
     cases = [
         *(
             (f"reverse VP, {name} mixture, d={d}, 63 Euler steps", paths, reverse_euler(d, scatter, paths), seeds)
-            for name, d, scatter in (("overlapping", 2, 1.0), ("overlapping", 16, 0.25), ("far apart", 16, 1.0))
+            for name, d, scatter in (
+                ("overlapping", 2, 1.0),
+                ("overlapping", 16, 0.25),
+                ("touching", 16, 0.5),
+                ("far apart", 16, 1.0),
+            )
         ),
         (
             "tq.diffusion, overlapping mixture, d=16, 32 steps",

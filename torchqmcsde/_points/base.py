@@ -13,7 +13,7 @@ from .hashing import mix
 from .memory import keep_freed_memory
 from .normal import to_normal
 
-_SLAB_BYTES = {"cpu": 1 << 19}  # words and normals of one slab stay in a core's L2 cache
+_SLAB_BYTES = {"cpu": 1 << 20}  # words and normals of one slab stay in the cache
 _DEVICE_SLAB_BYTES = 1 << 27
 
 
