@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
-import torch
-
 from .._model import arguments
 from .._model.sde import SDE
+from .._model.state import fresh_seed
 from .._points import KINDS, MAX_POINTS
 from .._quadrature.chunks import Squeeze
 from .._quadrature.progress import Progress
@@ -38,7 +37,7 @@ def checked_samples(name: str, samples: Any) -> int:
 def seed_words(seed: Any) -> tuple[int, int]:
     """Two 32-bit words. None draws them from torch's global generator."""
     if seed is None:
-        seed = int(torch.randint((1 << 63) - 1, (), device="cpu"))
+        seed = fresh_seed()
     return divmod(arguments.count("seed", seed, -(1 << 63), (1 << 64) - 1) % (1 << 64), 1 << 32)
 
 

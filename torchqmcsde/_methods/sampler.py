@@ -1,5 +1,6 @@
 """Sample paths themselves."""
 
+import math
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ from .stepping.dynamics import principal_factors
 from .stepping.levels import GridLevels
 from .stepping.selection import SCHEME_NAMES, check_scheme, scheme_for
 from .verdict import non_finite_cause
+
+MAX_RESULT = 1 << 32
 
 
 def _identity(x: Tensor) -> Tensor:
@@ -59,6 +62,11 @@ def sample(
     payoff = _identity if times is None else PathPayoff(_identity, times)
     with begun("sample", options, checked_sde(sde), payoff, x0, t0, t1, seed) as (problem, sampling):
         traits = find_traits(problem)
+        if (size := shares[0].count * math.prod(problem.batch) * math.prod(traits.outputs)) > MAX_RESULT:
+            raise ValueError(
+                f"{paths:,} paths make a result of {size:,} numbers; expected at most {MAX_RESULT:,}. Sample in parts "
+                "with different seeds, or use an estimator, which keeps no paths."
+            )
         check_additive(problem)
         check_scheme(scheme, problem)
         stepper = scheme_for(scheme, problem, traits)

@@ -13,6 +13,8 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, N
 from . import arguments
 from .linear import Linear, state_first
 
+MAX_DIMENSION = 1 << 22
+
 
 class Start(NamedTuple):
     """A start `mean + root z`, as the user shaped it: `mean` is `(*batch, d)`."""
@@ -73,6 +75,11 @@ def read_start(x0: Any, model: nn.Module) -> Start:
         )
     if start.mean.numel() == 0:
         raise ValueError(f"x0 has shape {tuple(start.mean.shape)}; expected (*batch, d) with no empty axis.")
+    if start.mean.shape[-1] > MAX_DIMENSION:
+        raise ValueError(
+            f"x0 has d={start.mean.shape[-1]:,} on its last axis; expected at most {MAX_DIMENSION:,}. "
+            "Independent parts of the state belong on a batch axis."
+        )
     return start
 
 

@@ -1,5 +1,6 @@
 """Keeps extra evaluations, such as a pilot's, from leaving a mark on the user's modules."""
 
+import secrets
 import sys
 import threading
 import warnings
@@ -9,6 +10,29 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+_LOCK = threading.Lock()
+_REWINDING: list[int] = []  # the threads that are about to put torch's generator back
+
+
+def fresh_seed() -> int:
+    """From torch's generator, unless another thread would rewind it and so hand out the same seed again."""
+    with _LOCK:
+        if any(thread != threading.get_ident() for thread in _REWINDING):
+            return secrets.randbits(63)
+        return int(torch.randint((1 << 63) - 1, (), device="cpu"))
+
+
+@contextmanager
+def _forked(device: torch.device) -> Iterator[None]:
+    with _LOCK:
+        _REWINDING.append(thread := threading.get_ident())
+    try:
+        with torch.random.fork_rng(_gpus(device)):
+            yield
+    finally:
+        with _LOCK:
+            _REWINDING.remove(thread)
 
 
 def _gpus(device: torch.device) -> list[torch.device]:
@@ -38,7 +62,7 @@ def untouched(device: torch.device, modules: Iterable[nn.Module] | None = None) 
         remember(module)
     try:
         hook = nn.modules.module.register_module_forward_pre_hook(remember) if modules is None else nullcontext()
-        with hook, torch.random.fork_rng(_gpus(device)):
+        with hook, _forked(device):
             if "torch._dynamo" in sys.modules:  # a compiled module would warn the user of our hook
                 warnings.filterwarnings("ignore", ".*when there are global hooks on modules")
             yield met

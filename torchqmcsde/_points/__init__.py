@@ -1,6 +1,6 @@
 """Randomized point sets, addressed by index and made on the target device. Knows only torch and NumPy."""
 
-from .base import Block, Layout, Points, host_generator
+from .base import MAX_COORDINATES, Block, Layout, Points, host_generator
 from .iid import IndependentPoints
 from .keyed import KeyedNormals
 from .owen import OwenPoints
@@ -8,4 +8,4 @@ from .sobol import MAX_POINTS, SobolPoints
 
 KINDS: dict[str, type[Points]] = {"sobol": SobolPoints, "owen": OwenPoints, "iid": IndependentPoints}
 
-__all__ = ["KINDS", "MAX_POINTS", "Block", "KeyedNormals", "Layout", "Points", "host_generator"]
+__all__ = ["KINDS", "MAX_COORDINATES", "MAX_POINTS", "Block", "KeyedNormals", "Layout", "Points", "host_generator"]

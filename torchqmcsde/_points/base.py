@@ -13,6 +13,7 @@ from .hashing import mix
 from .memory import keep_freed_memory
 from .normal import to_normal
 
+MAX_COORDINATES = (1 << 31) - 1
 _SLAB_BYTES = {"cpu": 1 << 20}  # words and normals of one slab stay in the cache
 _DEVICE_SLAB_BYTES = 1 << 27
 

@@ -16,6 +16,7 @@ MAX_POINTS = 1 << BITS
 # An engine takes time in proportion to its dimension, so engines are built in tiers, on demand.
 _TIERS = (64, 256, 1024, 4096)
 SOBOL_DIMENSIONS = _TIERS[-1]  # later coordinates are iid: Sobol' points gain nothing there
+_MOST_SCRAMBLES = 1 << 18  # bounds the memory of very many replicates
 _DIGITS = np.uint32(1 << 31) >> np.arange(BITS, dtype=np.uint32)
 
 
@@ -66,7 +67,7 @@ class SobolPoints(IndependentPoints):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        self._dimension = min(layout.dimension, SOBOL_DIMENSIONS)
+        self._dimension = min(layout.dimension, SOBOL_DIMENSIONS, max(_TIERS[0], _MOST_SCRAMBLES // layout.replicates))
         bits = max(1, (layout.size - 1).bit_length())
         directions, shifts = self._randomize(bits)
         self._shifts = torch.from_numpy(shifts).to(layout.device)

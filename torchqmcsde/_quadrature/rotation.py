@@ -14,6 +14,7 @@ from .sweep import Sampling, Sweep
 from .warp import reflectors_onto
 
 _DIRECTIONS = 16
+_MOST_NUMBERS = 1 << 25
 
 
 def _gradients(integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor) -> Tensor | None:
@@ -38,6 +39,9 @@ def _gradients(integrand: Integrand, level: int, paths: int, sampling: Sampling,
 
 def learn_rotation(integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor) -> Tensor | None:
     """Reflectors onto the leading right singular vectors of the level's gradients."""
+    paths = min(paths, _MOST_NUMBERS // integrand.level(level).dimension)
+    if paths < 2:
+        return None
     try:
         with torch.enable_grad():
             gradients = _gradients(integrand, level, paths, sampling, scale)

@@ -14,12 +14,14 @@ from ..._model.payoffs import PathPayoff
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._model.state import Reusable, untouched
+from ..._points import MAX_COORDINATES
 from ..._quadrature.chunks import room_on
 from ..._quadrature.integrand import Draw, Level
 from ..._quadrature.summary import Summary
 from ..._quadrature.tally import Tally
 from ..model_levels import ModelLevels
-from .brownian import Brownian, Stretch
+from ..options import checked_steps
+from .brownian import KNOTS, Brownian, Stretch
 from .dynamics import Dynamics
 from .grid import Timeline
 from .loop import Walk, Walker
@@ -63,8 +65,17 @@ class GridLevels(ModelLevels):
     def steps_at(self, level: int) -> int:
         return sum(self.counts) << level
 
+    def _check_size(self, steps: int) -> None:
+        checked_steps(max(1, steps), "The number of steps, with the observation times,")
+        if (normals := (steps + KNOTS) * self.scheme.channels + self.problem.start_dimension) > MAX_COORDINATES:
+            raise ValueError(
+                f"{steps:,} steps of {self.traits.m:,} Brownian motions take {normals:,} normals a path; expected at "
+                f"most {MAX_COORDINATES:,}. Use fewer steps, with a higher-order scheme."
+            )
+
     def _rung(self, level: int) -> _Rung:
         if level not in self._rungs:
+            self._check_size(self.steps_at(level))
             grid = self._timeline.grid(tuple(count << level for count in self.counts))
             walkers = [Walker(self.scheme, grid, self._observing)]
             if level:

@@ -1,0 +1,66 @@
+"""Runs the manual's code, and a short form of each example."""
+
+import os
+import re
+import subprocess
+import sys
+
+import matplotlib
+import pytest
+import torch
+
+from tests.helpers import LOOPBACK, ROOT
+
+matplotlib.use("Agg")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted(
+    path.stem for path in (ROOT / "examples").glob("*.py") if path.stem not in ("shared", "batch_on_ranks")
+)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def leading_numbers(text):
+    return [float(re.search(r"-?\d+\.\d+", line)[0]) for line in text.splitlines()]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})
+    shown = leading_numbers("".join(blocks(page, "text")))
+    assert leading_numbers(capsys.readouterr().out) == pytest.approx(shown, rel=5e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def run(tmp_path, *command, **environment):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"} | environment
+    done = subprocess.run(
+        [sys.executable, *command], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0, done.stderr
+    assert "ConvergenceWarning" not in done.stderr and "nan" not in done.stdout
+    return done.stdout
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example(name, tmp_path):
+    output = run(tmp_path, ROOT / "examples" / f"{name}.py", "--quick")
+    assert re.search(r"\d\.\d", output)
+    assert all((tmp_path / path).exists() for path in re.findall(r"Saved (\S+)", output))
+
+
+def test_the_torchrun_example(tmp_path):
+    launch = "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"
+    script = ROOT / "examples" / "batch_on_ranks.py"
+    output = run(tmp_path, "-m", "torch.distributed.run", *launch, script, CUDA_VISIBLE_DEVICES="", **LOOPBACK)
+    assert "2 ranks" in output
+    assert float(re.search(r"From 0: ([\d.]+)", output)[1]) == pytest.approx(0.701414, abs=2e-3)
