@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -17,7 +17,8 @@ from tqdm import tqdm
 
 import torchqmcsde as tq
 
-NAMES = ("torchqmcsde", "QMCPy net", "QMCPy multilevel", "QuantLib", "torchsde", "diffrax")
+NAMES = ("tq.expectation", "tq.FixedGrid", "QMCPy net", "QMCPy multilevel", "QuantLib", "torchsde", "diffrax")
+SIZES = [4**k for k in range(4, 12)]
 
 
 class Curve(NamedTuple):
@@ -80,8 +81,16 @@ def monte_carlo(model: Model, batch: Callable, bias: dict[int, float], effort: E
 
 
 def on_grids(model: Model, run: Callable, counts: Iterable[int], effort: Effort) -> Curve:
-    runs = ([partial(run, model, steps, 4**k) for k in range(4, 12)] for steps in counts)
+    runs = ([partial(run, model, steps, paths) for paths in SIZES] for steps in counts)
     return Curve([point for each in runs for point in sweep(model, each, effort)])
+
+
+def fixed_grids(model: Model, steps: int) -> Iterator[Callable[[int], tq.Estimate]]:
+    """On the terms of QMCPy's net: a given grid, one randomization, no error bar. The plan is made beforehand."""
+    (sde, payoff, x0), scheme = model.ours(), "euler" if model.scale else "heun"
+    for paths in SIZES:
+        grid = tq.FixedGrid(sde, payoff, steps=steps, scheme=scheme, samples=paths, replicates=1).tune(x0, 1.0)
+        yield lambda seed, grid=grid: grid(x0, 1.0, seed=seed)
 
 
 def curves(model: Model, effort: Effort) -> dict[str, Curve]:
@@ -90,7 +99,8 @@ def curves(model: Model, effort: Effort) -> dict[str, Curve]:
     errors = model.target * np.array([64, 16, 4, 2, 1, 0.5])
     counts = [steps for steps, size in bias.items() if size < 3 * model.target][:3]
     found = {
-        "torchqmcsde": Curve(sweep(model, (lambda s, e=e: ours(atol=3 * e, seed=s) for e in errors), effort)),
+        "tq.expectation": Curve(sweep(model, (lambda s, e=e: ours(atol=3 * e, seed=s) for e in errors), effort)),
+        "tq.FixedGrid": Curve([p for steps in counts for p in sweep(model, fixed_grids(model, steps), effort)]),
         "QMCPy net": on_grids(model, peer_runs.qmcpy_net, counts, effort),
         "QMCPy multilevel": Curve(
             sweep(model, (partial(peer_runs.qmcpy_multilevel, model, e) for e in errors), effort)
@@ -114,7 +124,7 @@ def report(results: list[tuple[Model, dict[str, Curve]]]) -> None:
             seconds, guessed = found[name].seconds_for(model.target)
             rows[-1].append((f"{seconds:,.0f}" if seconds >= 100 else f"{seconds:.2g}") + "*" * guessed)
             style = "--" if found[name].extrapolated else "o-"
-            axis.loglog(*found[name].front.T, style, color=f"C{index}", label=name, linewidth=3 if index == 0 else 1.2)
+            axis.loglog(*found[name].front.T, style, color=f"C{index}", label=name, linewidth=2.6 if index < 2 else 1.2)
         axis.set(title=model.name, xlabel="seconds (dashed: extrapolated)", ylabel="RMSE")
         axis.legend(fontsize=8)
     table("Seconds to reach an RMSE (* extrapolated)", ["problem", "RMSE", *NAMES], rows)
