@@ -74,3 +74,8 @@ def test_bad_mstg_options(options):
 def test_bad_seeds(seed):
     with pytest.raises((ValueError, TypeError), match="seed is"):
         tq.MSTG(ou(), first)([1.0], 1.0, seed=seed)
+
+
+def test_swapped_arguments_are_noticed():
+    with pytest.warns(UserWarning, match=r"named \(x, t\)"):
+        tq.SDE(lambda x, t: -x, 1.0)

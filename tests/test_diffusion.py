@@ -130,6 +130,8 @@ def test_each_call_keeps_its_condition_for_the_backward_pass(named):
     for shift in shifts:
         assert torch.allclose(shift.grad, 2 * (shift + 0.7), atol=0.04)
     assert model.network.mean.grad.item() == pytest.approx(2 * (4 * 0.7 - 0.5), abs=0.05)
+    unasked = ExpectedReward(model, lambda x, power=1: first(x) ** power, samples=16)(condition=shifts[0], seed=0)
+    assert_right(unasked, [0.7, 1.7], within=0.1, slack=0.01)
     assert model.sample(5, torch.zeros(3, 1, 1).double(), 0.5, condition=shifts[0]).shape == (5, 3, 2, 1)
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import torchqmcsde as tq
-from tests.helpers import f64, first, normal_cdf, ou, square
+from tests.helpers import assert_right, f64, first, normal_cdf, ou, square
 
 P = tq.problems
 # At this confidence a test of one seed almost never fails by chance.
@@ -212,3 +212,24 @@ def test_a_tolerance_out_of_reach_gives_the_best_value_flagged(dtype, options, m
 def test_bad_arguments(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         tq.expectation(ou(), square, [1.0], 1.0, **options)
+
+
+@pytest.mark.parametrize("t1", [8.0, 16.0, 64.0])
+def test_a_grid_at_the_edge_of_stability_is_not_kept(t1):
+    """Heun's step cancels its own noise when the rate times the step is exactly 2."""
+    estimate = tq.expectation(ou(1.0, 0.3), square, [0.0], t1, rtol=0.02, method="multilevel", seed=0)
+    assert float(estimate) == pytest.approx(0.045, rel=0.04)
+    assert_right(tq.Multilevel(ou(1.0, 0.3), square, samples=512)([0.0], t1, seed=0), 0.045, within=0.01)
+
+
+def test_a_short_dose_in_a_long_day():
+    sde = tq.SDE(lambda t, x: ((t > 7.3) & (t < 7.31)) / 0.01 - 0.1 * x, lambda t, x: 0.1 * x)
+    truth = math.exp(-2.4) + math.exp(-1.6695)
+    assert float(tq.expectation(sde, first, f64([1.0]), 24.0, atol=1e-3, seed=0)) == pytest.approx(truth, abs=2e-3)
+
+
+def test_mstg_gives_way_when_it_outruns_its_forecast(monkeypatch):
+    monkeypatch.setattr("torchqmcsde._expectation._OUTRUN", 1e-3)
+    problem = P.paper_1d()
+    estimate = tq.expectation(problem.sde, problem.payoff, problem.x0, 1.0, atol=1e-4, seed=0)
+    assert estimate.method == "Multilevel" and float(estimate) == pytest.approx(problem.reference, abs=2e-4)

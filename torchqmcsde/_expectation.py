@@ -31,6 +31,7 @@ from ._quadrature.tolerance import Climb, Goal, Shortfall
 _DEFAULT_BUDGET = 1 << 31  # numbers of state that the drift is evaluated on: about a minute of one core
 _LEAST_BUDGET = 1 << 20  # evaluations, however large the state
 _RESTARTS = 3
+_OUTRUN, _LEAST_TRIAL = 32, 1 << 13
 _LONG_RACE = 16  # with this many pilots' worth of work ahead, both methods are tuned before one is chosen
 
 
@@ -154,6 +155,11 @@ class _Race:
         assert isinstance(jumps.ladder, JumpLevels)
         return jumps if jumps.viable and jumps.ladder.decays_fast(jumps.surveyed) else None
 
+    @staticmethod
+    def _on_trial(jumps: Climb, rival_work: float = 0.0) -> Climb:
+        """A pilot can miss heavy tails in MSTG's levels, so it gives way once it has far outrun its forecast."""
+        return jumps.refined().limited(max(_OUTRUN * max(jumps.expected_work, _LEAST_TRIAL), rival_work))
+
     def _contenders(self, method: str) -> Iterator[Climb]:
         """Climbs in the order to try them. Advance it only in a rehearsal."""
         if method == "mstg":
@@ -161,12 +167,12 @@ class _Race:
             return
         jumps = self._rival() if method == "auto" else None
         if jumps is not None and jumps.pilots_ahead <= 1:
-            yield jumps.refined()  # too cheap for another pilot to repay itself
+            yield self._on_trial(jumps)  # too cheap for another pilot to repay itself
             jumps = None
         setup = self.sampling.ranks.first(partial(grid_setup, self.problem, self.traits, self.scheme, self.sampling))
         grids = self._grids(setup)
         if jumps is not None and (not grids.viable or _cheaper(jumps, grids) is jumps):
-            yield jumps.refined()
+            yield self._on_trial(jumps, grids.expected_work) if grids.viable else jumps.refined()
         yield grids.refined()
         for _ in range(_RESTARTS):  # a blow-up too rare for the pilot to see
             setup = setup | {"doublings": setup["doublings"] + 1}
@@ -181,7 +187,14 @@ class _Race:
                 raise failure
             jumping = isinstance(climb.ladder, JumpLevels)
             summary, shortfall = climb.run(self._unsure)
-            if jumping and method == "auto" and (not summary.finite or any(d.mask.any() for d in summary.doubts)):
+            outrun = (
+                shortfall is not None and shortfall.cause in ("work", "levels") and climb.goal.work < self.goal.work
+            )
+            if (
+                jumping
+                and method == "auto"
+                and (outrun or not summary.finite or any(d.mask.any() for d in summary.doubts))
+            ):
                 continue
             if not summary.finite:
                 failure = non_finite_cause(self.problem, partial(climb.run, self._unsure))

@@ -182,3 +182,39 @@ def test_grad_modes_and_autocast(method, mode):
     assert_right(estimate, 1000 + math.exp(-0.25), within=0.5, slack=2e-3)  # bfloat16 has steps of 4 here
     estimator(torch.ones(2), 1.0, seed=0).value.backward()  # nothing cached in that mode is in the way
     assert net.weight.grad[0, 0].item() == pytest.approx(math.exp(-0.25), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "drift", "diffusion", "payoff"),
+    [
+        ("drift", lambda t, x: -x / x.norm(), 0.5, square),
+        ("drift", lambda t, x: x.mean(0) - x, 0.5, square),
+        ("drift", lambda t, x: -x[0], 0.5, square),
+        ("diffusion", still, lambda t, x: x.square().mean().sqrt(), square),
+        ("payoff", still, 0.5, lambda x: (x - x.mean(0)) ** 2),
+        ("running cost", still, 0.5, tq.RunningCost(lambda t, x: (-t).exp() * first(x))),
+    ],
+)
+def test_a_function_that_mixes_paths_is_refused(stepping, name, drift, diffusion, payoff):
+    with pytest.raises(ValueError, match=f"The {name} of one path changes with the other paths"):
+        stepping(tq.SDE(drift, diffusion), payoff)([1.0, 2.0], 1.0)
+
+
+@pytest.mark.parametrize(
+    ("drift", "payoff", "message"),
+    [
+        (lambda t, x: torch.stack([x[..., 1], t.cos() - x[..., 0]], -1), square, r"drift failed.*t\[..., 0\]"),
+        (lambda t, x: torch.stack([x[..., 1], -x[..., 0]]), square, "dim=-1"),
+        (nn.Linear(2, 2), square, r"called with \(t, x\)"),
+        (still, lambda x: x.max(-1), "amax"),
+        (still, lambda x: max(first(x), 0), r"clamp\(min=0\)"),
+    ],
+)
+def test_a_newcomers_slips(method, drift, payoff, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        method(tq.SDE(drift, 0.5), payoff)([1.0, 2.0], 1.0)
+
+
+def test_a_drift_written_in_numpy(method):
+    estimate = method(tq.SDE(lambda t, x: -0.3 * x.numpy(), 0.2), first)(f64([1.0]), 1.0, seed=0)
+    assert_right(estimate, math.exp(-0.3), within=0.02, slack=method.slack / 4)

@@ -230,3 +230,14 @@ def test_state_dependent_noise_is_refused():
 def test_a_wide_random_start_does_not_mislead_the_reference():
     x0 = torch.distributions.Normal(f64([1.0]), 0.5)
     assert_right(tq.MSTG(ou(2.0, 1e-3), square)(x0, 1.0, seed=0), 1.25 * math.exp(-4), within=1e-4, slack=3e-7)
+
+
+@pytest.mark.parametrize("running", [False, True])
+def test_a_horizon_of_many_relaxation_times(running):
+    """From its start near the stationary law, the second moment is that of the density exp(-2 cos x - 4 x^2)."""
+    x = np.linspace(-5, 5, 2001)
+    truth = np.average(x * x, weights=np.exp(-2 * np.cos(x) - 4 * x * x))
+    sde, x0 = P.sine_reversion(4).sde, torch.distributions.Normal(f64([0.0]), math.sqrt(truth))
+    payoff = tq.RunningCost(lambda t, x: square(x) / f64([10.0, 20.0])) if running else square
+    estimate = tq.MSTG(sde, payoff, samples=8192)(x0, f64([10.0, 20.0]), seed=0)
+    assert_right(estimate, [truth] * 2, within=2e-3, slack=2e-5)

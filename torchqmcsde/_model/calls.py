@@ -1,6 +1,5 @@
 """Calls to the user's functions: their layout, their precision, and errors that explain themselves."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,10 +10,10 @@ from torch import Tensor
 
 from . import arguments
 from .linear import state_first
+from .mistakes import explain
 
-_SCALAR_ERRORS = ("converted to Scalar", "converted to Python scalar", "more than one value is ambiguous")
-_DTYPE_ERRORS = ("same dtype", "expected scalar type", "should be the same", "mixed dtype")
 _DOMAIN_REMEDY = "A step can leave a function's domain: clamp the state there, as in `v.clamp(min=0).sqrt()`."
+_POLE_REMEDY = " If it is singular at that time, as a bridge's drift is, stop just short of it."
 _RUNAWAY_REMEDY = "The state grew without bound: use more steps, scheme='tamed', or tq.expectation."
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -61,7 +60,7 @@ class Caller:
             if "view size is not compatible" in str(error) and self._layout != torch.contiguous_format:
                 self._layout = torch.contiguous_format
                 return self(name, function, t, x)
-            if explained := _explain(error, name, function, inputs):
+            if explained := explain(error, name, function, inputs):
                 raise explained from error
             raise
         if not isinstance(result, Tensor) or result.dtype != x.dtype:
@@ -75,8 +74,9 @@ class Caller:
         if result.shape != visible.shape and not broadcasts_to(result.shape, visible.shape):
             raise ValueError(
                 f"The {name} returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; expected "
-                f"a shape that broadcasts to x, which is (paths, *batch, d). {hint}Keep the last axis, as in "
-                "x[..., :1], and expand x0 to the batch of any batched parameter."
+                f"a shape that broadcasts to x, which is (paths, *batch, d). {hint}Read components as "
+                "x[..., i] and join them with torch.stack([...], dim=-1), keep the last axis, and expand "
+                "x0 to the batch of any batched parameter."
             )
         self.watch(name, result, t, x)
         return state_first(result, x.ndim - 1)
@@ -110,6 +110,8 @@ class Caller:
             raise (Runaway if runaway else FloatingPointError)(
                 f"The {name} returned {result[bad][0].item()} at t={times[where][0].item():.6g}, x=[{shown}]; "
                 f"expected finite values. {_RUNAWAY_REMEDY if runaway else _DOMAIN_REMEDY}"
+                + _POLE_REMEDY
+                * bool(result[bad][0].isinf() and not runaway)
             )
 
 
@@ -117,33 +119,12 @@ def _as_tensor(name: str, result: Any) -> Tensor:
     if isinstance(result, list | tuple) and any(isinstance(entry, Tensor) for entry in result):
         raise TypeError(
             f"The {name} returned a {type(result).__name__} of tensors; expected one tensor. "
-            "Join them with torch.stack([...], dim=-1)."
+            + (
+                "Take .values, or use amax or amin."
+                if hasattr(result, "values")
+                else "Join them with torch.stack([...], dim=-1)."
+            )
         )
     if isinstance(result, np.ndarray) and result.dtype == bool:
         result = result.astype(float)
     return arguments.real_tensor(f"The result of the {name}", result)
-
-
-def _explain(error: Exception, name: str, function: Any, inputs: list[Tensor]) -> Exception | None:
-    """A clearer error for the usual mistakes."""
-    text, x = str(error), inputs[-1]
-    if any(part in text for part in _SCALAR_ERRORS):
-        time = f"t is a tensor of shape {tuple(inputs[0].shape)}, one time for each path, and " * (len(inputs) > 1)
-        return TypeError(
-            f"The {name} used a tensor as a Python number: {time}x is a tensor of shape {tuple(x.shape)}. "
-            "Write torch.exp(t) for math.exp(t), and torch.where(t < 0.5, a, b) for an `if`."
-        )
-    if any(part in text for part in _DTYPE_ERRORS):
-        own = function.parameters() if isinstance(function, torch.nn.Module) else ()
-        guess = torch.float32 if x.dtype == torch.float64 else torch.float64
-        other = next(itertools.chain((p.dtype for p in own if p.dtype != x.dtype), [guess]))
-        return TypeError(
-            f"The {name} mixes dtypes: x0, and so x, is {x.dtype}, but the {name} seems to hold {other} tensors "
-            f"({text}). Convert one side, with x0.to({other}) or module.to({x.dtype})."
-        )
-    if "must match the size of tensor" in text:
-        return ValueError(
-            f"The {name} failed on x of shape {tuple(x.shape)}, which is (paths, *batch, d): {text}. "
-            "If it holds a parameter of shape (*batch, d), expand x0 to that batch."
-        )
-    return None

@@ -4,13 +4,14 @@ Inside the library a state is `(d, paths, *batch)`: with the long axis innermost
 vectorizes, however small d is.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 
-class Linear(NamedTuple):
+@dataclass(eq=False)
+class Linear:
     """A diagonal `(d or 1, ...)`, one matrix `(d, m)`, or matrices `(d, m, ...)`.
 
     The trailing axes `...` broadcast to `(paths, *batch)`.

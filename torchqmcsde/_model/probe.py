@@ -1,12 +1,15 @@
 """Small trial evaluations that find a problem's shapes and structure before any long work."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 
+from .mistakes import TIME_AXIS
 from .payoffs import PathPayoff, RunningCost
 from .problem import Problem
 from .state import untouched
@@ -47,18 +50,56 @@ def _saved_bytes(function: Callable[[], T], paths: int) -> tuple[T, int]:
         return function(), total // paths
 
 
-def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
+def _values(problem: Problem, x: Tensor) -> dict[str, Tensor]:
+    """The parts of the payoff, by name."""
     t, payoff = problem.t0, problem.payoff
     if isinstance(payoff, PathPayoff):
-        return problem.path_value(t, [x] * len(payoff.times)).shape[problem.axes :]
-    values = [problem.final_value(t, x), problem.rate(t, x) if isinstance(payoff, RunningCost) else None]
-    first, *rest = (tuple(value.shape[problem.axes :]) for value in values if value is not None)
+        return {"payoff": problem.path_value(t, [x] * len(payoff.times))}
+    final = problem.final_value(t, x)
+    values = {} if final is None else {"payoff": final}
+    return values | {"running cost": problem.rate(t, x)} if isinstance(payoff, RunningCost) else values
+
+
+def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
+    first, *rest = (tuple(value.shape[problem.axes :]) for value in _values(problem, x).values())
     if rest and rest[0] != first:
         raise ValueError(
-            f"The terminal cost has outputs of shape {first} and the rate has {rest[0]}; expected the same. "
-            "t has a last axis of length 1: use t[..., 0] beside a sum over the state."
+            f"The terminal cost has outputs of shape {first} and the rate has {rest[0]}; expected the same. {TIME_AXIS}"
         )
     return first
+
+
+def _check_paths_apart(problem: Problem, paths: int) -> None:
+    """Refuse a function that mixes paths, as `x.norm()` does. Its result would be precise, and wrong."""
+    x = _at_start(problem, paths)
+    steps = problem.cast(torch.from_numpy(np.random.default_rng(0).uniform(0.02, 0.2, (2, *x.shape))))
+    steps[1] *= 2
+    steps[1, :, 1] = steps[0, :, 1]
+    states = x + steps * (x.abs() + 0.1)
+
+    def path_one(x: Tensor) -> dict[str, Tensor]:
+        with torch.no_grad(), untouched(problem.device) as modules:  # which also repeats dropout's masks
+            sigma = problem.diffusion(problem.t0, x)
+            parts = {"drift": problem.drift(problem.t0, x).transpose(0, 1)} | _values(problem, x)
+            if problem.constant is None and sigma.tensor.ndim > 2 - sigma.diagonal:
+                parts["diffusion"] = sigma.tensor.movedim(2 - sigma.diagonal, 0)
+        if any(isinstance(module, _BatchNorm) and module.training for module in modules):
+            return {}  # it mixes paths on purpose
+        return {name: part[min(1, len(part) - 1)] for name, part in parts.items()}
+
+    def moved(first: dict[str, Tensor], second: dict[str, Tensor]) -> list[str]:
+        return [
+            name for name, old in first.items() if ((old - second[name]).abs() > 1e-3 * old.abs().max() + 1e-6).any()
+        ]
+
+    before = path_one(states[0])
+    for name in moved(before, path_one(states[1])):
+        if name not in moved(before, path_one(states[0])):  # else it has randomness of its own
+            raise ValueError(
+                f"The {name} of one path changes with the other paths; expected each path to be treated on its own. "
+                "x is (paths, *batch, d), so reduce and index along the last axis, as in x.norm(dim=-1, keepdim=True) "
+                f"or x[..., 0]. {TIME_AXIS} Interacting particles belong in one state."
+            )
 
 
 def find_traits(problem: Problem) -> Traits:
@@ -72,11 +113,13 @@ def find_traits(problem: Problem) -> Traits:
         return problem.d if diffusion.diagonal else diffusion.tensor.shape[1], _outputs(problem, x)
 
     with untouched(problem.device):
+        (m, outputs), saved = evaluate(), 0
         if torch.is_grad_enabled():
             x.requires_grad_()
-            (m, outputs), saved = _saved_bytes(evaluate, paths)
-        else:
-            (m, outputs), saved = evaluate(), 0
+            with suppress(RuntimeError):  # a function written in NumPy takes no part in autograd
+                saved = _saved_bytes(evaluate, paths)[1]
+    if problem.check:
+        _check_paths_apart(problem, paths)
     correlation = problem.sde.correlation
     if correlation is not None and len(correlation) != m:
         raise ValueError(

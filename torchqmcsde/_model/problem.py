@@ -24,7 +24,7 @@ class Problem:
     """States here are `(d, paths, *batch)`, and times broadcast to `(paths, *batch)`."""
 
     def __init__(
-        self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None
+        self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None = None
     ) -> None:
         self.sde, self.payoff, self.compiler = sde, payoff, compiler
         start = read_start(x0, sde)

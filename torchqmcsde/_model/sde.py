@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from . import arguments
+from .mistakes import warn_if_swapped
 
 Coefficient = Callable[[Tensor, Tensor], Any]
 
@@ -55,6 +56,8 @@ class SDE(nn.Module):
     ) -> None:
         super().__init__()
         arguments.register(self, "drift", arguments.function("drift", drift, "drift(t, x)"))
+        warn_if_swapped("drift", drift)
+        warn_if_swapped("diffusion", diffusion)
         if noise is not None:
             arguments.choice("noise", noise, ("diagonal", "general"))
         if not callable(diffusion):

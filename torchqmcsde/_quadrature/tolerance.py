@@ -26,6 +26,7 @@ DEFAULT_RTOL = 1e-3
 _MARGIN = 1.2
 _GROWTH = 8  # the most that a round multiplies the work by
 _SURVEY = 64
+_TUNING_SURVEYS = 16  # the time that refining the pilot may take
 _TUNING_PAYS = 4096  # points of level 0, in each replicate, whose work equals that of refining the pilot
 
 
@@ -62,8 +63,10 @@ class Climb:
         self._warping = sampling.points != "iid"
         self._reach = _MARGIN * t_quantile(goal.confidence, sampling.replicates)
         self._pilot = Pilot(ladder, sampling, Warp(1, 1.4) if self._warping else PLAIN)
+        began = time.monotonic()
         self._pilot.survey(ladder.shallowest, _SURVEY)
         self._deepen()
+        self._survey_seconds = sampling.ranks.first(lambda: time.monotonic() - began)
         self._refined = False
 
     def _seconds_left(self) -> float:
@@ -129,7 +132,7 @@ class Climb:
 
     def refined(self) -> "Climb":
         """Tune the levels, once, as far as the work ahead repays it."""
-        if not self._refined and self._seconds_left() > 0:
+        if not self._refined and self._seconds_left() > _TUNING_SURVEYS * self._survey_seconds:
             counts = [] if self.pilots_ahead <= 1 else self._forecast(self.goal.work)
             works = [count * cost for count, cost in zip(counts, self._costs(len(counts)), strict=True)]
             self._pilot.refine(
@@ -138,9 +141,16 @@ class Climb:
         self._refined = True
         return self
 
+    def limited(self, work: float) -> "Climb":
+        """Give up after `work`, if the goal allows more."""
+        self.goal = replace(self.goal, work=min(work, self.goal.work))
+        return self
+
     def _first_shares(self) -> list[Share]:
         """Half the forecast, or less, since the forecast is rough."""
-        first = self._forecast(min(self.goal.work, 2 * _TUNING_PAYS * self._costs(1)[0]))
+        surveyed = self._work([tally.paths for tally in self.surveyed]) / self.sampling.replicates
+        in_time = surveyed * self._seconds_left() / max(self._survey_seconds, 1e-6)
+        first = self._forecast(min(self.goal.work, 2 * _TUNING_PAYS * self._costs(1)[0], in_time))
         final, shares = self._forecast(self.goal.work), []
         for level, plan in enumerate(self._pilot.plans):
             least = WEIGHTED_COUNT if level == 0 or final[level] >= 2 * WEIGHTED_COUNT else 8

@@ -1,7 +1,7 @@
 """A network with its schedule, and one call's run of its reverse SDE."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -132,13 +132,21 @@ class Run:
             raise ValueError(f"t is {t!r}; expected times from 0 to {high}, the range of the schedule.")
         return time.clamp(low, high)
 
-    def call(self, name: str, function: Callable[..., Tensor], x: Tensor, *more: Tensor) -> Tensor:
-        """`function` on a flat batch of shaped states, with their conditions. `x` is `(paths, *batch, d)`."""
+    def call(
+        self,
+        name: str,
+        function: Callable[..., Tensor],
+        x: Tensor,
+        *more: Tensor,
+        keys: Container[str | None] | None = None,
+    ) -> Tensor:
+        """`function` on a flat batch of shaped states, with the conditions in `keys`. `x` is `(paths, *batch, d)`."""
         lead = x.shape[:-1]
         flat = x.clone(memory_format=torch.contiguous_format).view(-1, *self._model.shape)
         named = {
             key: value.expand(*lead, *value.shape[1:]).flatten(0, len(lead) - 1)
             for key, value in self._conditions.items()
+            if keys is None or key in keys
         }
         third = [named.pop(None)] if None in named else []
         result = function(flat, *more, *third, **named)  # type: ignore[arg-type]

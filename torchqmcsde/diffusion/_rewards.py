@@ -14,6 +14,7 @@ from .._methods.sampler import sample
 from .._methods.verdict import warn
 from .._model import arguments
 from .._model.calls import reads_only
+from .._model.mistakes import parameters_of
 from .._model.sde import SDE
 from .._model.state import untouched
 from .._quadrature.estimate import Estimate, LevelRow
@@ -27,6 +28,15 @@ def _unbound(*_: Tensor) -> Tensor:
     raise TypeError("This estimator is given its equation and payoff anew on each call.")
 
 
+def _wanted_conditions(reward: Any) -> set[str | None] | None:
+    """The keywords that a reward names, with None if it needs a second argument. None itself means all."""
+    more = parameters_of(reward)[1:]
+    if any(each.kind is each.VAR_KEYWORD for each in more):
+        return None
+    needs_second = any(each.default is each.empty and each.kind is not each.KEYWORD_ONLY for each in more)
+    return {each.name for each in more} | ({None} if needs_second else set[Any]())
+
+
 class ExpectedReward(nn.Module):
     """E[reward(X_0)] over a model's samples, with an error bar, and gradients for the network and the reward.
 
@@ -34,7 +44,7 @@ class ExpectedReward(nn.Module):
 
     Args:
         model: A `Model`.
-        reward: `reward(x)` takes `(B, *shape)` and returns `(B, *outputs)`. It gets any condition as the network does.
+        reward: `reward(x)` takes `(B, *shape)` and returns `(B, *outputs)`. `reward(x, condition)` gets that too.
         steps, scheme: The grid. The default scheme has order 2, at one network call a step.
         samples: Paths in each replicate.
         options: Any other arguments of `tq.FixedGrid`.
@@ -62,6 +72,7 @@ class ExpectedReward(nn.Module):
         if not isinstance(model, Model):
             raise TypeError(f"model is a {type(model).__name__}; expected a tq.diffusion.Model around the network.")
         self.model = model
+        self._keys = _wanted_conditions(reward)
         arguments.register(self, "reward", arguments.function("reward", reward, "reward(x)"))
         self._grid = FixedGrid(
             SDE(_unbound, _unbound), _unbound, steps=steps, samples=samples, scheme=scheme, **options
@@ -73,7 +84,7 @@ class ExpectedReward(nn.Module):
         return run
 
     def _payoff(self, run: Run) -> Callable[[Tensor], Tensor]:
-        return reads_only(lambda v: run.call("reward", self.reward, run.reverse.data(v)))
+        return reads_only(lambda v: run.call("reward", self.reward, run.reverse.data(v), keys=self._keys))
 
     def forward(
         self, x: Tensor | None = None, t: Any = None, *, condition: Any = None, seed: int | None = None

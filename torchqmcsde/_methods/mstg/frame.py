@@ -82,9 +82,11 @@ class Frame:
         self.problem, horizon = problem, problem.horizon
         sigma = problem.constant or tabulate(problem)
         self.root = root = noise_root(problem, sigma) if problem.constant else _average(problem, sigma)
-        self.rates = None
+        self.rates = self.forgetting = None
         if rates is not None:
-            rates = self._per_item(rates) * horizon.abs()
+            reverting, rates = bool((rates < 0).all(0).any()), self._per_item(rates) * horizon.abs()
+            if reverting:  # a little under the slowest rate of decay, and 0 if that is slow
+                self.forgetting = (-0.7 * rates.detach().amax(0)[0] - 1.4).clamp(min=0)
             self.rates = rates.where(rates.abs() > 1e-12, 1e-12)  # any value is valid, and the flow divides by it
         size, inverse = horizon.abs().sqrt(), None
         if root.diagonal and basis is None:

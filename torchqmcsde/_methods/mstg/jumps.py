@@ -25,6 +25,7 @@ class Jump(NamedTuple):
     radius: Tensor | None = None
     weight: Tensor | None = None
     axis: Tensor | None = None  # uniform on (0, 1), to choose a direction where the drift did not change
+    importance: Tensor | None = None  # the weight for a gap that was not drawn from its own law
 
     def varying(self) -> "Jump":
         splits = (part if part is None else varying(part, 0) for part in self[3:])
@@ -39,6 +40,12 @@ def survival(normals: Tensor) -> Tensor:
     """1 - Phi(z), kept off 0 and 1."""
     limits = torch.finfo(normals.dtype)
     return ((normals * math.sqrt(0.5)).erfc() / 2).clamp(limits.tiny, 1 - limits.eps)
+
+
+def shortened(share: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+    """A map of (0, 1) onto itself that draws shares toward 1 / `pull`, and its slope, which is at most 1 + `pull`."""
+    divisor = 1 + pull * (1 - share)
+    return share / divisor, (1 + pull) / divisor.square()
 
 
 def _joined(parts: Sequence[Tensor], axis: int = 0) -> Tensor:
@@ -105,7 +112,29 @@ class StickJumps(Jumps):
 
     That takes n uniforms, not n + 1, and is smooth. Steps keep their own normals: a split replaces each one's
     leading direction, and a bridge across them measured worse.
+
+    Under strong mean reversion a jump is soon forgotten. Uniform times would seldom show the ones that count, and
+    leave the deep levels with tails too heavy to measure. So `forgetting`, the rate per horizon, pulls the first
+    jump toward the end, or with a `running` cost, each later jump toward the one before.
     """
+
+    def __init__(self, d: int, forgetting: Tensor | None = None, running: bool = False) -> None:
+        super().__init__(d)
+        self._forgetting, self._running = forgetting, running
+
+    def _cut(self, log_uniforms: Tensor, remaining: Tensor, left: Tensor, step: int) -> tuple[Tensor, ...]:
+        """The shares of the time left that the next gap takes and keeps, and any importance weight."""
+        log_kept = log_uniforms / remaining
+        taken, kept = -log_kept.expm1(), log_kept.exp()
+        if self._forgetting is None or self._running == (step == 0):
+            return taken, kept
+        if self._running:
+            taken, slope = shortened(taken, pull := self._forgetting * left / remaining)
+            ratio = (1 + pull) / (1 + pull * kept)
+        else:
+            (_, slope), ratio = shortened(kept, self._forgetting), 1 / (1 + self._forgetting * taken)
+            taken = taken * (1 + self._forgetting) * ratio
+        return taken, kept * ratio, slope * ratio ** (remaining - 1)
 
     def _radii(self, level: int) -> int:
         return level if self.d > 1 else 0
@@ -132,13 +161,17 @@ class StickJumps(Jumps):
         normals, logs, *splits = zip(*map(self._unpack, draws), strict=True)
         rows = sum(draw.head.shape[1] for draw in draws) if draws[0].level else 1  # level 0 has no random time
         left = draws[0].head.new_ones(rows, *draws[0].head.shape[2:])
+        if self._forgetting is not None and draws[0].level:
+            left = left + 0 * self._forgetting  # each item has its own times
         for step in range(draws[0].level + 1):
-            start, gap = 1 - left, left
+            start, gap, importance = 1 - left, left, None
             if going := [i for i, draw in enumerate(draws) if draw.level > step]:
-                log_kept = _joined([logs[i][step] / (draws[i].level - step) for i in going])
-                going_left, last_gaps = left[: len(log_kept)], left[len(log_kept) :]
-                gap, left = (torch.cat([going_left * -log_kept.expm1(), last_gaps]), going_left * log_kept.exp())
+                remaining = _joined([torch.full_like(logs[i][step], draws[i].level - step) for i in going])
+                going_left, last_gaps = left[: len(remaining)], left[len(remaining) :]
+                taken, kept, *weights = self._cut(_joined([logs[i][step] for i in going]), remaining, going_left, step)
+                gap, left = torch.cat([going_left * taken, last_gaps]), going_left * kept
+                importance = torch.cat([*weights, torch.ones_like(last_gaps)]) if weights else None
             noise = _joined([each[step] for each in normals if len(each) > step], 1)
             gap = gap.clamp(min=torch.finfo(gap.dtype).eps)
             split = ([part[step - 1] for part in each if 0 < step <= len(part)] for each in splits)
-            yield Jump(start, gap, noise, *(_joined(parts) for parts in split if parts))
+            yield Jump(start, gap, noise, *(_joined(parts) for parts in split if parts))._replace(importance=importance)

@@ -20,7 +20,7 @@ from ..model_levels import ModelLevels
 from . import branching, decay
 from .flow import Flow
 from .frame import Frame
-from .jumps import Jump, StickJumps, TextbookJumps, survival
+from .jumps import Jump, StickJumps, TextbookJumps, shortened, survival
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
 _FEW_ROWS = 16  # fewer are not worth a compiled call
@@ -55,9 +55,10 @@ class JumpLevels(ModelLevels):
     def __init__(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> None:
         super().__init__(problem, traits)
         self.frame = Frame(problem, **(setup or {}))
-        self._jumps = (TextbookJumps if setup is None else StickJumps)(problem.d)
         self._splits = 0 if setup is None else _SPLIT_STEPS
         self._running = isinstance(problem.payoff, RunningCost)
+        self._forgetting = forgetting = self.frame.forgetting
+        self._jumps = TextbookJumps(problem.d) if setup is None else StickJumps(problem.d, forgetting, self._running)
 
     def level(self, index: int) -> Level:
         branches = 1 << min(index, self._splits)
@@ -129,12 +130,17 @@ class JumpLevels(ModelLevels):
         if tree is None:
             y = flow.moved(flow.gain * residual, jump.normals[:, None])
             y = y.expand(self.problem.d, 1, jump.normals.shape[1], *self.batch)
-            return _Tree(y, residual.expand_as(y), y.new_ones(()).expand(y.shape[1:]))
+            return _Tree(
+                y,
+                residual.expand_as(y),
+                (y.new_ones(()) if jump.importance is None else jump.importance).expand(y.shape[1:]),
+            )
         y = tree.y
         if flow.decay is not None and self.frame.rates is not None:
             residual, y = torch.addcmul(residual, self.frame.rates, y, value=-1), flow.decay * y
         branch = branching.pair if split else branching.single
         z, weight = branch(flow.direction(residual - tree.residual), jump)
+        weight = weight if jump.importance is None else weight * jump.importance
         y = flow.moved(torch.addcmul(y, flow.gain, residual)[:, None], z)
         residual = residual[:, None].expand_as(y)
         return _Tree(y.flatten(1, 2), residual.flatten(1, 2), (weight * tree.weight).flatten(0, 1))
@@ -157,10 +163,14 @@ class JumpLevels(ModelLevels):
     def _running_cost(
         self, before: _Tree | None, pull: Tensor, jump: Jump, share: Tensor, origin: Tensor, level: int
     ) -> Tensor:
+        length = jump.gap * self.problem.horizon.abs()
+        if level and self._forgetting is not None:
+            share, slope = shortened(share, self._forgetting * jump.gap)
+            length = length * slope
         gap = (jump.gap * share).clamp(min=torch.finfo(self.dtype).eps)
         tree = self._advance(before, pull, jump, self.frame.flow(jump.start, gap), level <= self._splits)
         rate = self._weighted(partial(self._read, self.problem.rate, jump.start + gap), tree, before, origin, level)
-        return rate * with_outputs(jump.gap * self.problem.horizon.abs(), len(self.outputs))
+        return rate * with_outputs(length, len(self.outputs))
 
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
         return decay.assess(Summary(tallies, self.dtype, resolution=self.resolution), error)

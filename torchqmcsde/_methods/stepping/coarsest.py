@@ -41,8 +41,11 @@ def _resemble(payoffs: Tensor, closeness: float) -> bool:
     bulk = (stressed - calm.mean(0)).abs().topk(_PATHS // 16, 0).values[-1]
     typical = gaps[0].mean(0) <= closeness * (scale + 0.1 * bulk)
     wild = gaps[1].amax(0) > 5 * (scale + bulk)
+    # An output that is 0 on the finer grid must mostly be so on the coarser. At the edge of stability a step can
+    # cancel its own noise, which leaves the one flat while the other blows up.
+    still = (scale == 0) & (gaps[0].median(0).values == 0)
     # Outputs that barely move fail by chance, so a few may.
-    return bool((typical | (scale == 0)).double().mean() >= 0.9 and not (wild & (scale > 0)).any())
+    return bool((typical | still).double().mean() >= 0.9 and not (wild & (scale > 0)).any())
 
 
 def _ran_away(levels: GridLevels, level: int, sampling: Sampling) -> bool:
@@ -62,7 +65,9 @@ def coarsest_doublings(levels: GridLevels, sampling: Sampling, first: int) -> in
         payoffs = _payoffs(levels, doublings + 1, sampling)
         if payoffs.isfinite().all():
             # Rough coefficients converge slowly, so past a few steps only stability is asked for.
-            if _resemble(payoffs, 0.06 if levels.steps_at(doublings) < 8 else 0.5):
+            # Two unstable grids can grow alike by coincidence, so a third must agree.
+            close = _resemble(payoffs, 0.06 if levels.steps_at(doublings) < 8 else 0.5)
+            if close and _resemble(_payoffs(levels, doublings + 2, sampling), 0.5):
                 break
         elif doublings >= _DOMAIN_DOUBLINGS and not _ran_away(levels, doublings + 1, sampling):
             break

@@ -13,7 +13,8 @@ from scipy.ndimage import median_filter
 from ..._model.payoffs import RunningCost
 from ..._model.problem import Problem
 
-_CELLS = 512
+_CELLS, _CELLS_FOR_SMALL_STATES = 512, 4096
+_SMALL_STATE = 16
 _MOST_BREAKS = 128
 _SPLIT = 16
 _LARGEST_STATE = 1 << 14
@@ -47,7 +48,7 @@ def _locate(problem: Problem, low: np.ndarray, width: float, scale: np.ndarray) 
 def _doublings(profiles: np.ndarray) -> int:
     """Enough that a grid 8 times finer follows the profiles."""
     for doublings in range(6):
-        stride = _CELLS >> (3 + doublings)
+        stride = len(profiles) >> (3 + doublings)
         knots, share = profiles[::stride], (np.arange(stride) / stride)[:, None]
         lines = (knots[:-1, None] * (1 - share) + knots[1:, None] * share).reshape(profiles[1:].shape)
         if np.all(np.sqrt(((lines - profiles[:-1]) ** 2).mean(0)) <= 0.25 * profiles.std(0)):
@@ -59,10 +60,12 @@ def examine_time(problem: Problem) -> tuple[np.ndarray, int]:
     """The times at which a coefficient jumps, and how often to halve one step to follow the rest."""
     ends = torch.cat([time.detach().flatten().cpu() for time in problem.given_times])
     begin, span = ends.min().item(), (ends.max() - ends.min()).item()
-    if span == 0 or problem.d * math.prod(problem.batch) > _LARGEST_STATE:
+    size = problem.d * math.prod(problem.batch)
+    if span == 0 or size > _LARGEST_STATE:
         return np.empty(0), 0
-    width = span * 0.9998 / _CELLS
-    times = begin + span * 0.00013 + width * np.arange(_CELLS + 1)
+    count = _CELLS_FOR_SMALL_STATES if size <= _SMALL_STATE else _CELLS
+    width = span * 0.9998 / count
+    times = begin + span * 0.00013 + width * np.arange(count + 1)
     profiles = _profiles(problem, times)
     scale = abs(profiles).max(0)
     varying = profiles.std(0) > 1e-5 * scale
