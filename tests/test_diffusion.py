@@ -112,9 +112,31 @@ def test_the_value_function_of_a_batch(schedule, offset):
     assert torch.allclose(*(torch.autograd.grad(v.sum(), x)[0] for v in (estimate.value, truth)), atol=0.01)
 
 
-def test_a_value_that_a_few_paths_carry_is_flagged():
+@pytest.mark.parametrize("replicates", [1, 16])
+@pytest.mark.parametrize("factor", [30, 300])
+def test_a_value_that_a_few_paths_carry_is_flagged(replicates, factor):
+    value = ValueFunction(
+        ideal().float(), lambda x: factor * first(x), samples=128 // replicates, replicates=replicates
+    )
     with pytest.warns(tq.ConvergenceWarning):
-        assert not ValueFunction(ideal(), lambda x: 30 * first(x), samples=8)(seed=0).converged
+        assert not value(seed=0).converged
+
+
+@pytest.mark.parametrize("replicates", [1, 16])
+@pytest.mark.filterwarnings("ignore:The payoff took")
+def test_a_huge_reward_that_the_first_few_paths_miss(replicates):
+    options = {"samples": 16384 // replicates, "replicates": replicates}
+    estimate = ValueFunction(ideal().float(), lambda x: 200.0 * (first(x) > 2), **options)(seed=0)
+    assert estimate.value.item() == pytest.approx(200 + math.log(0.00466), abs=0.4)
+
+
+def test_errors_speak_of_the_network_and_its_own_time():
+    with pytest.raises(FloatingPointError, match=r"The network .* near t=0\.4"):
+        Model(lambda x, t: x * (t[:, None] - 0.5).sqrt(), VP(), (2,)).sample(4)
+    with pytest.raises(TypeError, match=r"The network used .* shape \(3,\)"):
+        Model(lambda x, t: x * math.exp(t), VP(), (2,)).sample(4)
+    with pytest.raises(TypeError, match=r"called with \(x, t, condition\)"):
+        Model(lambda x, t: x, VP(), (2,)).sample(4, condition=torch.ones(2))
 
 
 def test_the_value_at_the_end_is_the_reward():

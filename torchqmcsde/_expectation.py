@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._methods.call import begun
-from ._methods.mstg.estimator import refusal
+from ._methods.mstg.estimator import gradient_refusal, refusal
 from ._methods.mstg.frame import Unsuitable
 from ._methods.mstg.levels import JumpLevels
 from ._methods.mstg.reference import fit_reference
@@ -102,6 +102,8 @@ def expectation(
             budget = arguments.count("max_evaluations", max_evaluations, 1, 1 << 62)
         goal = Goal(*_tolerances(atol, rtol, problem, traits), confidence, budget / replicates, deadline)
         race = _Race(problem, traits, sampling, goal, scheme)
+        if not reason and method != "multilevel" and (reason := gradient_refusal(problem)) and method == "mstg":
+            raise ValueError(reason)
         stepped = reason or scheme != "auto" or sde._one_time_a_call
         return race.finish("multilevel" if method == "auto" and stepped else method)
 

@@ -218,3 +218,15 @@ def test_a_newcomers_slips(method, drift, payoff, message):
 def test_a_drift_written_in_numpy(method):
     estimate = method(tq.SDE(lambda t, x: -0.3 * x.numpy(), 0.2), first)(f64([1.0]), 1.0, seed=0)
     assert_right(estimate, math.exp(-0.3), within=0.02, slack=method.slack / 4)
+
+
+@torch.no_grad()
+def test_functions_may_reuse_their_output_buffers(method):
+    def buffered(function):
+        buffers = {}
+        return lambda *args: buffers.setdefault(args[-1].shape, torch.empty_like(args[-1])).copy_(function(*args))
+
+    noise = buffered(lambda t, x: 0.3 * x) if method.stepping else 0.3
+    estimate = method(tq.SDE(buffered(lambda t, x: -0.5 * x), noise), buffered(torch.square))(f64([1.0]), 1.0, seed=0)
+    truth = math.exp(-0.91) if method.stepping else math.exp(-1) - 0.09 * math.expm1(-1)
+    assert_right(estimate, [truth], within=0.05, slack=method.slack / 4)

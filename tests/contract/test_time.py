@@ -62,3 +62,12 @@ def test_a_drift_written_for_a_float_time(method, drift):
 def test_bad_times(method, t1):
     with pytest.raises((ValueError, TypeError), match="t1"):
         method(ou(), first)(torch.ones(2, 1), t1)
+
+
+@pytest.mark.parametrize(("t0", "unit"), [(2020.0, 1 / 8760), (1.7e9, 200.0)])
+def test_close_observations_far_from_time_zero(stepping, t0, unit):
+    payoff = tq.PathPayoff(lambda xs: xs[..., 0], [t0 + unit, t0 + 2 * unit, t0 + 5 * unit])
+    sde = tq.SDE(lambda t, x: 1 / unit, 0.01 / unit**0.5)
+    assert_right(stepping(sde, payoff)(f64([0.0]), t0 + 5 * unit, t0=t0, seed=0), [1, 2, 5], within=0.01, slack=1e-7)
+    with pytest.raises(ValueError, match="expected times in order"):
+        stepping(sde, payoff)(f64([0.0]), t0 + 4 * unit, t0=t0)

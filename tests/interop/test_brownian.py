@@ -99,6 +99,7 @@ def test_the_noise_sampler_follows_k_diffusions_convention():
     products = torch.stack([long * long, short * short, last * last, long * short, long * last], -1)
     assert_mean(products, [1, 1, 1, 0.5, 0], within=0.15)
     assert sampler(1.5, 0.5).mean(0).abs().max() < 0.2 / 64
+    assert sampler(top.bfloat16(), top / 2).isfinite().all()
     assert not sampler(1.0, 1.0).any()
     assert tq.interop.noise_sampler(x.half(), top)(2.0, 1.0).dtype == torch.float16
 

@@ -40,7 +40,7 @@ class Ideal:
         diffusers.DDIMScheduler(
             beta_schedule="scaled_linear", prediction_type="v_prediction", rescale_betas_zero_snr=True
         ),
-        diffusers.EulerAncestralDiscreteScheduler(),
+        diffusers.EulerAncestralDiscreteScheduler(prediction_type="v_prediction", rescale_betas_zero_snr=True),
     ],
 )
 def test_an_ideal_network_gives_its_data(scheduler):

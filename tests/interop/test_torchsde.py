@@ -105,3 +105,24 @@ def test_what_is_no_torchsde_model():
         tq.interop.from_torchsde(nn.Linear(1, 1))
     with pytest.raises(TypeError, match="f_and_g_prod"):
         tq.interop.from_torchsde(model_of("diagonal", "ito", ["f"]))
+
+
+def test_many_brownian_motions_behind_a_product_that_broadcasts():
+    class Wide:
+        noise_type, sde_type = "general", "ito"
+
+        def f_and_g_prod(self, t, y, v):
+            return 0 * y, torch.einsum("bij,bj->bi", y.new_full((len(y), 1, 100), 0.1), v)
+
+    states = tq.sample(tq.interop.from_torchsde(Wide()), [0.0], 1.0, steps=1, paths=1024, seed=0)
+    assert_mean(states.square(), 1.0, within=0.4)
+
+
+def test_items_with_equal_times_have_their_own_gradients():
+    def gradient(sde):
+        ends = f64([1.0, 1.0], requires_grad=True)
+        value = tq.EulerMaruyama(sde, first, steps=4, samples=16)(f64([[1.0], [10.0]]), ends, seed=0).value
+        return torch.autograd.grad(value @ f64([1.0, 5.0]), ends)[0]
+
+    native = tq.SDE(lambda t, x: t - x, 0.5)
+    assert torch.allclose(gradient(tq.interop.from_torchsde(Forced(torch.clone))), gradient(native), atol=0.02)

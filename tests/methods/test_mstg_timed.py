@@ -121,3 +121,20 @@ def test_a_running_cost_for_a_batch_of_horizons_and_a_random_start():
     cost = tq.RunningCost(lambda t, x: torch.cat([x, x * x], -1))
     truth = torch.stack([ends.abs(), 1.25 * ends.abs() + ends**2 / 2], -1)
     assert_right(tq.MSTG(ou(0.0, 1.0), cost)(x0, ends, seed=0), truth, within=2e-2)
+
+
+def test_the_bar_counts_a_pole_and_what_a_coarse_table_misses(monkeypatch):
+    pole = tq.MSTG(timed(lambda t, x: 0, lambda t: (t + 1e-8) ** -0.4), square)(f64([0.0]), 1.0, seed=0)
+    assert abs(float(pole) - 4.874) < 2 * pole.stderr < 2
+    monkeypatch.setattr("torchqmcsde._methods.mstg.timed_noise._TABLE_SIZE", 64)
+    event = timed(lambda t, x: 0, lambda t: (1 + 100 * ((t > 0.5) & (t < 0.503))).sqrt())
+    estimate = tq.MSTG(event, square)(f64([0.0]), 1.0, seed=0)
+    assert abs(float(estimate) - 1.3) < estimate.stderr < 1
+
+
+def test_a_gradient_in_time_across_a_jump_is_left_to_time_stepping():
+    sde, end = timed(lambda t, x: -x, lambda t: 1 - 0.7 * (t < 0.5)), f64(1.0, requires_grad=True)
+    with pytest.raises(ValueError, match="jumps at t=0.5"):
+        tq.MSTG(sde, square)(f64([1.0]), end)
+    estimate = tq.expectation(sde, square, f64([1.0]), end, atol=1e-3, seed=0)
+    assert torch.autograd.grad(estimate.value, end)[0].item() == pytest.approx(1 - 2 * float(estimate), abs=0.01)

@@ -148,3 +148,23 @@ def test_taming_survives_where_explicit_steps_blow_up():
         tq.EulerMaruyama(well, square, steps=32)(f64([30.0]), 3.0)
     tamed = tq.FixedGrid(well, square, steps=32, scheme="tamed")(f64([30.0]), 3.0, seed=0)
     assert_right(tamed, 0.8935, within=0.01, slack=0.03)  # by then it has nearly its stationary second moment
+
+
+def test_adams_keeps_its_order_across_short_steps_and_a_reused_buffer():
+    buffers = {}
+
+    def drift(t, x):
+        return buffers.setdefault(x.shape, torch.empty_like(x)).copy_(-x)
+
+    def error(n):
+        times = sorted([k / n for k in range(1, n + 1)] + [k / n - 1e-4 for k in range(1, n + 1)])
+        states = tq.sample(tq.SDE(drift, 0.0), f64([1.0]), 1.0, steps=n, paths=1, times=times, scheme="adams")
+        return states[0, -1].item() - math.exp(-1)
+
+    assert slope([8, 16, 32], [error(n) for n in (8, 16, 32)]) == pytest.approx(-2, abs=0.2)
+
+
+def test_adams_starts_afresh_at_a_jump_in_time():
+    sde = tq.SDE(lambda t, x: 3.0 * (t > 0.3) - x, 0.0)
+    levels = tq.Multilevel(sde, first, scheme="adams", levels=5, samples=64)(f64([1.0]), 1.0, seed=0).levels
+    assert levels[3].mean / levels[4].mean == pytest.approx(4, rel=0.2)

@@ -45,7 +45,7 @@ class Caller:
         self._watching = False
         self._layout = torch.preserve_format
 
-    def __call__(self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor) -> Tensor:
+    def run(self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor) -> Tensor:
         """`function(t, x)`, or `function(x)` if `t` is None. `x` is already `(paths, *batch, ...)`."""
         inputs = [x] if t is None else [t.expand(x.shape[:-1]).unsqueeze(-1), x]
         if not getattr(function, "_reads_only", False):  # the function may write into its arguments
@@ -59,7 +59,7 @@ class Caller:
         except (RuntimeError, TypeError, ValueError) as error:
             if "view size is not compatible" in str(error) and self._layout != torch.contiguous_format:
                 self._layout = torch.contiguous_format
-                return self(name, function, t, x)
+                return self.run(name, function, t, x)
             if explained := explain(error, name, function, inputs):
                 raise explained from error
             raise
@@ -70,7 +70,7 @@ class Caller:
     def field(self, name: str, function: Callable[..., Any], t: Tensor, x: Tensor, hint: str = "") -> Tensor:
         """A function with one value for each component of the state, which is state-first here."""
         visible = x.movedim(0, -1)
-        result = self(name, function, t, visible)
+        result = self.run(name, function, t, visible)
         if result.shape != visible.shape and not broadcasts_to(result.shape, visible.shape):
             raise ValueError(
                 f"The {name} returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; expected "

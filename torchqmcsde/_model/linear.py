@@ -20,7 +20,7 @@ class Linear:
     tensor: Tensor
     diagonal: bool
 
-    def __call__(self, vector: Tensor) -> Tensor:
+    def times(self, vector: Tensor) -> Tensor:
         if self.diagonal:
             return self.tensor * vector
         if self.tensor.ndim == 2:
@@ -28,7 +28,7 @@ class Linear:
         return (self.tensor * vector).sum(1)
 
     def add_to(self, base: Tensor, vector: Tensor) -> Tensor:
-        return torch.addcmul(base, self.tensor, vector) if self.diagonal else self(vector) + base
+        return torch.addcmul(base, self.tensor, vector) if self.diagonal else self.times(vector) + base
 
     def matrices(self, d: int) -> Tensor:
         """The map as `(..., d, m)`, for `torch.linalg`."""

@@ -29,13 +29,15 @@ def warn_if_swapped(name: str, function: Any) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def explain(error: Exception, name: str, function: Any, inputs: list[Tensor]) -> Exception | None:
-    """A clearer error than the one that `function(*inputs)` raised, if it is a known kind."""
+def explain(error: Exception, name: str, function: Any, inputs: list[Tensor], form: str = "") -> Exception | None:
+    """A clearer error than the one raised by `function` on the `inputs` x, or t and x, if it is a known kind."""
+    if error.__cause__ is not None:  # it is an explanation already
+        return None
     text, x, timed = str(error), inputs[-1], len(inputs) > 1
     if isinstance(error, TypeError) and "positional argument" in text:
         return TypeError(
-            f"The {name} failed with: {text}. It is called with {'(t, x)' if timed else 'one argument, the state'}. "
-            + "Wrap a function of the state alone, as in `lambda t, x: net(x)`." * timed
+            f"The {name} failed with: {text}. It is called with {form or ('(t, x)' if timed else 'the state alone')}. "
+            + "Wrap a function of the state alone, as in `lambda t, x: net(x)`." * (timed and not form)
         )
     if any(part in text for part in _SCALAR_ERRORS):
         time = f"t is a tensor of shape {tuple(inputs[0].shape)}, one time for each path, and " * timed
@@ -49,7 +51,8 @@ def explain(error: Exception, name: str, function: Any, inputs: list[Tensor]) ->
         other = next(itertools.chain((p.dtype for p in own if p.dtype != x.dtype), [guess]))
         return TypeError(
             f"The {name} mixes dtypes: x0, and so x, is {x.dtype}, but the {name} seems to hold {other} tensors "
-            f"({text}). Convert one side, with x0.to({other}) or module.to({x.dtype})."
+            f"({text}). Convert one side, with module.to({x.dtype})"
+            + (f" or x0.to({other})." if other.itemsize > 2 else ".")
         )
     if any(part in text for part in _SHAPE_ERRORS):
         return ValueError(

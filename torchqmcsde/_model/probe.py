@@ -83,9 +83,9 @@ def _check_paths_apart(problem: Problem, paths: int) -> None:
             parts = {"drift": problem.drift(problem.t0, x).transpose(0, 1)} | _values(problem, x)
             if problem.constant is None and sigma.tensor.ndim > 2 - sigma.diagonal:
                 parts["diffusion"] = sigma.tensor.movedim(2 - sigma.diagonal, 0)
-        if any(isinstance(module, _BatchNorm) and module.training for module in modules):
-            return {}  # it mixes paths on purpose
-        return {name: part[min(1, len(part) - 1)] for name, part in parts.items()}
+            if any(isinstance(module, _BatchNorm) and module.training for module in modules):
+                return {}  # it mixes paths on purpose
+            return {name: part[min(1, len(part) - 1)].clone() for name, part in parts.items()}
 
     def moved(first: dict[str, Tensor], second: dict[str, Tensor]) -> list[str]:
         return [

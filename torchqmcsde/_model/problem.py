@@ -124,7 +124,7 @@ class Problem:
             hint = "For a (d, m) matrix, pass noise='general'. "
             return Linear(self.call.field("diffusion", function, t, x, hint), True)
         visible = x.movedim(0, -1)
-        result = self.call("diffusion", function, t, visible)
+        result = self.call.run("diffusion", function, t, visible)
         if result.ndim < 2 or result.shape[-2] != self.d or not broadcasts_to(result.shape[:-1], visible.shape):
             raise ValueError(
                 f"The diffusion returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; with "
@@ -158,7 +158,7 @@ class Problem:
         visible: Tensor | None = None,
     ) -> Tensor:
         visible = x.movedim(0, -1) if visible is None else visible
-        result = self.call(name, function, t if timed else None, visible)
+        result = self.call.run(name, function, t if timed else None, visible)
         if result.shape[: self.axes] != x.shape[1:] or result.numel() == 0:
             raise ValueError(
                 f"The {name} returned shape {tuple(result.shape)} for an input of shape {tuple(visible.shape)}; "

@@ -1,7 +1,9 @@
 """A network with its schedule, and one call's run of its reverse SDE."""
 
 import math
-from collections.abc import Callable, Container, Mapping, Sequence
+import re
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,6 +13,7 @@ from torch.distributions import Normal
 from .._methods.sampler import sample
 from .._model import arguments
 from .._model.inputs import batch_shape, like_parameters, read_start
+from .._model.mistakes import explain
 from .._model.sde import SDE
 from ._reverse import PREDICTIONS, Reverse
 from ._schedules import Schedule
@@ -73,7 +76,8 @@ class Model(nn.Module):
         """
         run = Run(self, x, t, condition)
         options: dict[str, Any] = {"scheme": scheme, "points": points, "progress": progress, "chunk_size": chunk_size}
-        states = sample(run.sde, run.start, 1.0, t0=run.clock, steps=steps, paths=paths, seed=seed, **options)
+        with run.in_its_own_terms():
+            states = sample(run.sde, run.start, 1.0, t0=run.clock, steps=steps, paths=paths, seed=seed, **options)
         return run.reverse.data(states).unflatten(-1, self.shape)
 
     def extra_repr(self) -> str:
@@ -132,6 +136,22 @@ class Run:
             raise ValueError(f"t is {t!r}; expected times from 0 to {high}, the range of the schedule.")
         return time.clamp(low, high)
 
+    @contextmanager
+    def in_its_own_terms(self) -> Iterator[None]:
+        """A non-finite value is reported for the equation and its clock. Name the network and its time instead."""
+        try:
+            yield
+        except FloatingPointError as error:
+            found = re.search(r"The (\w+) .*?t=([\d.e+-]*\d)", str(error))
+            if found is None:
+                raise
+            culprit = "reward" if found[1] == "payoff" else "network"
+            time = self.reverse.time(torch.tensor(float(found[2]), device="cpu"))
+            raise FloatingPointError(
+                f"The {culprit} gave a value that is not finite, or far too large, near t={time:.4g}; expected finite "
+                "values. Check its inputs' range, and that the schedule and prediction are those it was trained with."
+            ) from error
+
     def call(
         self,
         name: str,
@@ -149,7 +169,13 @@ class Run:
             if keys is None or key in keys
         }
         third = [named.pop(None)] if None in named else []
-        result = function(flat, *more, *third, **named)  # type: ignore[arg-type]
+        try:
+            result = function(flat, *more, *third, **named)  # type: ignore[arg-type]
+        except (RuntimeError, TypeError, ValueError) as error:
+            form = ", ".join(["x", *["t"] * len(more), *["condition"] * len(third), *(f"{key}=..." for key in named)])
+            if explained := explain(error, name, function, [*more, flat], f"({form})"):
+                raise explained from error
+            raise
         if not isinstance(result, Tensor) or result.shape[:1] != flat.shape[:1]:
             found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else f"a {type(result).__name__}"
             raise ValueError(

@@ -38,6 +38,10 @@ class Reverse:
     def clock(self, t: Tensor) -> Tensor:
         return (self._first - ((self._schedule._level(t) - _CENTRE) / _WIDTH).asinh()) / self._span
 
+    def time(self, clock: Tensor) -> Tensor:
+        level, schedule = self._level_and_speed(clock.double())[0], self._schedule
+        return schedule._time(level).clamp(schedule.t_min, schedule.t_max).to(clock.dtype)
+
     def state(self, x: Tensor, t: Tensor) -> Tensor:
         return x if self._schedule._preserving else x * _shares(self._schedule._level(t))[0].to(x.device, x.dtype)
 
@@ -53,8 +57,7 @@ class Reverse:
     def drift(self, clock: Tensor, v: Tensor) -> Tensor:
         level, speed = self._level_and_speed(clock)
         (a, s), schedule = _shares(level), self._schedule
-        t = schedule._time(level.double()).clamp(schedule.t_min, schedule.t_max).to(v.dtype)
-        noise = self._network(v if schedule._preserving else v / a, t)
+        noise = self._network(v if schedule._preserving else v / a, self.time(clock))
         if self._prediction == "score":
             noise = noise * -(s if schedule._preserving else level.exp())
         elif self._prediction == "v":

@@ -1,5 +1,6 @@
 """Expectations over a diffusion model's samples."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,8 @@ from ._model import Model, Run
 
 _WITNESSES = 16
 _WIDEST_RELATIVE_ERROR = 0.25  # of a mean whose logarithm still has an honest error bar
+_LARGEST_EXPONENT = 40.0  # twice this still fits float32
+_RESHIFTS = 16
 
 
 def _unbound(*_: Tensor) -> Tensor:
@@ -91,6 +94,10 @@ class ExpectedReward(nn.Module):
     ) -> Estimate:
         """The estimate, of shape `(*batch, *outputs)`. The arguments are those of `Model.sample`."""
         run = self._run(x, t, condition)
+        with run.in_its_own_terms():
+            return self._estimate(run, seed)
+
+    def _estimate(self, run: Run, seed: int | None) -> Estimate:
         return self._grid._estimate(run.sde, self._payoff(run), run.start, run.clock, 1.0, seed)
 
     def tune(self, x: Tensor | None = None, t: Any = None, *, condition: Any = None) -> "ExpectedReward":
@@ -106,37 +113,49 @@ class ValueFunction(ExpectedReward):
     The logarithm of an estimated mean is low by about `stderr`^2 / 2. If a few paths carry the mean, it is flagged.
     """
 
-    def _shifted(self, run: Run) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-        """exp(reward - shift), with a shift near the largest rewards so that it neither overflows nor vanishes."""
-        reward, grid = super()._payoff(run), self._grid
-        options: dict[str, Any] = grid._settings() | {
-            "check": grid._options.check,
-            "chunk_size": grid._options.chunk_size,
-        }
+    def _shift(self, run: Run) -> Tensor:
+        """A number near the largest rewards, so that exp(reward - shift) neither overflows nor vanishes."""
+        reward, own = super()._payoff(run), self._grid._options
+        options: dict[str, Any] = self._grid._settings() | {"check": own.check, "chunk_size": own.chunk_size}
         device = (run.start if isinstance(run.start, Tensor) else run.start.loc).device
         with torch.no_grad(), untouched(device):
             states = sample(
                 run.sde, run.start, 1.0, t0=run.clock, paths=_WITNESSES, seed=0, common_noise=True, **options
             )
-            shift = reward(states).to(states.dtype).amax(0).nan_to_num(0, 0, 0)
-        return reads_only(lambda v: (reward(v).to(v.dtype) - shift).exp()), shift
+            return reward(states).to(states.dtype).amax(0).nan_to_num(0, 0, 0)
+
+    def _exponential(self, run: Run, shift: Tensor) -> Callable[[Tensor], Tensor]:
+        """With a single replicate, its square comes too, on a last axis: nothing else would show a heavy tail."""
+        reward, alone = super()._payoff(run), self._grid._options.replicates == 1
+
+        @reads_only
+        def payoff(v: Tensor) -> Tensor:
+            value = (reward(v).to(v.dtype) - shift).clamp(max=_LARGEST_EXPONENT).exp()
+            return torch.stack([value, value.detach().square()], -1) if alone else value
+
+        return payoff
 
     def _payoff(self, run: Run) -> Callable[[Tensor], Tensor]:
-        return self._shifted(run)[0]
+        return self._exponential(run, self._shift(run))
 
-    def forward(
-        self, x: Tensor | None = None, t: Any = None, *, condition: Any = None, seed: int | None = None
-    ) -> Estimate:
-        """The estimate, of shape `(*batch, *outputs)`. The arguments are those of `Model.sample`."""
-        run = self._run(x, t, condition)
-        payoff, shift = self._shifted(run)
-        mean = self._grid._estimate(run.sde, payoff, run.start, run.clock, 1.0, seed)
-        value, stderr = mean.value.log() + shift, mean.stderr / mean.value.detach()
-        sound = ~(stderr > _WIDEST_RELATIVE_ERROR).any()
-        if self._grid._options.check and not sound.is_meta and mean.converged and not sound:
+    def _estimate(self, run: Run, seed: int | None) -> Estimate:
+        shift = self._shift(run)
+        check = self._grid._options.check and not shift.is_meta
+        for _ in range(_RESHIFTS):
+            found = self._grid._estimate(run.sde, self._exponential(run, shift), run.start, run.clock, 1.0, seed)
+            mean = found.value[..., 0] if found.replicates == 1 else found.value
+            value, capped = mean.log() + shift, mean > math.exp(_LARGEST_EXPONENT / 2)
+            if not (check and capped.any()):
+                break
+            shift = shift + capped * mean.detach().log()
+        stderr = doubt = found.stderr / mean.detach() if found.replicates > 1 else found.stderr[..., 0]
+        if found.replicates == 1:  # the relative error of independent paths
+            doubt = ((found.value[..., 1] / mean.square() - 1).detach() / found.paths).sqrt()
+        sound = ~((doubt > _WIDEST_RELATIVE_ERROR) | capped).any()
+        if check and found.converged and not sound:
             warn(
-                f"The mean of exp(reward) has a relative error of {stderr.max():.2g}, so its logarithm is probably too "
+                f"A few of the {found.paths:,} paths carry the mean of exp(reward), so its logarithm is probably too "
                 "low. Use more samples, or a reward that varies less."
             )
-        row = LevelRow(0, mean.paths, value.detach(), stderr)
-        return replace(mean, value=value, stderr=stderr, levels=(row,), _trusted=sound & mean._trusted)
+        row = LevelRow(0, found.paths, value.detach(), stderr)
+        return replace(found, value=value, stderr=stderr, levels=(row,), _trusted=sound & found._trusted)

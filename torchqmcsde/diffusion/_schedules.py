@@ -86,12 +86,13 @@ class DiscreteVP(Schedule):
 
     def __init__(self, alphas_cumprod: Any) -> None:
         table = arguments.real_tensor("alphas_cumprod", alphas_cumprod).detach().cpu().double()
-        if table.ndim != 1 or len(table) < 2 or not (table[0] < 1 and table[-1] >= 0 and (table.diff() < 0).all()):
+        if table.ndim == 1 and len(table) > 2 and (table[-1] == 0 or table[-2] <= table[-1] < 1e-6):
+            table = torch.cat([table[:-1], table[-2:-1] / 4])  # it stands for pure noise, which has no finite level
+        if table.ndim != 1 or len(table) < 2 or not (table[0] < 1 and table[-1] > 0 and (table.diff() < 0).all()):
             raise ValueError(
                 f"alphas_cumprod is {table}; expected a list that falls from below 1 toward 0, such as "
                 "(1 - betas).cumprod(0)."
             )
-        table = torch.cat([table[:-1], table[-1:] if table[-1] else table[-2:-1] / 4])  # pure noise has no finite level
         self._tables = {table.device: -table.logit() / 2}
         self.t_min, self.t_max = 0.0, len(table) - 1.0
 

@@ -89,7 +89,8 @@ class SobolBrownian:
         return {key: row for row, key in enumerate(functions)}, normals.view(-1, channels, paths).mT.flatten(1)
 
     def _fraction(self, name: str, value: Any) -> float:
-        time, slack = _time(name, value), _SLACK * max(abs(self._t0), abs(self._t1))
+        rounding = torch.finfo(value.dtype).eps if isinstance(value, Tensor) and value.is_floating_point() else 0
+        time, slack = _time(name, value), max(_SLACK, rounding) * max(abs(self._t0), abs(self._t1))
         if not self._t0 - slack <= time <= self._t1 + slack:
             raise ValueError(f"{name} is {time}; expected a time from {self._t0} to {self._t1}. Widen the range.")
         return min(1.0, max(0.0, (time - self._t0) / (self._t1 - self._t0)))

@@ -12,21 +12,24 @@ from .._model.sde import SDE
 
 _Field = Callable[[Tensor, Tensor], Tensor]
 _FEW_TIMES = 16
-_LARGEST_GUESS = 64
+_USUAL_SIZE, _LARGEST_SIZE = 64, 4096
 _FORMS = "f and g, f_and_g, f and g_prod, or f_and_g_prod"
 
 
 def _at_own_times(field: _Field, t: Tensor, y: Tensor) -> Tensor:
-    """`field` takes one 0-d time, and the rows of `y` have the times `t`."""
-    times, groups = t.detach().unique(return_inverse=True)
-    if len(times) > _FEW_TIMES:
+    """`field` takes one 0-d time, and the rows of `y` have the times `t`, which is `(paths, items)`."""
+    items, t = t.shape[1], t.flatten()
+    groups = t.detach().unique(return_inverse=True)[1]
+    if t.requires_grad:  # items with equal times still have their own gradients
+        groups = (groups * items + torch.arange(len(t), device=t.device) % items).unique(return_inverse=True)[1]
+    sizes = groups.bincount().tolist()
+    if len(sizes) > _FEW_TIMES:
         try:
             return torch.vmap(lambda time, row: field(time, row[None])[0], randomness="different")(t, y)
         except (RuntimeError, TypeError, ValueError):
             pass  # it reads t as a Python number
     order = groups.argsort()
-    parts = [field(t[rows].mean(), y[rows]) for rows in order.split(groups.bincount().tolist())]
-    return torch.cat(parts)[order.argsort()]
+    return torch.cat([field(t[rows[0]], y[rows]) for rows in order.split(sizes)])[order.argsort()]
 
 
 class _Adapter(nn.Module):
@@ -67,7 +70,9 @@ class _Adapter(nn.Module):
             except (RuntimeError, IndexError, ValueError):
                 return False
 
-        sizes = list(filter(fits, range(1, _LARGEST_GUESS + 1)))
+        sizes = list(filter(fits, range(1, _USUAL_SIZE + 1)))
+        if sizes in ([], [1]):
+            sizes += filter(fits, range(_USUAL_SIZE + 1, _LARGEST_SIZE + 1))
         if not sizes or len([size for size in sizes if size > 1]) > 1:  # size 1 may fit by broadcasting
             raise ValueError(
                 f"The model gives only products with g, and takes vectors of sizes {sizes}; expected one size, "
@@ -78,7 +83,7 @@ class _Adapter(nn.Module):
     def _flat(self, field: _Field, t: Tensor, x: Tensor) -> Tensor:
         y = x.clone(memory_format=torch.contiguous_format).view(-1, x.shape[-1])
         shared = all(size == 1 or stride == 0 for size, stride in zip(t.shape, t.stride(), strict=True))
-        result = field(t[(0,) * t.ndim].clone(), y) if shared else _at_own_times(field, t.flatten(), y)
+        result = field(t[(0,) * t.ndim].clone(), y) if shared else _at_own_times(field, t.flatten(1), y)
         if result.shape[:1] != y.shape[:1]:
             raise ValueError(
                 f"The torchsde model returned shape {tuple(result.shape)} for y of shape {tuple(y.shape)}; expected "
@@ -102,7 +107,7 @@ def from_torchsde(obj: Any, *, noise_size: int | None = None, additive: bool = F
 
     Args:
         obj: Has `noise_type`, `sde_type`, and `f` and `g`, `f_and_g`, `f` and `g_prod`, or `f_and_g_prod`.
-        noise_size: The number of Brownian motions, if only products with g are given and they do not reveal it.
+        noise_size: The number of Brownian motions, if only products with g are given. Sizes up to 4,096 are tried.
         additive: Says that g ignores `y`, although `noise_type` is not `"additive"`.
     """
     noise = arguments.choice(

@@ -18,6 +18,7 @@ from ..._quadrature.summary import Doubt, Summary
 from ..._quadrature.sweep import Sampling
 from ..estimator import DEFAULT_SAMPLES, Estimator
 from ..options import SharedOptions, checked_sde
+from ..stepping.time_profile import examine_time
 from . import decay
 from .frame import ALTERNATIVE
 from .levels import JumpLevels
@@ -35,6 +36,18 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
         )
     if isinstance(payoff, PathPayoff):
         return f"MSTG takes no PathPayoff: its random grid passes no fixed times. {ALTERNATIVE}"
+    return None
+
+
+def gradient_refusal(problem: Problem) -> str | None:
+    """Its times are fractions of the horizon, so autograd would not see them cross a jump."""
+    if problem.check and problem.horizon.requires_grad:
+        with problem.rehearsal():
+            breaks, _ = examine_time(problem)
+        if len(breaks):
+            return (
+                f"MSTG has no gradient in t0 or t1 here, since a coefficient jumps at t={breaks[0]:.6g}. {ALTERNATIVE}"
+            )
     return None
 
 
@@ -83,6 +96,10 @@ class MSTG(Estimator):
     def _settings(self) -> dict[str, Any]:
         return {"levels": self._request.levels, "beta": self._beta}
 
+    def _admit(self, problem: Problem) -> None:
+        if reason := gradient_refusal(problem):
+            raise ValueError(reason)
+
     def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
         return fit_reference(problem)
 
@@ -102,7 +119,7 @@ class MSTG(Estimator):
         tallies = integrate(ladder, shares, sampling)
         kept = [count / share if count else 0.0 for count, share in zip(counts, ideal, strict=True)]
         error = None if sampling.replicates > 1 else tallies[0].spread / samples**0.5
-        summary = Summary(tallies, problem.dtype, kept, resolution=ladder.resolution)
+        summary = Summary(tallies, problem.dtype, kept, resolution=ladder.frame.resolution)
         if horizon == 0:
             summary.bias = torch.zeros_like(tallies[0].mean)
             return summary

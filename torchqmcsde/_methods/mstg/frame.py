@@ -80,7 +80,7 @@ class Frame:
         self, problem: Problem, basis: Tensor | None = None, rates: Tensor | None = None, power: Tensor | None = None
     ) -> None:
         self.problem, horizon = problem, problem.horizon
-        sigma = problem.constant or tabulate(problem)
+        sigma, missed = (problem.constant, 0.0) if problem.constant else tabulate(problem)
         self.root = root = noise_root(problem, sigma) if problem.constant else _average(problem, sigma)
         self.rates = self.forgetting = None
         if rates is not None:
@@ -100,6 +100,7 @@ class Frame:
             self._out = Linear.from_matrices(problem.cast(matrices) * size, problem.axes)
             self._in = Linear.from_matrices(problem.cast(inverse) * size * sign, problem.axes)
         self.timed = None if problem.constant else self._timed(sigma, inverse, 0.0 if power is None else float(power))
+        self.resolution = 0.0 if self.timed is None else self.timed.error + missed  # of the covariance
         # Whether another basis would cost nothing. A diagonal table would turn into one of matrices.
         self.turns_freely = self.timed is None or not root.diagonal or len(root.tensor) == 1
 
@@ -126,7 +127,7 @@ class Frame:
         return self._out.add_to(origin, y)
 
     def pull(self, drift: Tensor) -> Tensor:
-        return self._in(drift.expand(self.problem.d, *drift.shape[1:]))
+        return self._in.times(drift.expand(self.problem.d, *drift.shape[1:]))
 
     def flow(self, s: Tensor, gap: Tensor) -> Flow:
         """The step from `s` over `gap`, both `(paths, *batch)`."""

@@ -173,11 +173,7 @@ class JumpLevels(ModelLevels):
         return rate * with_outputs(length, len(self.outputs))
 
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
-        return decay.assess(Summary(tallies, self.dtype, resolution=self.resolution), error)
-
-    @property
-    def resolution(self) -> Tensor | float:
-        return 0.0 if self.frame.timed is None else self.frame.timed.error
+        return decay.assess(Summary(tallies, self.dtype, resolution=self.frame.resolution), error)
 
     def diverges(self, tallies: Sequence[Tally]) -> bool:
         return decay.diverges(tallies)

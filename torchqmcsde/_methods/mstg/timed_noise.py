@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._model.linear import Linear
 from ..._model.problem import Problem
+from ..._quadrature.allocation import power_of_two_below
 from .flow import Flow, relaxation
 
 _MOST_CELLS, _FEWEST_CELLS = 4096, 64
@@ -18,18 +19,37 @@ _TABLE_SIZE = 1 << 22
 _SLOWEST_PACE = 1e-3
 
 
-def tabulate(problem: Problem) -> Linear:
-    """sigma at the cells' midpoints, which take the place of the paths."""
-    matrix = problem.sde.noise == "general" or problem.correlation_root is not None
-    room = _TABLE_SIZE // (problem.d ** (1 + matrix) * math.prod(problem.batch))
-    cells = min(_MOST_CELLS, max(_FEWEST_CELLS, room))
-    s = (torch.arange(cells, dtype=problem.dtype, device=problem.device) + 0.5) / cells
+def _at_midpoints(problem: Problem, cells: int, first: int, count: int) -> Linear:
+    s = (torch.arange(first, first + count, dtype=problem.dtype, device=problem.device) + 0.5) / cells
     t = problem.t0 + s.view(-1, *(1,) * len(problem.batch)) * problem.horizon
     with problem.call.watch_closely(problem.check):
-        sigma = problem.diffusion(t, problem.x0.detach().expand(problem.d, cells, *problem.batch))
+        sigma = problem.diffusion(t, problem.x0.detach().expand(problem.d, count, *problem.batch))
     tensor, state_axes = sigma.tensor.double(), 1 if sigma.diagonal else 2
     tensor = tensor[(..., *(None,) * (state_axes + problem.axes - tensor.ndim))]
-    return Linear(tensor.expand(*tensor.shape[:state_axes], cells, *tensor.shape[state_axes + 1 :]), sigma.diagonal)
+    return Linear(tensor.expand(*tensor.shape[:state_axes], count, *tensor.shape[state_axes + 1 :]), sigma.diagonal)
+
+
+def _variances(sigma: Linear) -> Tensor:
+    squares = sigma.tensor.detach().square()
+    return (squares if sigma.diagonal else squares.sum(1)).mean(1)
+
+
+def tabulate(problem: Problem) -> tuple[Linear, Tensor | float]:
+    """sigma at the cells' midpoints, which take the place of the paths.
+
+    A large state gets fewer cells. The share of the variance that they miss is returned too.
+    """
+    matrix = problem.sde.noise == "general" or problem.correlation_root is not None
+    room = _TABLE_SIZE // (problem.d ** (1 + matrix) * math.prod(problem.batch))
+    cells = min(_MOST_CELLS, max(_FEWEST_CELLS, power_of_two_below(room)))
+    sigma = _at_midpoints(problem, cells, 0, cells)
+    if cells == _MOST_CELLS or not problem.check:
+        return sigma, 0.0
+    with torch.no_grad():
+        parts = [
+            _variances(_at_midpoints(problem, _MOST_CELLS, first, cells)) for first in range(0, _MOST_CELLS, cells)
+        ]
+    return sigma, (torch.stack(parts).mean(0) / _variances(sigma) - 1).abs().max()
 
 
 def _accumulate(decays: Tensor, additions: Tensor, axis: int) -> Tensor:
@@ -78,7 +98,8 @@ class TimedNoise:
         """A bound on the covariance's relative error: the midpoint rule's, and that of its place in a cell."""
         stiffness = 1 if self._pairs is None else 1 + self._pairs.abs().max() * pace.max()
         slopes, bends = (covariance.diff(order, axis).abs().sum(axis).max() for order in (1, 2))
-        return (bends / 4 + slopes * stiffness / (12 * self._cells)) / self._cells
+        ends = sum(covariance.narrow(axis, first, 3).diff(2, axis).abs().max() for first in (0, -3))  # a pole there
+        return (bends / 4 + 3 * ends + slopes * stiffness / (12 * self._cells)) / self._cells
 
     def _look_up(self, table: Tensor, cell: Tensor) -> tuple[Tensor, ...]:
         """The entries of `table` `(..., cells, *batch)` for `cell` `(paths, *batch)`."""

@@ -32,7 +32,7 @@ def principal_factors(problem: Problem) -> dict[str, Tensor]:
 
 
 class Dynamics:
-    """`diffusion(t, x)(correlate(dw))` is the noise term for independent increments `dw`."""
+    """`diffusion(t, x).times(correlate(dw))` is the noise term for independent increments `dw`."""
 
     def __init__(self, problem: Problem, m: int, factors: Tensor | None = None, elementwise: bool = False) -> None:
         self.problem, self.m, self.elementwise = problem, m, elementwise
@@ -54,7 +54,7 @@ class Dynamics:
         return self.constant or self.problem.diffusion(t, x)
 
     def correlate(self, dw: Tensor) -> Tensor:
-        return dw if self.mixing is None else Linear(self.mixing, False)(dw)
+        return dw if self.mixing is None else Linear(self.mixing, False).times(dw)
 
     def shaken(self, t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
         """`x` plus the noise term. For a Stratonovich equation, sigma is averaged over the noise's own step."""

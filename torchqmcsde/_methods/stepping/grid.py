@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property, lru_cache
-from itertools import chain, pairwise, repeat
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class Step(NamedTuple):
     end: Tensor
     dt: Tensor  # negative in backward time
     first: bool
+    joined: bool  # whether the coefficients carry on smoothly from the step before
 
 
 class Timeline:
@@ -76,13 +77,14 @@ def _fractions(edges: np.ndarray, t1: np.ndarray) -> tuple[float, ...]:
     """Each interval's largest share, over the batch, of the horizon."""
     horizon = t1 - edges[0]
     lengths = np.diff(np.concatenate([edges, t1[None]]), axis=0) * np.where(horizon < 0, -1, 1)
-    if (lengths < -_SLACK * np.maximum(abs(edges[0]), abs(t1))).any():
+    slack = _SLACK * np.minimum(np.maximum(abs(edges[0]), abs(t1)), 1000 * np.where(horizon, abs(horizon), np.inf))
+    if (lengths < -slack).any():
         times = edges[1:].reshape(len(edges) - 1, -1)[:, 0]
         raise ValueError(
             f"times is {np.array2string(times, threshold=12)}; expected times in order from t0={edges[0]} to "
             f"t1={t1}, ends included. Sort them, or move t0 or t1."
         )
-    lengths = np.where(lengths[:-1] > _SLACK / 8 * abs(edges[1:]), lengths[:-1], 0)
+    lengths = np.where(lengths[:-1] > 1e-13 * abs(horizon), lengths[:-1], 0)
     shares = lengths / np.where(horizon == 0, 1, abs(horizon))
     return tuple(shares.reshape(len(shares), -1).max(1).tolist())
 
@@ -102,7 +104,7 @@ class Grid:
         problem, edges = timeline.problem, timeline.edges
         # Nominal step lengths, as (share of the horizon, repeats).
         self.lengths = tuple((part / n, n) for part, n in zip(timeline.fractions, counts, strict=True) if n)
-        self.size = sum(counts)
+        self.size, self._edges = sum(counts), list(accumulate(counts, initial=0))
         self.stops = np.cumsum(counts)[timeline.observed].tolist()  # the steps done at each observation
         interval, done, sizes = (torch.from_numpy(array).to(edges.device) for array in _positions(counts))
         column = (-1, *(1,) * (edges.ndim - 1))
@@ -121,7 +123,9 @@ class Grid:
         if self._nudge:  # at a jump, each step must read its own side
             inward = self._dts.sign() * self._nudge
             starts, ends = (self._times[:-1] + inward).unbind(), (self._times[1:] - inward).unbind()
-        return list(map(Step, starts, ends, self._dts.unbind(), chain([True], repeat(False))))
+        cuts = set(self._edges if self._nudge else [0])
+        rows = enumerate(zip(starts, ends, self._dts.unbind(), strict=False))
+        return [Step(*times, index == 0, index not in cuts) for index, times in rows]
 
     @cached_property
     def roots(self) -> Tensor:

@@ -47,7 +47,7 @@ class Platen(Scheme):
         return [Linear(part, sigma.diagonal) for part in sigma.tensor.chunk(len(states), axis)]
 
     def _around(self, centre: Tensor, sigma: Linear, reach: Tensor) -> list[Tensor]:
-        offsets = [sigma(unit) * reach for unit in self._units]
+        offsets = [sigma.times(unit) * reach for unit in self._units]
         return [state for offset in offsets for state in (centre + offset, centre - offset)]
 
     def _drift(self, t: Tensor, x: Tensor, sigma: Linear | None = None) -> Tensor:
@@ -59,7 +59,7 @@ class Platen(Scheme):
             reach = (limits.eps ** (1 / 3) * horizon.abs().sqrt()).clamp(min=limits.eps)
             sides = self._diffusions(t, self._around(x, sigma or model.diffusion(t, x), reach))
             for unit, up, down in zip(self._units, sides[::2], sides[1::2], strict=True):
-                drift = drift + (up(unit) - down(unit)) * (horizon.sign() / (4 * reach))
+                drift = drift + (up.times(unit) - down.times(unit)) * (horizon.sign() / (4 * reach))
         return drift
 
     def _iterated(self, h: Tensor, dw: Tensor, noise: Tensor) -> list[Tensor]:
@@ -71,7 +71,7 @@ class Platen(Scheme):
         mixed = self.dynamics.correlate(xi)
         return [(w[j] + xi[j]) * noise - w[j] * mixed - h * unit for j, unit in enumerate(self._units)]
 
-    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+    def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model, h = self.dynamics, step.dt.abs()
         root = h.clamp(min=torch.finfo(x.dtype).tiny).sqrt()
         noise, sigma = model.correlate(dw if self._joint else dw[: model.m]), model.diffusion(step.t, x)
@@ -81,9 +81,9 @@ class Platen(Scheme):
         # Twice the step is predicted + x + b' dt + (sigma, carried to the step's end) dW + the iterated terms.
         total = torch.addcmul(predicted + x, self._drift(step.end, predicted), step.dt)
         carried = (sides[0].tensor + sides[1].tensor) / 2
-        for up, down in zip(sides[2::2], sides[3::2], strict=False):
+        for up, down in zip(sides[2:-1:2], sides[3::2], strict=True):
             carried = carried + (up.tensor + down.tensor) / 2 - sides[-1].tensor
         total = Linear(carried, sides[0].diagonal).add_to(total, noise)
-        for iterated, up, down in zip(self._iterated(h, dw, noise), sides[::2], sides[1::2], strict=False):
+        for iterated, up, down in zip(self._iterated(h, dw, noise), sides[:-1:2], sides[1::2], strict=True):
             total = Linear((up.tensor - down.tensor) / (2 * root), up.diagonal).add_to(total, iterated)
         return total / 2

@@ -24,11 +24,11 @@ class Scheme(ABC):
         self.channels = dynamics.m  # Brownian motions that a step consumes
 
     @abstractmethod
-    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor: ...
+    def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor: ...
 
     def advance(self, step: Step, x: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         """The step, for a scheme that also hands something on to the next one."""
-        return self(step, x, dw), memory
+        return self.move(step, x, dw), memory
 
 
 class Euler(Scheme):
@@ -38,7 +38,7 @@ class Euler(Scheme):
     averages sigma over the noise's own step, at one more diffusion call.
     """
 
-    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+    def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
         moved = model.shaken(step.t, x, model.correlate(dw))
         return torch.addcmul(moved, model.drift_before(step, x), step.dt)
@@ -59,7 +59,7 @@ class Heun(Scheme):
     def _capped(self, drift: Tensor, x: Tensor, step: Step) -> Tensor:
         return drift
 
-    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+    def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
         dw = model.correlate(dw)
         moved = (model.constant or model.diffusion(step.t + step.dt / 2, x)).add_to(x, dw)
@@ -95,19 +95,23 @@ class Adams(Scheme):
         super().__init__(dynamics)
         self.order = 2 if dynamics.additive else 1
 
-    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+    def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         return self.advance(step, x, dw, ())[0]
 
     def advance(self, step: Step, x: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         model = self.dynamics
         slope = drift = model.drift_before(step, x)
-        if memory:
-            earlier, length = memory
-            # After a far shorter step, the change in the drift is mostly noise.
-            reach = step.dt.abs() / (2 * length.abs()).maximum(step.dt.abs()).clamp(min=torch.finfo(x.dtype).tiny)
-            slope = torch.addcmul(drift, drift - earlier, reach)
+        length = step.dt.abs()
+        if memory and step.joined:
+            # Over a far shorter step the change in the drift is mostly noise, so an older one is kept.
+            earlier, age = memory
+            slope = torch.addcmul(drift, drift - earlier, length / (2 * age).maximum(length).clamp(min=1e-30))
+            brief = 2 * length < age
+            memory = earlier.where(brief, drift), length + age * brief
+        else:
+            memory = drift.clone(), length  # the drift may reuse its buffer
         moved = model.shaken(step.t + step.dt / 2, x, model.correlate(dw))
-        return torch.addcmul(moved, slope, step.dt), (drift, step.dt)
+        return torch.addcmul(moved, slope, step.dt), memory
 
 
 class Milstein(Scheme):
@@ -118,7 +122,7 @@ class Milstein(Scheme):
 
     calls = 1.7
 
-    def __call__(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+    def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
         dw = model.correlate(dw)
         sigma = model.diffusion(step.t, x)

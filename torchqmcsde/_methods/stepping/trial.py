@@ -22,7 +22,7 @@ def trial_states(problem: Problem, paths: int = 8, steps: int = 8) -> list[tuple
     for step in Timeline(problem, None).grid((steps,)).steps:
         diffusion = problem.diffusion(step.t, x)
         m = problem.d if diffusion.diagonal else diffusion.tensor.shape[1]
-        noise = diffusion(Dynamics(problem, m).correlate(normals(m))) * step.dt.abs().sqrt()
+        noise = diffusion.times(Dynamics(problem, m).correlate(normals(m))) * step.dt.abs().sqrt()
         reach = x.abs() + noise.abs() + 1
         x = x + noise + (problem.drift(step.t, x) * step.dt).clamp(-reach, reach)
         states.append((step.end, x))
