@@ -31,6 +31,7 @@ from ._quadrature.tolerance import Climb, Goal, Shortfall
 _DEFAULT_BUDGET = 1 << 31  # numbers of state that the drift is evaluated on: about a minute of one core
 _LEAST_BUDGET = 1 << 20  # evaluations, however large the state
 _RESTARTS = 3
+_HOPEFUL, _SHORT_RUN = 64, 8  # pilots' worth of work ahead, before tuning and after
 _OUTRUN, _LEAST_TRIAL = 32, 1 << 13
 _LONG_RACE = 16  # with this many pilots' worth of work ahead, both methods are tuned before one is chosen
 
@@ -168,8 +169,8 @@ class _Race:
             yield self._jumps().refined()
             return
         jumps = self._rival() if method == "auto" else None
-        if jumps is not None and jumps.pilots_ahead <= 1:
-            yield self._on_trial(jumps)  # too cheap for another pilot to repay itself
+        if jumps is not None and jumps.pilots_ahead <= _HOPEFUL and jumps.refined().pilots_ahead <= _SHORT_RUN:
+            yield self._on_trial(jumps)  # done before a rival could be piloted and tuned
             jumps = None
         setup = self.sampling.ranks.first(partial(grid_setup, self.problem, self.traits, self.scheme, self.sampling))
         grids = self._grids(setup)

@@ -17,7 +17,7 @@ from .payoffs import PathPayoff, RunningCost
 from .sde import SDE, correlation_root
 from .state import autocast_dtype, exact_arithmetic, untouched
 
-_WORTH_SHARING, _WITNESSES = 1024, 16
+_WORTH_SHARING, _WITNESSES = 256, 16
 
 
 class Problem:

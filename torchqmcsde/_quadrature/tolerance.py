@@ -68,6 +68,7 @@ class Climb:
         self._deepen()
         self._survey_seconds = sampling.ranks.first(lambda: time.monotonic() - began)
         self._refined = False
+        self._outlook: tuple[list[LevelPlan], list[int]] | None = None
 
     def _seconds_left(self) -> float:
         return self.sampling.ranks.first(lambda: self.goal.deadline - time.monotonic())
@@ -114,8 +115,16 @@ class Climb:
         return scaled
 
     def _forecast(self, work: float) -> list[int]:
-        plans = self._scaled(self._pilot.plans, self._pilot_summary())
-        return allocate_for(plans, self._costs(len(plans)), [2] * len(plans), work)
+        """The counts that should meet the goal, or those that `work` affords."""
+        if self._outlook is None:
+            plans = self._scaled(self._pilot.plans, self._pilot_summary())
+            self._outlook = plans, allocate_for(plans, self._costs(len(plans)), [2] * len(plans), 1e30)
+        plans, counts = self._outlook
+        return (
+            counts
+            if self._work(counts) <= work
+            else allocate_for(plans, self._costs(len(plans)), [2] * len(plans), work)
+        )
 
     @property
     def surveyed(self) -> Sequence[Tally]:
@@ -123,7 +132,7 @@ class Climb:
 
     @property
     def expected_work(self) -> float:
-        return self._work(self._forecast(1e30))
+        return self._work(self._forecast(math.inf))
 
     @property
     def pilots_ahead(self) -> float:
@@ -138,6 +147,7 @@ class Climb:
             self._pilot.refine(
                 [count // 4 * (20 * work > sum(works)) for count, work in zip(counts, works, strict=True)]
             )
+            self._outlook = None
         self._refined = True
         return self
 
