@@ -36,6 +36,11 @@ def side_by_side(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
     return [sorted(column)[rounds // 2] for column in zip(*times, strict=True)]
 
 
+def peak_megabytes() -> float:
+    """Of this process, on Linux. `ru_maxrss` would include the peak of the process that started it."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
 def rms(values: Iterable[float]) -> float:
     squares = [value**2 for value in values]
     return math.sqrt(sum(squares) / len(squares))

@@ -1,6 +1,5 @@
 """The library's overheads, each as a ratio against a plain alternative in the same run."""
 
-import resource
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -8,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from common import options, panels, save, side_by_side, table, timed
+from common import options, panels, peak_megabytes, save, side_by_side, table, timed
 from torch import Tensor, nn
 from torch.quasirandom import SobolEngine
 from tqdm import tqdm
@@ -95,7 +94,7 @@ def footprint(paths: int, steps: int, d: int, batch: int) -> None:
     estimator = tq.EulerMaruyama(tq.SDE(Network(d), 0.5), distance, steps=steps, samples=paths, replicates=1)
     estimator.tune(x0 := torch.zeros(batch, d), 1.0)
     _, seconds = timed(lambda: estimator(x0, 1.0).value.sum().backward())
-    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(seconds, peak_megabytes())
 
 
 def scaling(shrink: int, threads: int) -> None:

@@ -1,13 +1,12 @@
 """Variance below iid points at equal paths, with default settings, on machine-learning problems."""
 
 import math
-import resource
 from collections.abc import Callable
 from typing import Any
 
 import torch
 import torchsde
-from common import options, table
+from common import options, peak_megabytes, table
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -138,7 +137,7 @@ def main(quick: bool) -> None:
     rows = [(name, count, runs, gain(draws, runs)) for name, count, draws, runs in tqdm(cases, leave=False)]
     table("Variance of iid points over ours", ["problem", "paths", "seeds", "gain"], rows)
     pixels = gaussian_images().sample(4 * images, steps=50, seed=0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_megabytes()
     print(f"\nPixels: mean {pixels.mean():.4f} (0.3), variance {pixels.var():.4f} (0.25). Peak memory {peak:.0f} MB.")
 
 

@@ -70,5 +70,6 @@ def test_the_real_backend_keeps_short_gaps_in_float32():
     ]
     assert float(values[1]) == pytest.approx(float(values[0]), abs=1e-6)
     words = torch.arange(-(1 << 31), 1 << 31, 65537).int()
-    quantiles = [method(words.clone(), torch.empty(len(words))) for method in (fused.to_normal_fused, normal.to_normal)]
+    words = normal.midpoints(words, torch.float32)
+    quantiles = [method(words.clone(), torch.empty(len(words))) for method in (fused.fused_quantiles, normal.quantiles)]
     assert torch.allclose(*quantiles, rtol=2e-6, atol=1e-7)

@@ -126,3 +126,12 @@ def test_every_device_gives_the_same_words(kind, device):
     block = Block(0, range(2), 3, 100, 2)
     ours = digits(make(kind, 9, 128, replicates=2, device=device), block, 9)
     assert torch.equal(ours.cpu(), digits(make(kind, 9, 128, replicates=2), block, 9))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("dtype", "bits", "slack"), [(torch.float32, 24, 1e-6), (torch.float64, 30, 1e-10)])
+def test_normals_are_the_quantiles_of_the_words_midpoints(kind, dtype, bits, slack):
+    points, block = KINDS[kind](Layout((0, 0), 2, 1, 4100, 700, torch.device("cpu"))), Block(0, range(2), 3, 600, 2)
+    cells = torch.cat(list(points.words(block, 4090, 4100, 4))).flatten(1, 2) >> (32 - bits)
+    exact = torch.special.ndtri((cells.double() + 0.5) / 2**bits + 0.5)
+    assert torch.allclose(points.normals(block, 4090, 4100, dtype).double(), exact, rtol=0, atol=slack)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .fused import to_normal_fused
+from .fused import fused_quantiles
 from .hashing import mix
 from .memory import keep_freed_memory
-from .normal import to_normal
+from .normal import midpoints, quantiles
 
 MAX_COORDINATES = (1 << 31) - 1
 _SLAB_BYTES = {"cpu": 1 << 20}  # words and normals of one slab stay in the cache
@@ -70,16 +70,19 @@ class Points(ABC):
     def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
         """Coordinates `first` to `last` as int32 slabs `(at most height, replicates, count, items)`."""
 
+    def _midpoints(self, block: Block, first: int, last: int, height: int, dtype: torch.dtype) -> Iterator[Tensor]:
+        return (midpoints(words, dtype) for words in self.words(block, first, last, height))
+
     def normals(self, block: Block, first: int, last: int, dtype: torch.dtype, compiled: bool = False) -> Tensor:
         """Coordinates `first` to `last` as standard normals `(last - first, rows, items)`."""
         device = self.layout.device
         shape = (last - first, len(block.replicates), block.count, block.items)
         out = torch.empty(shape, dtype=dtype, device=device)
         slab = _SLAB_BYTES.get(device.type, _DEVICE_SLAB_BYTES) // dtype.itemsize
-        done, quantile = 0, to_normal
+        done, quantile = 0, quantiles
         if compiled and device.type == "cpu" and dtype == torch.float32 and block.rows > 1:
-            slab, quantile = 4 * slab, to_normal_fused  # it keeps no temporaries
-        for words in self.words(block, first, last, max(1, slab // (block.rows * block.items))):
+            slab, quantile = 4 * slab, fused_quantiles  # it keeps no temporaries
+        for words in self._midpoints(block, first, last, max(1, slab // (block.rows * block.items)), dtype):
             quantile(words, out[done : done + len(words)])
             done += len(words)
         return out.flatten(1, 2)

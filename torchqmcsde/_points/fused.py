@@ -9,8 +9,6 @@ from numpy.polynomial import chebyshev, polynomial
 from scipy.special import erfcinv
 from torch import Tensor
 
-from .normal import midpoints
-
 _OFFSET = 4.0
 _DEGREE = 13  # enough for float32
 _LOW, _HIGH = _OFFSET**0.5, (_OFFSET + 16) ** 0.5
@@ -28,7 +26,7 @@ def _loop() -> Callable[[Tensor, Tensor], None]:
     coefficients = polynomial.polyfit(nodes := chebyshev.chebpts1(64), _ratio(nodes), _DEGREE).tolist()
 
     def quantiles(words: Tensor, out: Tensor) -> None:
-        x = midpoints(words.clone(), torch.float32).float() * 2.0**-31
+        x = words.float() * 2.0**-31
         position = ((_OFFSET - ((1 - x) * (1 + x)).log()).sqrt() - _LOW) * (2 / (_HIGH - _LOW)) - 1
         terms = coefficients
         while len(terms) > 1:  # Estrin's scheme: Horner's would leave the processor waiting on each product
@@ -41,7 +39,8 @@ def _loop() -> Callable[[Tensor, Tensor], None]:
     return torch.compile(quantiles)
 
 
-def to_normal_fused(words: Tensor, out: Tensor) -> Tensor:
+def fused_quantiles(words: Tensor, out: Tensor) -> Tensor:
+    """In place of `normal.quantiles`."""
     flat = words.reshape(-1).detach(), out.view(-1).detach()
     for tensor in flat:
         torch._dynamo.maybe_mark_dynamic(tensor, 0)

@@ -37,22 +37,35 @@ def quantile_table() -> tuple[Tensor, ...]:
     return tuple(map(torch.from_numpy, table[::-1]))
 
 
-def midpoints(words: Tensor, dtype: torch.dtype, flipped: int = 0) -> Tensor:
-    """Move each word to the middle of its cell, and invert the bits `flipped`, in place."""
-    half_cell = 1 << (31 - _BITS[dtype])
-    return words.bitwise_and_(-2 * half_cell).bitwise_xor_(half_cell + flipped)
+def _tabulated(words: Tensor, dtype: torch.dtype) -> bool:
+    """In float64 on a CPU, looking a parabola up takes about 60% of the time of erfinv."""
+    return words.is_cpu and dtype == torch.float64
+
+
+def corners(words: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each word's cell alone. XOR with it takes a midpoint to a midpoint."""
+    return words & -(1 << (32 - _BITS[dtype]))
+
+
+def midpoints(words: Tensor, dtype: torch.dtype) -> Tensor:
+    """The middle of each word's cell. For the table, it is measured from the nearer end of the range."""
+    return corners(words, dtype).bitwise_xor_((1 << (31 - _BITS[dtype])) + _SIGN * _tabulated(words, dtype))
 
 
 def to_normal(words: Tensor, out: Tensor) -> Tensor:
-    """Write into the dense `out` the normal quantile at the midpoint of each word's cell. Overwrites `words`.
+    """Write into the dense `out` the normal quantile at the midpoint of each word's cell.
 
     A signed word w stands for the uniform w / 2^32 + 1/2. Midpoints are exact in the dtype and symmetric
     about 0, so the result is never infinite: |z| < 5.5 in float32 and 6.2 in float64.
     """
-    if out.device.type != "cpu" or out.dtype == torch.float32:
-        return out.copy_(midpoints(words, out.dtype)).mul_(2.0**-31).erfinv_().mul_(math.sqrt(2))
-    # In float64 on a CPU, looking a parabola up takes about 60% of the time of erfinv.
-    words = midpoints(words, out.dtype, _SIGN).reshape(-1)
+    return quantiles(midpoints(words, out.dtype), out)
+
+
+def quantiles(words: Tensor, out: Tensor) -> Tensor:
+    """`to_normal` for words that are `midpoints` already. It overwrites them."""
+    if not _tabulated(words, out.dtype):
+        return out.copy_(words).mul_(2.0**-31).erfinv_().mul_(math.sqrt(2))
+    words = words.reshape(-1)
     s = words.double()
     index = torch.bitwise_right_shift(words.float().view(torch.int32), _DROPPED, out=words).add_(_HALF)
     square, linear, constant = quantile_table()

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from .base import Block
 from .hashing import combine, mix
+from .normal import midpoints
 from .sobol import BITS, SobolPoints
 
 
@@ -22,9 +24,12 @@ def nested_scramble(words: Tensor, keys: Tensor) -> Tensor:
 class OwenPoints(SobolPoints):
     """A nested scramble absorbs any earlier linear one, so it is simply applied on top."""
 
-    def _net(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
+    def _net(
+        self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
+    ) -> Iterator[Tensor]:
         keys = self._coordinate_keys(block, first, last).split(height)
-        return map(nested_scramble, super()._net(block, first, last, height), keys)
+        slabs = map(nested_scramble, super()._net(block, first, last, height), keys)
+        return slabs if dtype is None else (midpoints(words, dtype) for words in slabs)
 
     def _item_shifts(self, block: Block, first: int, last: int) -> None:
         return None

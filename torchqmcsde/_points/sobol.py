@@ -10,6 +10,7 @@ from torch.quasirandom import SobolEngine
 
 from .base import Block, Layout, host_generator, random_words
 from .iid import IndependentPoints
+from .normal import corners, midpoints
 
 BITS = 30
 MAX_POINTS = 1 << BITS
@@ -92,7 +93,15 @@ class SobolPoints(IndependentPoints):
             yield from self._net(block, first, min(last, self._dimension), height)
         yield from super().words(block, max(first, self._dimension), last, height)
 
-    def _net(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
+    def _midpoints(self, block: Block, first: int, last: int, height: int, dtype: torch.dtype) -> Iterator[Tensor]:
+        if first < min(last, self._dimension):
+            yield from self._net(block, first, min(last, self._dimension), height, dtype)
+        yield from super()._midpoints(block, max(first, self._dimension), last, height, dtype)
+
+    def _net(
+        self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
+    ) -> Iterator[Tensor]:
+        """With a `dtype`, its midpoints. Rounding the small tables saves two passes over the words."""
         tables = [block.select(table[first:last], 1) for table in self._tables]
         first_run, skip = divmod(block.start, 1 << self._width)
         runs = self._counter(first_run, ((block.start + block.count - 1) >> self._width) + 1)
@@ -102,6 +111,9 @@ class SobolPoints(IndependentPoints):
             runs = runs >> self._width
         low = tables[0][:, :, None, : skip + block.count]
         item_shifts = self._item_shifts(block, first, last)
+        if dtype is not None:
+            offsets, low = midpoints(offsets, dtype), corners(low, dtype)
+            item_shifts = None if item_shifts is None else corners(item_shifts, dtype)
         for row in range(0, last - first, height):
             rows = slice(row, row + height)
             words = (offsets[rows, :, :, None] ^ low[rows]).flatten(2)[:, :, skip : skip + block.count, None]
