@@ -52,9 +52,12 @@ def measure(problem: P.Problem, name: str, size: int | None, samples: int, seeds
 def tables(seeds: int, shrink: int) -> None:
     problem = P.paper_basket(10)
     cases = {row[:3] for rows in TABLES.values() for row in rows}
-    found = {(n, size, m): measure(problem, n, size, m // shrink, seeds) for n, size, m in tqdm(cases, leave=False)}
+    found = {}
+    for name, size, m in tqdm(cases, leave=False):
+        runs = 8 * seeds if name.startswith("MSTG") and m == 65536 else seeds  # cheap, and with heavy tails
+        found[name, size, m] = runs, *measure(problem, name, size, m // shrink, runs)
     rows = [(title, *row[:2], row[2] // shrink, row[3], *found[row[:3]]) for title in TABLES for row in TABLES[title]]
-    table(f"d=10, {seeds} seeds", ["table", "estimator", "N", "m", "paper's RMSE", "RMSE", "seconds"], rows)
+    table("d=10", ["table", "estimator", "N", "m", "paper's RMSE", "seeds", "RMSE", "seconds"], rows)
 
 
 def default(seeds: int, shrink: int) -> None:
