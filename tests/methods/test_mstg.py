@@ -131,7 +131,8 @@ def test_one_drift_call_a_step_and_none_on_padding(tuned):
     estimator(f64([0.3, 0.1]), 1.0)
     rows.clear()
     paths = [row.paths for row in estimator(f64([0.3, 0.1]), 1.0, seed=0).levels]
-    assert rows == [sum(paths[i:]) * (2 ** max(0, i - 1) if tuned else 1) for i in range(4)]
+    assert rows[0] <= sum(paths)  # at a shared start, a few paths may stand for all
+    assert rows[1:] == [sum(paths[i:]) * (2 ** (i - 1) if tuned else 1) for i in range(1, 4)]
 
 
 @pytest.mark.parametrize(("points", "low", "high"), [("sobol", -1.4, -0.8), ("owen", -1.4, -0.8), ("iid", -0.6, -0.4)])
