@@ -15,14 +15,10 @@ import torch
 from torch import Tensor
 
 from .._model.calls import reads_only
-from ._schedules import Schedule
+from ._schedules import Schedule, shares
 
 PREDICTIONS = ("noise", "score", "v", "data")
 _CENTRE, _WIDTH = -1.0, 1.5
-
-
-def _shares(level: Tensor) -> tuple[Tensor, Tensor]:
-    return (-2 * level).sigmoid().sqrt(), (2 * level).sigmoid().sqrt()
 
 
 class Reverse:
@@ -43,7 +39,7 @@ class Reverse:
         return schedule._time(level).clamp(schedule.t_min, schedule.t_max).to(clock.dtype)
 
     def state(self, x: Tensor, t: Tensor) -> Tensor:
-        return x if self._schedule._preserving else x * _shares(self._schedule._level(t))[0].to(x.device, x.dtype)
+        return x if self._schedule._preserving else x * shares(self._schedule._level(t))[0].to(x.device, x.dtype)
 
     def data(self, v: Tensor) -> Tensor:
         """The final state, on the data's scale."""
@@ -56,7 +52,7 @@ class Reverse:
     @reads_only
     def drift(self, clock: Tensor, v: Tensor) -> Tensor:
         level, speed = self._level_and_speed(clock)
-        (a, s), schedule = _shares(level), self._schedule
+        (a, s), schedule = shares(level), self._schedule
         noise = self._network(v if schedule._preserving else v / a, self.time(clock))
         if self._prediction == "score":
             noise = noise * -(s if schedule._preserving else level.exp())
@@ -69,4 +65,4 @@ class Reverse:
     @reads_only
     def diffusion(self, clock: Tensor, v: Tensor) -> Tensor:
         level, speed = self._level_and_speed(clock)
-        return (2 * speed).sqrt() * _shares(level)[1]
+        return (2 * speed).sqrt() * shares(level)[1]

@@ -22,6 +22,11 @@ def _increasing(**values: float) -> tuple[float, float]:
     return low, high
 
 
+def shares(level: Tensor) -> tuple[Tensor, Tensor]:
+    """alpha and sigma with squares that sum to 1, from log(sigma / alpha)."""
+    return (-2 * level).sigmoid().sqrt(), (2 * level).sigmoid().sqrt()
+
+
 class Schedule(ABC):
     """Sampling runs from `t_max` down to `t_min`."""
 
@@ -40,12 +45,12 @@ class Schedule(ABC):
     def alpha(self, t: Any) -> Tensor:
         """The share of the data in x_t."""
         level = self._level(_as_time(t))
-        return (-2 * level).sigmoid().sqrt() if self._preserving else torch.ones_like(level)
+        return shares(level)[0] if self._preserving else torch.ones_like(level)
 
     def sigma(self, t: Any) -> Tensor:
         """The standard deviation of the noise in x_t."""
         level = self._level(_as_time(t))
-        return (2 * level).sigmoid().sqrt() if self._preserving else level.exp()
+        return shares(level)[1] if self._preserving else level.exp()
 
 
 class VP(Schedule):
