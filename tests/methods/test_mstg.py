@@ -2,12 +2,12 @@ import math
 import warnings
 
 import numpy as np
+import pde
 import pytest
 import torch
 from scipy import linalg, stats
 
 import torchqmcsde as tq
-from tests import pde
 from tests.helpers import SIGMAS, assert_mean, assert_right, f64, first, normal_cdf, ou, slope, square
 from torchqmcsde._methods.mstg import branching
 from torchqmcsde._points import KINDS, Block, Layout

@@ -1,0 +1,85 @@
+"""tq.expectation, with default arguments, on the problems that people bring.
+
+`speed` and `variants` time each row. `coverage` counts the runs within 5 times the tolerance. `deadline` asks for a
+tolerance out of reach in two seconds.
+"""
+
+import argparse
+import statistics
+import warnings
+from collections.abc import Sequence
+
+import torch
+from common import options, table, timed
+from everyday_problems import Row, diffusions
+from tqdm import tqdm
+
+import torchqmcsde as tq
+
+LOOSEN, COVERAGE_SEEDS = 5, 40
+
+
+def unit() -> float:
+    """The seconds of a plain Monte Carlo loop, which make times comparable between machines."""
+
+    def loop() -> None:
+        x = torch.ones(2**14, dtype=torch.float64)
+        for _ in range(2000):
+            x = x + 0.05 * x * 5e-4 + 0.2 * x * (torch.randn_like(x) * 5e-4**0.5)
+
+    return statistics.median(timed(loop)[1] for _ in range(3))
+
+
+def miss(row: Row, estimate: tq.Estimate, loosen: float = 1.0) -> float:
+    """The error, in tolerances."""
+    return abs(float(estimate) / row.value - 1) / (loosen * row.rtol)
+
+
+def speed(title: str, rows: Sequence[Row], seeds: int) -> None:
+    seconds, lines = unit(), []
+    for row in tqdm(rows, leave=False, disable=None):
+        runs = [timed(lambda row=row, seed=seed: row.solve(seed=seed, max_seconds=30)) for seed in range(seeds)]
+        worst, flagged = max(miss(row, run) for run, _ in runs), sum(not run.converged for run, _ in runs)
+        units = statistics.median(time for _, time in runs) / seconds
+        lines.append((row.name, f"{row.rtol:g}", f"{worst:.2f}", flagged or None, units, runs[0][0]._choices))
+    header = ["problem", "rtol", "worst error / tolerance", "flagged", "units", "chosen"]
+    table(f"{title}: the median of {seeds} seeds. A unit was {seconds:.2f} s.", header, lines)
+    times = [line[4] for line in lines]
+    print(f"\nMedian {statistics.median(times):.2f} units, largest {max(times):.2f}.")
+
+
+def coverage(rows: Sequence[Row], seeds: int) -> None:
+    lines, everything = [], []
+    for row in tqdm(rows, leave=False, disable=None):
+        runs = [row.solve(LOOSEN, seed=seed, max_seconds=30) for seed in range(seeds)]
+        misses = [miss(row, run, LOOSEN) for run in runs if run.converged]
+        everything += misses
+        lines.append((row.name, len(misses), sum(each <= 1 for each in misses), max(misses, default=None)))
+    table(f"Coverage in {seeds} seeds", ["problem", "converged", "within tolerance", "worst error / tolerance"], lines)
+    held = sum(each <= 1 for each in everything) / len(everything)
+    print(f"\n{held:.1%} of {len(everything):,} converged runs held. The worst was off by {max(everything):.2f}.")
+
+
+def deadline(rows: Sequence[Row]) -> None:
+    lines = []
+    for row in tqdm(rows, leave=False, disable=None):
+        estimate, seconds = timed(lambda row=row: row.solve(1e-8 / row.rtol, seed=0, max_seconds=2))
+        lines.append((row.name, seconds, estimate.converged, miss(row, estimate)))
+    table("rtol=1e-8 and max_seconds=2", ["problem", "seconds", "converged", "error / usual tolerance"], lines)
+    print(f"\nThe longest took {max(line[1] for line in lines):.2f} s.")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    warnings.simplefilter("ignore", tq.ConvergenceWarning)
+    rows = diffusions()[:: 8 if arguments.quick else 1]
+    rows[0].solve(100)  # one-time imports are charged to no row
+    if "speed" in arguments.only:
+        speed("Diffusions", rows, 1 if arguments.quick else 3)
+    if "coverage" in arguments.only:
+        coverage(rows, 1 if arguments.quick else COVERAGE_SEEDS)
+    if "deadline" in arguments.only:
+        deadline(rows)
+
+
+if __name__ == "__main__":
+    main(options(__doc__, ["speed", "coverage", "deadline"]))
