@@ -9,23 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._methods.call import begun
+from ._methods.call import checked_call
 from ._methods.mstg.estimator import gradient_refusal, refusal
 from ._methods.mstg.frame import Unsuitable
-from ._methods.mstg.levels import JumpLevels
+from ._methods.mstg.levels import MSTGLevels
 from ._methods.mstg.reference import fit_reference
 from ._methods.multilevel import CoupledGrids, grid_setup
 from ._methods.options import Options, checked_sde
 from ._methods.stepping.selection import SCHEME_NAMES, check_scheme
-from ._methods.verdict import conclude, non_finite_cause, sampling_doubts
+from ._methods.verdict import conclude, non_finite_cause, sampling_diagnostics
 from ._model import arguments
 from ._model.calls import Runaway, broadcasts_to
 from ._model.probe import Traits, check_additive, find_traits
 from ._model.problem import Problem
 from ._model.sde import SDE
 from ._quadrature.estimate import Estimate, t_quantile
-from ._quadrature.summary import Doubt, Summary
-from ._quadrature.sweep import Sampling
+from ._quadrature.evaluator import Sampling
+from ._quadrature.summary import Diagnostic, Summary
 from ._quadrature.tolerance import Climb, Goal, Shortfall
 
 _DEFAULT_BUDGET = 1 << 31  # numbers of state that the drift is evaluated on: about a minute of one core
@@ -94,7 +94,7 @@ def expectation(
     arguments.function("payoff", payoff, "payoff(x)")
     if (reason := refusal(checked_sde(sde), payoff)) and method == "mstg":
         raise ValueError(reason)
-    with begun("expectation", options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
+    with checked_call("expectation", options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
         traits = find_traits(problem)
         check_additive(problem)
         check_scheme(scheme, problem)
@@ -145,7 +145,7 @@ class _Race:
 
     def _jumps(self) -> Climb:
         setup = self.sampling.ranks.first(partial(fit_reference, self.problem))
-        return Climb(partial(JumpLevels, self.problem, self.traits, setup), self.sampling, self.goal)
+        return Climb(partial(MSTGLevels, self.problem, self.traits, setup), self.sampling, self.goal)
 
     def _grids(self, setup: dict[str, Tensor]) -> Climb:
         return Climb(partial(CoupledGrids, self.problem, self.traits, self.scheme, 1, setup), self.sampling, self.goal)
@@ -155,8 +155,8 @@ class _Race:
             jumps = self._jumps()
         except Unsuitable:
             return None
-        assert isinstance(jumps.ladder, JumpLevels)
-        return jumps if jumps.viable and jumps.ladder.decays_fast(jumps.surveyed) else None
+        assert isinstance(jumps.series, MSTGLevels)
+        return jumps if jumps.viable and jumps.series.decays_fast(jumps.surveyed) else None
 
     @staticmethod
     def _on_trial(jumps: Climb, rival_work: float = 0.0) -> Climb:
@@ -164,7 +164,7 @@ class _Race:
         return jumps.refined().limited(max(_OUTRUN * max(jumps.expected_work, _LEAST_TRIAL), rival_work))
 
     def _contenders(self, method: str) -> Iterator[Climb]:
-        """Climbs in the order to try them. Advance it only in a rehearsal."""
+        """Climbs in the order to try them. Advance it only in a dry_run."""
         if method == "mstg":
             yield self._jumps().refined()
             return
@@ -184,11 +184,11 @@ class _Race:
     def finish(self, method: str) -> Estimate:
         contenders, failure = self._contenders(method), FloatingPointError()
         while True:
-            with self.problem.rehearsal():
+            with self.problem.dry_run():
                 climb = next(contenders, None)
             if climb is None:
                 raise failure
-            jumping = isinstance(climb.ladder, JumpLevels)
+            jumping = isinstance(climb.series, MSTGLevels)
             summary, shortfall = climb.run(self._unsure)
             outrun = (
                 shortfall is not None and shortfall.cause in ("work", "levels") and climb.goal.work < self.goal.work
@@ -196,7 +196,7 @@ class _Race:
             if (
                 jumping
                 and method == "auto"
-                and (outrun or not summary.finite or any(d.mask.any() for d in summary.doubts))
+                and (outrun or not summary.finite or any(d.mask.any() for d in summary.diagnostics))
             ):
                 continue
             if not summary.finite:
@@ -205,12 +205,12 @@ class _Race:
                     continue
                 raise failure
             if shortfall is not None:
-                summary.doubts.append(Doubt(summary.finite, partial(self._explain, shortfall)))
+                summary.diagnostics.append(Diagnostic(summary.finite, partial(self._explain, shortfall)))
             return conclude(self.problem, summary, "MSTG" if jumping else "Multilevel", self.goal.tolerance(summary))
 
     def _unsure(self, summary: Summary) -> Tensor:
-        doubts = sampling_doubts(self.problem, summary, self.goal.tolerance(summary))
-        return torch.stack([doubt.mask for doubt in doubts])
+        diagnostics = sampling_diagnostics(self.problem, summary, self.goal.tolerance(summary))
+        return torch.stack([doubt.mask for doubt in diagnostics])
 
     def _explain(self, shortfall: Shortfall) -> str:
         cause, error, tolerance, more = shortfall

@@ -71,7 +71,7 @@ def test_a_second_derivative_matches_the_closed_form(method):
 @pytest.mark.parametrize("checkpointed", [False, True])
 def test_recomputation_repeats_dropout_and_leaves_statistics_alone(module, checkpointed, monkeypatch):
     if checkpointed:
-        monkeypatch.setattr(chunks, "_CPU_ROOM", chunks._CPU_ROOM._replace(graph_bytes=1 << 12))
+        monkeypatch.setattr(chunks, "_CPU_BUDGET", chunks._CPU_BUDGET._replace(graph_bytes=1 << 12))
     drift, norm, gain = Drift(nn.Dropout(0.3)), nn.BatchNorm1d(2).double(), f64(1.0, requires_grad=True)
     sde = tq.SDE(lambda t, x: gain * drift(t, x) + 0.01 * norm(x), 0.5)
     few = {"steps": 4, "levels": 2} if module.kind is tq.Multilevel else {}

@@ -65,7 +65,7 @@ def test_brownian_increments_have_the_exact_covariance(counts, strengths, bridge
     brownian = Brownian(Grid(timeline, tuple(counts)), tuple(strengths), bridge, unit)
     basis = torch.eye(brownian.dimension + brownian.streamed, dtype=torch.float64)
     head, rest = basis[: brownian.dimension], basis[brownian.dimension :]
-    parts = [brownian.increments(stretch, head, lambda a, b: rest[a:b]) for stretch in brownian.stretches]
+    parts = [brownian.increments(segment, head, lambda a, b: rest[a:b]) for segment in brownian.segments]
     matrix = torch.cat(parts).flatten(0, 1)
     lengths = np.repeat(np.diff(times, prepend=0) / counts, np.array(counts) * len(strengths))
     assert torch.allclose(matrix @ matrix.T, f64(lengths).diag(), atol=1e-13)

@@ -11,10 +11,10 @@ from tests.helpers import assert_mean
 from torchqmcsde._quadrature.allocation import allocate
 from torchqmcsde._quadrature.chunks import Share
 from torchqmcsde._quadrature.engine import integrate
+from torchqmcsde._quadrature.evaluator import Sampling
 from torchqmcsde._quadrature.integrand import Integrand, Level
 from torchqmcsde._quadrature.pilot import Pilot
 from torchqmcsde._quadrature.plan import LevelPlan
-from torchqmcsde._quadrature.sweep import Sampling
 from torchqmcsde._quadrature.warp import Warp, reflectors_onto
 
 

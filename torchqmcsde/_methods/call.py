@@ -9,14 +9,14 @@ from torch import nn
 from .._model.compiled import Compiler
 from .._model.problem import Problem, opened
 from .._model.sde import SDE
+from .._quadrature.evaluator import Sampling
 from .._quadrature.progress import Progress
 from .._quadrature.ranks import Ranks
-from .._quadrature.sweep import Sampling
 from .options import Options
 
 
 @contextmanager
-def begun(
+def checked_call(
     label: str, options: Options, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, seed: Any
 ) -> Iterator[tuple[Problem, Sampling]]:
     ranks: Ranks = options.group

@@ -13,12 +13,12 @@ from .._model.probe import Traits, check_additive, find_traits
 from .._model.problem import Problem
 from .._model.sde import SDE
 from .._quadrature.estimate import Estimate
-from .._quadrature.ladder import Ladder, Request, make_plan, run_plan
+from .._quadrature.evaluator import Sampling
 from .._quadrature.plan import Plan, decode, encode
 from .._quadrature.ranks import Ranks
+from .._quadrature.series import Request, Series, make_plan, run_plan
 from .._quadrature.summary import Summary
-from .._quadrature.sweep import Sampling
-from .call import begun
+from .call import checked_call
 from .options import SHARED_DOC, Options, checked_samples, checked_sde
 from .verdict import conclude, non_finite_cause
 
@@ -53,7 +53,7 @@ class Estimator(nn.Module, ABC):
         """The choices that the pilot makes before it runs any level."""
 
     @abstractmethod
-    def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor]) -> Ladder: ...
+    def _series(self, problem: Problem, traits: Traits, setup: dict[str, Tensor]) -> Series: ...
 
     @abstractmethod
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
@@ -79,7 +79,7 @@ class Estimator(nn.Module, ABC):
         return self
 
     def _estimate(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, seed: int | None) -> Estimate:
-        with begun(type(self).__name__, self._options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
+        with checked_call(type(self).__name__, self._options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
             traits = self._examine(problem)
             summary = self._run(problem, traits, sampling)
             if problem.check and not summary.finite:
@@ -87,7 +87,7 @@ class Estimator(nn.Module, ABC):
             return conclude(problem, summary, type(self).__name__)
 
     def _tune(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any) -> None:
-        with begun(type(self).__name__, self._options, sde, payoff, x0, t0, t1, 0) as (problem, sampling):
+        with checked_call(type(self).__name__, self._options, sde, payoff, x0, t0, t1, 0) as (problem, sampling):
             traits = self._examine(problem)
             if self._options.variance_reduction:
                 self._plan = self._new_plan(problem, traits, sampling)
@@ -114,11 +114,11 @@ class Estimator(nn.Module, ABC):
         extend = problem.check and self._request.levels is None
         plan = self._shared_plan(sampling.ranks)
         if plan is not None and plan.signature == self._signature(problem, traits):
-            summary = run_plan(self._ladder(problem, traits, plan.setup), plan, sampling, extend)
+            summary = run_plan(self._series(problem, traits, plan.setup), plan, sampling, extend)
             if not (problem.check and _outgrown(plan, summary)):
                 return summary
         plan = self._plan = self._new_plan(problem, traits, sampling)
-        return run_plan(self._ladder(problem, traits, plan.setup), plan, sampling, extend)
+        return run_plan(self._series(problem, traits, plan.setup), plan, sampling, extend)
 
     def _signature(self, problem: Problem, traits: Traits) -> str:
         sizes = {"d": problem.d, "m": traits.m, "start": problem.start_dimension}
@@ -131,10 +131,10 @@ class Estimator(nn.Module, ABC):
                 "x0 is on the meta device, where a pilot can measure nothing. Call .tune(x0, t1) on a real "
                 "device first, or pass variance_reduction=False."
             )
-        with problem.rehearsal():
+        with problem.dry_run():
             setup = sampling.ranks.first(lambda: self._setup(problem, traits, sampling))
-            ladder = self._ladder(problem, traits, setup)
-            return make_plan(ladder, sampling, self._request, self._signature(problem, traits), setup)
+            series = self._series(problem, traits, setup)
+            return make_plan(series, sampling, self._request, self._signature(problem, traits), setup)
 
     def get_extra_state(self) -> Tensor:
         return encode(self._plan)
@@ -149,5 +149,5 @@ class Estimator(nn.Module, ABC):
 
 def _outgrown(plan: Plan, summary: Summary) -> bool:
     """Whether a new plan might succeed where this one failed."""
-    doubted = not summary.finite or any(doubt.mask.any() for doubt in summary.doubts)
-    return doubted or len(summary.tallies) > len(plan.levels) + _STALE_LEVELS
+    flagged = not summary.finite or any(diagnostic.mask.any() for diagnostic in summary.diagnostics)
+    return flagged or len(summary.tallies) > len(plan.levels) + _STALE_LEVELS

@@ -11,8 +11,8 @@ from .._model.problem import Problem
 from .._model.sde import SDE
 from .._quadrature.chunks import Share
 from .._quadrature.engine import integrate
+from .._quadrature.evaluator import Sampling
 from .._quadrature.summary import Summary
-from .._quadrature.sweep import Sampling
 from .estimator import DEFAULT_SAMPLES, Estimator
 from .options import SharedOptions, checked_steps
 from .stepping.dynamics import principal_factors
@@ -56,12 +56,12 @@ class FixedGrid(Estimator):
     def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
         return {} if self._options.points == "iid" else principal_factors(problem)
 
-    def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> GridLevels:
+    def _series(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> GridLevels:
         setup = None if self._options.points == "iid" else setup  # order means nothing to iid points
         return GridLevels(problem, traits, scheme_for(self._scheme, problem, traits), self._steps, setup)
 
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
-        levels, shares = self._ladder(problem, traits, None), [Share(0, self._request.samples, 0)]
+        levels, shares = self._series(problem, traits, None), [Share(0, self._request.samples, 0)]
         return levels.summarize(integrate(levels, shares, sampling, profiled=sampling.replicates > 1))
 
 

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from .._model.probe import Traits, find_traits
 from .._model.problem import Problem
 from .._model.state import rewinder, untouched
-from .._quadrature.ladder import Ladder
+from .._quadrature.series import Series
 
 
-class ModelLevels(Ladder):
+class ModelLevels(Series):
     def __init__(self, problem: Problem, traits: Traits) -> None:
         self.problem, self.traits = problem, traits
         self.batch, self.outputs = problem.batch, traits.outputs

@@ -16,8 +16,8 @@ from .._model.sde import SDE
 from .._quadrature.allocation import power_of_two_below
 from .._quadrature.chunks import Share
 from .._quadrature.engine import integrate
+from .._quadrature.evaluator import Sampling
 from .._quadrature.summary import Summary
-from .._quadrature.sweep import Sampling
 from .._quadrature.tally import Tally
 from .estimator import DEFAULT_SAMPLES, Estimator
 from .options import SharedOptions, checked_steps
@@ -53,7 +53,7 @@ class CoupledGrids(GridLevels):
 
     @cached_property
     def _exact(self) -> Tensor:
-        with self.problem.rehearsal():
+        with self.problem.dry_run():
             return with_outputs(grids_agree(self), len(self.outputs))
 
     def load(self, level: int, levels: int) -> float:
@@ -113,7 +113,7 @@ class Multilevel(Estimator):
     def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
         return principal_factors(problem) if self._steps else grid_setup(problem, traits, self._scheme, sampling)
 
-    def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor]) -> CoupledGrids:
+    def _series(self, problem: Problem, traits: Traits, setup: dict[str, Tensor]) -> CoupledGrids:
         return CoupledGrids(problem, traits, self._scheme, self._steps or 1, setup)
 
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:

@@ -8,10 +8,10 @@ from .._model import arguments
 from .._model.sde import SDE
 from .._model.state import fresh_seed
 from .._points import KINDS, MAX_POINTS
-from .._quadrature.chunks import Squeeze
+from .._quadrature.chunks import ChunkLimit
+from .._quadrature.evaluator import Sampling
 from .._quadrature.progress import Progress
 from .._quadrature.ranks import Ranks
-from .._quadrature.sweep import Sampling
 
 MAX_STEPS = 1 << 20
 MAX_REPLICATES = 1 << 16
@@ -91,7 +91,7 @@ class Options:
         if self.chunk_size is not None:
             self.chunk_size = arguments.count("chunk_size", self.chunk_size, 1, MAX_POINTS)
         self.group = Ranks(self.group)
-        self._squeeze = Squeeze()
+        self._chunk_limit = ChunkLimit()
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
@@ -108,4 +108,4 @@ class Options:
         """Rank 0's seed holds for all."""
         words = self.group.first(lambda: seed_words(seed))
         shared = self.points, self.common_noise, self.chunk_size, self.check
-        return Sampling(words, self.replicates, *shared, self.group, progress, self._squeeze)
+        return Sampling(words, self.replicates, *shared, self.group, progress, self._chunk_limit)

@@ -11,8 +11,8 @@ from .._model.payoffs import PathPayoff
 from .._model.probe import check_additive, find_traits
 from .._model.sde import SDE
 from .._quadrature.chunks import Share
-from .._quadrature.sweep import Sweep
-from .call import begun
+from .._quadrature.evaluator import Evaluator
+from .call import checked_call
 from .options import Options, checked_samples, checked_sde, checked_steps
 from .stepping.dynamics import principal_factors
 from .stepping.levels import GridLevels
@@ -60,7 +60,7 @@ def sample(
     steps, shares = checked_steps(steps), [Share(0, checked_samples("paths", paths), 0)]
     arguments.choice("scheme", scheme, SCHEME_NAMES)
     payoff = _identity if times is None else PathPayoff(_identity, times)
-    with begun("sample", options, checked_sde(sde), payoff, x0, t0, t1, seed) as (problem, sampling):
+    with checked_call("sample", options, checked_sde(sde), payoff, x0, t0, t1, seed) as (problem, sampling):
         traits = find_traits(problem)
         if (size := shares[0].count * math.prod(problem.batch) * math.prod(traits.outputs)) > MAX_RESULT:
             raise ValueError(
@@ -72,21 +72,21 @@ def sample(
         stepper = scheme_for(scheme, problem, traits)
         setup: dict[str, Tensor] | None = None
         if options.variance_reduction and points != "iid":
-            with problem.rehearsal():
+            with problem.dry_run():
                 setup = principal_factors(problem) if options.check else {}
         levels = GridLevels(problem, traits, stepper, steps, setup)
         levels.mirrored = False  # the average of two paths is not a path
-        sweep, bar = Sweep(levels, shares, sampling), sampling.progress
+        evaluator, bar = Evaluator(levels, shares, sampling), sampling.progress
 
         def run() -> Tensor:
             bar.expect(shares[0].count)
             parts = []
-            for chunk in sweep.chunks():
-                parts += [values.contiguous() for values, _ in sweep.evaluate(chunk)]
-                bar.advance(sum(piece.block.rows for piece in chunk))
+            for chunk in evaluator.chunks():
+                parts += [values.contiguous() for values, _ in evaluator.evaluate(chunk)]
+                bar.advance(sum(block.rows for _, block in chunk))
             return parts[0] if len(parts) == 1 else torch.cat(parts)
 
-        states = sampling.squeeze.retry(run)
+        states = sampling.chunk_limit.retry(run)
         if options.check and not states.is_meta and not states.isfinite().all():
             raise non_finite_cause(problem, run)
         return states

@@ -13,7 +13,7 @@ from .._model.linear import with_outputs
 from .._model.payoffs import PathPayoff, RunningCost
 from .._model.problem import Problem
 from .._quadrature.estimate import ConvergenceWarning, Estimate
-from .._quadrature.summary import Doubt, Summary
+from .._quadrature.summary import Diagnostic, Summary
 from .stepping.trial import trial_states
 
 _OWN_CODE = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
@@ -30,7 +30,7 @@ def warn(message: str) -> None:
 def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPointError:
     """Repeat a run that ended in NaN or infinity, this time watching for the cause."""
     try:
-        with problem.rehearsal(), problem.call.watch_closely():
+        with problem.dry_run(), problem.call.watch_closely():
             run()
     except FloatingPointError as error:
         return error
@@ -42,7 +42,7 @@ def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPoi
 
 def _could_vary(problem: Problem, like: Tensor) -> Tensor:
     """False for outputs that are constant for a reason: no noise reaches what they read."""
-    with problem.rehearsal():
+    with problem.dry_run():
         x = trial_states(problem)[-1][1]
         noisy = with_outputs((x != x[:, :1]).any(0).any(0), like.ndim - len(problem.batch))
         if isinstance(problem.payoff, PathPayoff | RunningCost):
@@ -54,7 +54,7 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
         return noisy & ~((here - nudged).abs() > 0).all(0)
 
 
-def sampling_doubts(problem: Problem, summary: Summary, tolerance: Tensor | float = 0.0) -> list[Doubt]:
+def sampling_diagnostics(problem: Problem, summary: Summary, tolerance: Tensor | float = 0.0) -> list[Diagnostic]:
     """Cases in which the spread of the replicates says nothing about the error."""
     if summary.replicates == 1:
         return []
@@ -66,14 +66,14 @@ def sampling_doubts(problem: Problem, summary: Summary, tolerance: Tensor | floa
     paths = sum(tally.paths for tally in summary.tallies)
     remedy = "Use more samples, or a payoff that is smooth where the paths go."
     return [
-        Doubt(
+        Diagnostic(
             constant,
             lambda: (
                 f"The payoff took the same value on all {paths:,} paths{_where(constant)}, so a rare event "
                 f"may have been missed and the error bar means nothing. {remedy}"
             ),
         ),
-        Doubt(
+        Diagnostic(
             rare := summary.rare & (10 * summary.size > tolerance),
             lambda: (
                 f"A handful of the {paths:,} paths carry the whole estimate{_where(rare)}: a rare event or a "
@@ -90,13 +90,13 @@ def _where(mask: Tensor) -> str:
 
 
 def conclude(problem: Problem, summary: Summary, method: str, tolerance: Tensor | float = 0.0) -> Estimate:
-    doubts = summary.doubts + sampling_doubts(problem, summary, tolerance)
+    diagnostics = summary.diagnostics + sampling_diagnostics(problem, summary, tolerance)
     if not problem.check:
         trusted = summary.finite
-        for doubt in doubts:
-            trusted = trusted & ~doubt.mask.any()
+        for diagnostic in diagnostics:
+            trusted = trusted & ~diagnostic.mask.any()
         return summary.estimate(method, trusted)
-    reason = next((doubt.explain() for doubt in doubts if doubt.mask.any()), None)
+    reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
     if reason:
         warn(reason)
     return summary.estimate(method, reason is None)

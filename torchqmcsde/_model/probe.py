@@ -149,7 +149,7 @@ def check_additive(problem: Problem) -> None:
     """Refuse a diffusion that is declared additive but reads the state."""
     if problem.constant is not None or not problem.sde.additive or not problem.check:
         return
-    with problem.rehearsal():
+    with problem.dry_run():
         t, x = scattered(problem, 16, 0)
         if _differ(problem.diffusion(t, x).tensor, problem.diffusion(t, _at_start(problem, 16)).tensor):
             raise ValueError(
@@ -166,7 +166,7 @@ def is_elementwise(problem: Problem) -> bool:
         return True
     if problem.device.type == "meta":
         return False
-    with problem.rehearsal():
+    with problem.dry_run():
         (t, x), (_, other) = scattered(problem, 16, 0), scattered(problem, 16, 1)
         plain = problem.diffusion(t, x).tensor.expand_as(x)
         index = torch.arange(problem.d, device=problem.device).view(-1, *(1,) * problem.axes)

@@ -17,7 +17,7 @@ from .payoffs import PathPayoff, RunningCost
 from .sde import SDE, correlation_root
 from .state import autocast_dtype, exact_arithmetic, untouched
 
-_WORTH_SHARING, _WITNESSES = 256, 16
+_WORTH_SHARING, _FEW_PATHS = 256, 16
 
 
 class Problem:
@@ -68,7 +68,7 @@ class Problem:
             self.compiler = compiler
 
     @contextmanager
-    def rehearsal(self) -> Iterator[None]:
+    def dry_run(self) -> Iterator[None]:
         """For evaluations that are no part of the result: they keep no graph, compile nothing and leave no trace."""
         with torch.no_grad(), untouched(self.device), self.eagerly():
             yield
@@ -108,7 +108,7 @@ class Problem:
         if self.start_root is None and x.shape[1] >= _WORTH_SHARING and self.device.type == "cpu":
             if self._shared_drift is not None and not torch.is_grad_enabled():
                 return self._shared_drift
-            drift = self.drift(self.t0, x[:, :_WITNESSES].contiguous())
+            drift = self.drift(self.t0, x[:, :_FEW_PATHS].contiguous())
             if (drift == drift[:, :1]).all():
                 self._shared_drift = drift[:, :1].detach()
                 return drift[:, :1]
@@ -166,10 +166,10 @@ class Problem:
                 "reduce and index along the last axis only, as in x.sum(-1) or x[..., 0]."
             )
         self.call.watch(name, result, t, x)
-        return result if timed else self.tainted(result, x)
+        return result if timed else self.nan_unless_finite(result, x)
 
     @staticmethod
-    def tainted(value: Tensor, x: Tensor) -> Tensor:
+    def nan_unless_finite(value: Tensor, x: Tensor) -> Tensor:
         """`value`, or NaN if some state is not finite. A comparison in a payoff would hide that as a clean 0."""
         total = x.detach().sum()
         if torch.compiler.is_compiling():  # which would simplify a product with 0

@@ -24,12 +24,12 @@ class Share(NamedTuple):
     jitter: float = 0.0  # each replicate's first coordinate is shifted by up to this much
 
 
-class Piece(NamedTuple):
+class ShareBlock(NamedTuple):
     share: int
     block: Block
 
 
-class Room(NamedTuple):
+class ChunkBudget(NamedTuple):
     """What one chunk may hold."""
 
     paths: int
@@ -40,29 +40,29 @@ class Room(NamedTuple):
 
 # On a CPU the working tensors should hide the cost of a call to torch yet stay near the cache, and the noise under
 # the size at which the allocator returns memory to the system. On a GPU each kernel should fill the device.
-_CPU_ROOM = Room(1 << 15, 1 << 21, 15 << 20, 1 << 26)
-_DEVICE_ROOM = Room(1 << 22, 1 << 26, 1 << 30, 1 << 31)
+_CPU_BUDGET = ChunkBudget(1 << 15, 1 << 21, 15 << 20, 1 << 26)
+_DEVICE_BUDGET = ChunkBudget(1 << 22, 1 << 26, 1 << 30, 1 << 31)
 
 
-def room_on(device_type: str) -> Room:
-    return _CPU_ROOM if device_type == "cpu" else _DEVICE_ROOM
+def chunk_budget(device_type: str) -> ChunkBudget:
+    return _CPU_BUDGET if device_type == "cpu" else _DEVICE_BUDGET
 
 
 def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: bool) -> int:
     """How many paths of `level` fill a chunk: a power of two, so that chunks are whole nets."""
-    room, size = room_on(integrand.device.type), integrand.dtype.itemsize
+    budget, size = chunk_budget(integrand.device.type), integrand.dtype.itemsize
     working = max(level.width, math.prod(integrand.outputs)) * math.prod(integrand.batch) * size
     noise = (level.dimension + level.buffered) * items * size
-    roomy = 1 + integrand.compiled  # a compiled step costs more to call, and keeps fewer temporaries
+    factor = 1 + integrand.compiled  # a compiled step costs more to call, and keeps fewer temporaries
     limits = (
-        roomy * room.working_bytes // working,
-        roomy * room.noise_bytes // noise,
-        room.graph_bytes // max(1, level.graph_bytes * graphed),
+        factor * budget.working_bytes // working,
+        factor * budget.noise_bytes // noise,
+        budget.graph_bytes // max(1, level.graph_bytes * graphed),
     )
-    return 1 << (max(2, min(room.paths, *limits)).bit_length() - 1)
+    return 1 << (max(2, min(budget.paths, *limits)).bit_length() - 1)
 
 
-class Squeeze:
+class ChunkLimit:
     """Halves the chunks after each out-of-memory error, and remembers that for later calls."""
 
     def __init__(self) -> None:
@@ -77,7 +77,7 @@ class Squeeze:
             try:
                 return work()
             except torch.OutOfMemoryError:
-                if _DEVICE_ROOM.paths >> self.halvings <= 2:
+                if _DEVICE_BUDGET.paths >> self.halvings <= 2:
                     self.halvings = before
                     raise
             self.halvings += 1
@@ -92,16 +92,18 @@ def _blocks(share: Share, replicates: int, items: int, capacity: int) -> Iterato
             yield Block(share.stream, some, share.start + done, min(capacity, share.count - done), items)
 
 
-def schedule(shares: Sequence[Share], capacities: Sequence[int], replicates: int, items: int) -> Iterator[list[Piece]]:
+def schedule(
+    shares: Sequence[Share], capacities: Sequence[int], replicates: int, items: int
+) -> Iterator[list[ShareBlock]]:
     """Chunks that cover every share, highest level first. Small shares ride together in one chunk."""
-    chunk: list[Piece] = []
+    chunk: list[ShareBlock] = []
     load = 0.0
     for index in sorted(range(len(shares)), key=lambda index: -shares[index].level):
         for block in _blocks(shares[index], replicates, items, capacities[index]):
             if chunk and load + block.rows / capacities[index] > 1:
                 yield chunk
                 chunk, load = [], 0.0
-            chunk.append(Piece(index, block))
+            chunk.append(ShareBlock(index, block))
             load += block.rows / capacities[index]
     if chunk:
         yield chunk

@@ -1,4 +1,4 @@
-"""The integrator: runs a sweep, and tallies its chunks."""
+"""The integrator: evaluates shares of points, and tallies their chunks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._points import Block
-from .chunks import Piece, Share
+from .chunks import Share, ShareBlock
 from .dependencies import find_dependencies
+from .evaluator import Evaluator, Sampling
 from .integrand import Integrand
 from .ranks import Ranks
 from .recompute import ChunkedSum
-from .sweep import Sampling, Sweep
 from .tally import Tally, empty_profile, merge_profiles, profile_of, reduce_profiles
 
 _REPLAY_SLACK = 1e-2  # of a level's size: far above any rounding, half precision included
@@ -32,21 +32,21 @@ def _add(total: Tensor | None, term: Tensor) -> Tensor:
     return term if total is None else total + term
 
 
-class _Ledger:
+class _Accumulator:
     """Turns chunks into sums for each share, and keeps on the side what carries no gradient."""
 
-    def __init__(self, sweep: Sweep, profiled: bool) -> None:
-        self.sweep, self._profiled = sweep, profiled
-        self.weights: list[Tensor | None] = [None] * len(sweep.shares)
-        self.profiles: list[Tensor | None] = [None] * len(sweep.shares)
+    def __init__(self, evaluator: Evaluator, profiled: bool) -> None:
+        self.evaluator, self._profiled = evaluator, profiled
+        self.weights: list[Tensor | None] = [None] * len(evaluator.shares)
+        self.profiles: list[Tensor | None] = [None] * len(evaluator.shares)
 
-    def sums(self, chunk: Sequence[Piece], record: bool = True) -> list[Tensor | None]:
-        sweep, replicates = self.sweep, self.sweep.sampling.replicates
-        sums: list[Tensor | None] = [None] * len(sweep.shares)
-        for (index, block), (values, weights) in zip(chunk, sweep.evaluate(chunk), strict=True):
+    def sums(self, chunk: Sequence[ShareBlock], record: bool = True) -> list[Tensor | None]:
+        evaluator, replicates = self.evaluator, self.evaluator.sampling.replicates
+        sums: list[Tensor | None] = [None] * len(evaluator.shares)
+        for (index, block), (values, weights) in zip(chunk, evaluator.evaluate(chunk), strict=True):
             weighted = values = values.double()
             if weights is not None:
-                weights = weights.double().view(*weights.shape, *(1,) * len(sweep.integrand.outputs))
+                weights = weights.double().view(*weights.shape, *(1,) * len(evaluator.integrand.outputs))
                 weighted = values * weights
             sums[index] = _add(sums[index], _by_replicate(weighted, block, replicates))
             if not record:
@@ -56,13 +56,13 @@ class _Ledger:
             if self._profiled:
                 profile = profile_of(values.detach(), weighted.detach())
                 self.profiles[index] = merge_profiles(self.profiles[index], profile)
-            sweep.sampling.progress.advance(block.rows * sweep.sampling.ranks.size)
+            evaluator.sampling.progress.advance(block.rows * evaluator.sampling.ranks.size)
         return sums
 
     def share_with(self, ranks: Ranks, like: Tensor) -> None:
         """Combine the side records of all ranks, some of which may have met no chunk of a share."""
-        axes = (len(like), *self.sweep.noise_batch, *(1,) * len(self.sweep.integrand.outputs))
-        for index, share in enumerate(self.sweep.shares):
+        axes = (len(like), *self.evaluator.noise_batch, *(1,) * len(self.evaluator.integrand.outputs))
+        for index, share in enumerate(self.evaluator.shares):
             if share.warp.widened or share.jitter:
                 self.weights[index] = drawn = _add(self.weights[index], like.new_zeros(axes))
                 ranks.reduce([drawn])
@@ -72,12 +72,12 @@ class _Ledger:
 
 
 def _dependencies(integrand: Integrand, shares: Sequence[Share], sampling: Sampling) -> list[Tensor]:
-    """From two paths of each level. The integrand remembers them for the call's later sweeps."""
+    """From two paths of each level. The integrand remembers them for the call's later rounds."""
     known = integrand.dependencies
     if new := [Share(level, 2, 0) for level in sorted({share.level for share in shares} - known.keys())]:
-        sweep = Sweep(integrand, new, replace(sampling, replicates=1, chunk_size=2 * len(new), ranks=Ranks()))
+        evaluator = Evaluator(integrand, new, replace(sampling, replicates=1, chunk_size=2 * len(new), ranks=Ranks()))
         with integrand.checkpoint()(), integrand.eagerly():
-            found = find_dependencies(lambda: [v for chunk in sweep.chunks() for v, _ in sweep.evaluate(chunk)])
+            found = find_dependencies(lambda: [v for chunk in evaluator.chunks() for v, _ in evaluator.evaluate(chunk)])
         known |= {share.level: found for share in new}
     tensors = [tensor for share in shares for tensor in known[share.level]]
     # Two paths may take no branch that uses some parameter, so all the registered ones count.
@@ -96,30 +96,30 @@ def _check_replay(first: Sequence[Tensor | None], again: Sequence[Tensor | None]
         )
 
 
-def _chunked(ledger: _Ledger) -> Sequence[Tensor]:
-    sweep = ledger.sweep
-    integrand, sampling = sweep.integrand, sweep.sampling
-    inputs = _dependencies(integrand, sweep.shares, sampling) if torch.is_grad_enabled() else []
-    witness: list[Tensor | None] = []
-    halvings = sampling.squeeze.halvings
+def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
+    evaluator = accumulator.evaluator
+    integrand, sampling = evaluator.integrand, evaluator.sampling
+    inputs = _dependencies(integrand, evaluator.shares, sampling) if torch.is_grad_enabled() else []
+    first_pass: list[Tensor | None] = []
+    halvings = sampling.chunk_limit.halvings
 
     def terms(again: bool) -> Iterator[list[Tensor | None]]:
         last: list[Tensor | None] = []  # of level 0, which any change of the model reaches
-        for chunk in sampling.ranks.mine(sweep.chunks(graphed=bool(inputs))):
-            sums = ledger.sums(chunk, record=not again)
+        for chunk in sampling.ranks.mine(evaluator.chunks(graphed=bool(inputs))):
+            sums = accumulator.sums(chunk, record=not again)
             last = [None if total is None else total.detach() for total in sums]
             yield sums
             del sums
         if not again:
-            witness.extend(last)
-        elif last and sampling.check and integrand.device.type != "meta" and halvings == sampling.squeeze.halvings:
-            _check_replay(witness, last)
+            first_pass.extend(last)
+        elif last and sampling.check and integrand.device.type != "meta" and halvings == sampling.chunk_limit.halvings:
+            _check_replay(first_pass, last)
 
     shape = (sampling.replicates, *integrand.batch, *integrand.outputs)
     like = torch.empty(shape, dtype=torch.float64, device=integrand.device)
-    totals = ChunkedSum(terms, [like] * len(sweep.shares), inputs, integrand.checkpoint(), sampling)()
+    totals = ChunkedSum(terms, [like] * len(evaluator.shares), inputs, integrand.checkpoint(), sampling)()
     if sampling.ranks.size > 1:
-        ledger.share_with(sampling.ranks, like)
+        accumulator.share_with(sampling.ranks, like)
     return totals
 
 
@@ -127,14 +127,16 @@ def integrate(
     integrand: Integrand, shares: Sequence[Share], sampling: Sampling, *, profiled: bool = True
 ) -> list[Tally]:
     """One tally for each share. A single chunk keeps its graph; more are recomputed in the backward pass."""
-    sweep = Sweep(integrand, shares, sampling)
+    evaluator = Evaluator(integrand, shares, sampling)
     sampling.progress.expect(sampling.replicates * sum(share.count for share in shares))
 
     def attempt() -> list[Tally]:
-        ledger = _Ledger(sweep, profiled)
-        first, *more = islice(sweep.chunks(graphed=torch.is_grad_enabled()), 2)
-        sums: Sequence[Tensor | None] = _chunked(ledger) if more or sampling.ranks.size > 1 else ledger.sums(first)
-        rows = zip(shares, sums, ledger.weights, ledger.profiles, strict=True)
+        accumulator = _Accumulator(evaluator, profiled)
+        first, *more = islice(evaluator.chunks(graphed=torch.is_grad_enabled()), 2)
+        sums: Sequence[Tensor | None] = (
+            _chunked(accumulator) if more or sampling.ranks.size > 1 else accumulator.sums(first)
+        )
+        rows = zip(shares, sums, accumulator.weights, accumulator.profiles, strict=True)
         return [Tally(share.count, total, *records) for share, total, *records in rows]  # type: ignore[arg-type]
 
-    return sampling.squeeze.retry(attempt)
+    return sampling.chunk_limit.retry(attempt)

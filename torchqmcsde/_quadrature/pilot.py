@@ -12,10 +12,10 @@ from torch import Tensor
 from .allocation import power_of_two_below
 from .chunks import Share
 from .engine import integrate
+from .evaluator import Sampling
 from .integrand import Integrand
 from .plan import WEIGHTED_COUNT, LevelPlan
 from .rotation import learn_rotation
-from .sweep import Sampling
 from .tally import Tally
 from .warp import PLAIN, Warp
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .dependencies import leaves_behind
-from .sweep import Sampling
+from .evaluator import Sampling
 
 Terms = Sequence[Tensor | None]
 
@@ -46,7 +46,7 @@ class ChunkedSum:
 
     def totals(self) -> list[Tensor]:
         total = partial(self.sampling.ranks.total, self._local)
-        return self.sampling.squeeze.retry(total) if self.repeated else total()
+        return self.sampling.chunk_limit.retry(total) if self.repeated else total()
 
     def __call__(self) -> Sequence[Tensor]:
         if self.inputs and torch.is_grad_enabled():

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._points import host_generator
 from .chunks import Share
+from .evaluator import Evaluator, Sampling
 from .integrand import Integrand
 from .ranks import Ranks
-from .sweep import Sampling, Sweep
 from .warp import reflectors_onto
 
 _DIRECTIONS = 16
@@ -20,11 +20,11 @@ _MOST_NUMBERS = 1 << 25
 def _gradients(integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor) -> Tensor | None:
     """Gradients `(paths, D)` of random signed sums of the outputs, or None if autograd gives none."""
     sampling = replace(sampling, replicates=1, points="iid", common_noise=True, ranks=Ranks())
-    sweep = Sweep(integrand, [Share(level, paths, level)], sampling)
+    evaluator = Evaluator(integrand, [Share(level, paths, level)], sampling)
     generator = host_generator(sampling.seed, 4)
     rows = []
-    for (piece,) in sweep.chunks(graphed=True):
-        draw, _ = sweep.draw(piece)
+    for (part,) in evaluator.chunks(graphed=True):
+        draw, _ = evaluator.draw(part)
         head = draw.head.requires_grad_()
         (values,) = integrand([draw])
         if not values.requires_grad:

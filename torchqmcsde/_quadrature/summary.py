@@ -20,7 +20,7 @@ def _missed_jump(tally: Tally) -> Tensor:
     return (tally.variance == 0) * (1.5 * tally.span / tally.paths) ** 2
 
 
-class Doubt(NamedTuple):
+class Diagnostic(NamedTuple):
     """A reason to distrust the outputs where `mask` is true. The mask stays on the device until needed."""
 
     mask: Tensor
@@ -36,7 +36,7 @@ class Summary:
     coefficients: Sequence[float | Tensor] | None = None
     bias: Tensor | None = None
     evident_bias: Tensor | None = None  # the part of `bias` that is not sampling noise
-    doubts: list[Doubt] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     unseen: Sequence[Tensor] | None = None  # for each level, a squared error that its replicates cannot show
     resolution: Tensor | float = 0.0  # the integrand's own error, relative to the payoff's spread
 

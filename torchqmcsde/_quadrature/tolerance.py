@@ -13,11 +13,11 @@ from .allocation import allocate_for, doubled
 from .chunks import Share
 from .engine import integrate
 from .estimate import t_quantile
-from .ladder import BIAS_SHARE, Ladder
+from .evaluator import Sampling
 from .pilot import Pilot
 from .plan import WEIGHTED_COUNT, LevelPlan
+from .series import BIAS_SHARE, Series
 from .summary import Summary
-from .sweep import Sampling
 from .tally import Tally
 from .warp import PLAIN, Warp
 
@@ -57,14 +57,14 @@ class Shortfall(NamedTuple):
 class Climb:
     """One method's way to a goal: a pilot, then rounds that extend the same point sequences."""
 
-    def __init__(self, build: Callable[[], Ladder], sampling: Sampling, goal: Goal) -> None:
+    def __init__(self, build: Callable[[], Series], sampling: Sampling, goal: Goal) -> None:
         self._build, self.sampling, self.goal = build, sampling, goal
-        self.ladder = ladder = build()
+        self.series = series = build()
         self._warping = sampling.points != "iid"
         self._reach = _MARGIN * t_quantile(goal.confidence, sampling.replicates)
-        self._pilot = Pilot(ladder, sampling, Warp(1, 1.4) if self._warping else PLAIN)
+        self._pilot = Pilot(series, sampling, Warp(1, 1.4) if self._warping else PLAIN)
         began = time.monotonic()
-        self._pilot.survey(ladder.shallowest, _SURVEY)
+        self._pilot.survey(series.shallowest, _SURVEY)
         self._deepen()
         self._survey_seconds = sampling.ranks.first(lambda: time.monotonic() - began)
         self._refined = False
@@ -74,7 +74,7 @@ class Climb:
         return self.sampling.ranks.first(lambda: self.goal.deadline - time.monotonic())
 
     def _pilot_summary(self) -> Summary:
-        return self.ladder.summarize(self._pilot.tallies)
+        return self.series.summarize(self._pilot.tallies)
 
     def _target(self, summary: Summary) -> Tensor:
         """The tolerance, or what the dtype allows if that is more."""
@@ -85,7 +85,7 @@ class Climb:
         while self._seconds_left() > 0:
             summary = self._pilot_summary()
             # The pilot cannot tell a value from 0 below its own error, and goes no deeper than the budget could.
-            if not self.ladder.wants_more(pilot.tallies, self._target(summary).maximum(summary.stderr / 1000)):
+            if not self.series.wants_more(pilot.tallies, self._target(summary).maximum(summary.stderr / 1000)):
                 return
             pilot.survey(len(pilot.tallies), _SURVEY)
 
@@ -94,10 +94,12 @@ class Climb:
         """Whether the pilot's levels are finite and behave, and the integrand is fine enough for the goal."""
         summary = self._pilot_summary()
         coarse = 4 * self._reach * summary.resolution * summary.tallies[0].spread > self.goal.tolerance(summary)
-        return bool(summary.finite and not coarse.any()) and not any(doubt.mask.any() for doubt in summary.doubts)
+        return bool(summary.finite and not coarse.any()) and not any(
+            diagnostic.mask.any() for diagnostic in summary.diagnostics
+        )
 
     def _costs(self, levels: int) -> list[float]:
-        return [self.ladder.level(index).cost for index in range(levels)]
+        return [self.series.level(index).cost for index in range(levels)]
 
     def _work(self, counts: Sequence[int]) -> float:
         return sum(count * cost for count, cost in zip(counts, self._costs(len(counts)), strict=True))
@@ -110,7 +112,7 @@ class Climb:
         allowed = room.square() * self.sampling.replicates
         scaled = []
         for level, (plan, tally) in enumerate(zip(plans, summary.tallies, strict=True)):
-            variance = summary.level_variance(level) * self.ladder.load(level, len(plans)) / allowed
+            variance = summary.level_variance(level) * self.series.load(level, len(plans)) / allowed
             scaled.append(replace(plan, variance=variance.nan_to_num(0, 0).max().item(), measured_at=tally.count))
         return scaled
 
@@ -169,27 +171,27 @@ class Climb:
 
     def run(self, unsure: Callable[[Summary], Tensor]) -> tuple[Summary, Shortfall | None]:
         """Work to the goal. `unsure` marks outputs whose error bar means nothing yet."""
-        self.ladder = self._build()  # the pilot's was built with no graph
+        self.series = self._build()  # the pilot's was built with no graph
         plans, shares, began = list(self._pilot.plans), self._first_shares(), time.monotonic()
-        tallies = integrate(self.ladder, shares, self.sampling)
+        tallies = integrate(self.series, shares, self.sampling)
         while True:
-            summary = self.ladder.summarize(tallies)
+            summary = self.series.summarize(tallies)
             assert summary.bias is not None
-            if not summary.finite or self.ladder.diverges(tallies):
+            if not summary.finite or self.series.diverges(tallies):
                 return summary, None
             target, counts = self._target(summary), [tally.count for tally in tallies]
             error = self._reach * summary.stderr + summary.bias
             accurate, spent = bool((error <= target).all()), self._work(counts)
             precise = bool((self.goal.tolerance(summary) >= target).all())
-            doubted = any(doubt.mask.any() for doubt in summary.doubts)
-            if accurate and not doubted and (spent * _GROWTH**2 > self.goal.work or not unsure(summary).any()):
+            flagged = any(diagnostic.mask.any() for diagnostic in summary.diagnostics)
+            if accurate and not flagged and (spent * _GROWTH**2 > self.goal.work or not unsure(summary).any()):
                 return summary, None if precise else self._shortfall("precision", summary, error)
             affordable = spent * (
                 1 + self._seconds_left() / self.sampling.ranks.first(lambda: time.monotonic() - began)
             )
             budget = self.goal.work if precise else self.goal.work / _GROWTH**2
             limit = min(budget, affordable)
-            wanted = self._next_counts(plans, summary, counts, limit, accurate and not doubted)
+            wanted = self._next_counts(plans, summary, counts, limit, accurate and not flagged)
             if wanted == counts or self._work(wanted) > limit or max(wanted) > MAX_POINTS:
                 cause = "seconds" if limit < budget else "work" if self._work(wanted) > limit else "levels"
                 met = accurate and precise
@@ -197,10 +199,10 @@ class Climb:
             if len(wanted) > len(counts):
                 plans.append(LevelPlan(rate=plans[-1].rate))
                 shares.append(Share(len(counts), wanted[-1], len(counts)))
-                tallies += integrate(self.ladder, shares[-1:], self.sampling)
+                tallies += integrate(self.series, shares[-1:], self.sampling)
                 continue
             more = [s._replace(start=n, count=w - n) for s, n, w in zip(shares, counts, wanted, strict=True) if w > n]
-            for share, tally in zip(more, integrate(self.ladder, more, self.sampling), strict=True):
+            for share, tally in zip(more, integrate(self.series, more, self.sampling), strict=True):
                 tallies[share.level] += tally
 
     def _next_counts(
@@ -211,7 +213,7 @@ class Climb:
             return [4 * counts[0], *counts[1:]]
         target, spent = self._target(summary), self._work(counts)
         # While sampling error is far larger, the bias can wait: the budget may end first.
-        if self.ladder.wants_more(summary.tallies, target.maximum(summary.stderr)):
+        if self.series.wants_more(summary.tallies, target.maximum(summary.stderr)):
             return [*counts, max(8, counts[-1] // 8)]
         assert summary.bias is not None and summary.evident_bias is not None
         if (summary.evident_bias > target.maximum(8 * summary.stderr)).any():

@@ -21,7 +21,7 @@ from .._model.state import untouched
 from .._quadrature.estimate import Estimate, LevelRow
 from ._model import Model, Run
 
-_WITNESSES = 16
+_FEW_PATHS = 16
 _WIDEST_RELATIVE_ERROR = 0.25  # of a mean whose logarithm still has an honest error bar
 _LARGEST_EXPONENT = 40.0  # twice this still fits float32
 _RESHIFTS = 16
@@ -120,7 +120,7 @@ class ValueFunction(ExpectedReward):
         device = (run.start if isinstance(run.start, Tensor) else run.start.loc).device
         with torch.no_grad(), untouched(device):
             states = sample(
-                run.sde, run.start, 1.0, t0=run.clock, paths=_WITNESSES, seed=0, common_noise=True, **options
+                run.sde, run.start, 1.0, t0=run.clock, paths=_FEW_PATHS, seed=0, common_noise=True, **options
             )
             return reward(states).to(states.dtype).amax(0).nan_to_num(0, 0, 0)
 

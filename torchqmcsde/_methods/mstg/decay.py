@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._quadrature.summary import Doubt, Summary
+from ..._quadrature.summary import Diagnostic, Summary
 from ..._quadrature.tally import Tally
 from .frame import ALTERNATIVE
 
@@ -67,7 +67,7 @@ def assess(summary: Summary, error: Tensor | None) -> Summary:
     if len(sizes) == 1:
         summary.bias = summary.evident_bias = torch.full_like(sizes[0], math.inf)
         message = "MSTG ran level 0 alone, which says nothing of the rest. Raise levels or samples."
-        summary.doubts.append(Doubt(summary.bias > 0, lambda: message))
+        summary.diagnostics.append(Diagnostic(summary.bias > 0, lambda: message))
         return summary
     ratio, last = _tail(sizes)
     matters = last > 0.25 * (summary.stderr if error is None else error) + 8 * summary.rounding
@@ -85,5 +85,5 @@ def assess(summary: Summary, error: Tensor | None) -> Summary:
             f"The drift changes too fast with the state for this horizon and noise. {ALTERNATIVE}"
         )
 
-    summary.doubts.append(Doubt(failed, explain))
+    summary.diagnostics.append(Diagnostic(failed, explain))
     return summary

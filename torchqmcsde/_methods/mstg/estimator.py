@@ -14,14 +14,14 @@ from ..._model.problem import Problem
 from ..._model.sde import SDE
 from ..._quadrature.chunks import Share
 from ..._quadrature.engine import integrate
-from ..._quadrature.summary import Doubt, Summary
-from ..._quadrature.sweep import Sampling
+from ..._quadrature.evaluator import Sampling
+from ..._quadrature.summary import Diagnostic, Summary
 from ..estimator import DEFAULT_SAMPLES, Estimator
 from ..options import SharedOptions, checked_sde
 from ..stepping.time_profile import examine_time
 from . import decay
 from .frame import ALTERNATIVE
-from .levels import JumpLevels
+from .levels import MSTGLevels
 from .reference import fit_reference
 
 MAX_LEVELS = 64
@@ -42,7 +42,7 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
 def gradient_refusal(problem: Problem) -> str | None:
     """Its times are fractions of the horizon, so autograd would not see them cross a jump."""
     if problem.check and problem.horizon.requires_grad:
-        with problem.rehearsal():
+        with problem.dry_run():
             breaks, _ = examine_time(problem)
         if len(breaks):
             return (
@@ -103,8 +103,8 @@ class MSTG(Estimator):
     def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
         return fit_reference(problem)
 
-    def _ladder(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> JumpLevels:
-        return JumpLevels(problem, traits, setup)
+    def _series(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> MSTGLevels:
+        return MSTGLevels(problem, traits, setup)
 
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
         """Level n takes the next floor(m p_n) points of one set, and their sum is divided by m p_n."""
@@ -115,11 +115,11 @@ class MSTG(Estimator):
         ideal = poisson_shares(samples, self._beta * horizon, MAX_LEVELS if levels is None else levels)
         counts = [math.floor(share) for share in ideal]
         shares = [Share(n, max(1, count), 0, start=sum(counts[:n])) for n, count in enumerate(counts)]
-        ladder = self._ladder(problem, traits, None)
-        tallies = integrate(ladder, shares, sampling)
+        series = self._series(problem, traits, None)
+        tallies = integrate(series, shares, sampling)
         kept = [count / share if count else 0.0 for count, share in zip(counts, ideal, strict=True)]
         error = None if sampling.replicates > 1 else tallies[0].spread / samples**0.5
-        summary = Summary(tallies, problem.dtype, kept, resolution=ladder.frame.resolution)
+        summary = Summary(tallies, problem.dtype, kept, resolution=series.frame.resolution)
         if horizon == 0:
             summary.bias = torch.zeros_like(tallies[0].mean)
             return summary
@@ -132,5 +132,5 @@ class MSTG(Estimator):
                 f"With samples={samples} and beta={self._beta}, floor(m p_n) gives level {counts.index(0)} no "
                 "path. Raise samples, lower beta, or use variance_reduction=True."
             )
-            summary.doubts.insert(0, Doubt(torch.ones_like(summary.bias, dtype=torch.bool), lambda: message))
+            summary.diagnostics.insert(0, Diagnostic(torch.ones_like(summary.bias, dtype=torch.bool), lambda: message))
         return summary

@@ -39,7 +39,7 @@ class _Tree(NamedTuple):
         return _Tree(self.y[:, :, which], self.residual[:, :, which], self.weight[:, which])
 
 
-class JumpLevels(ModelLevels):
+class MSTGLevels(ModelLevels):
     """Level n corrects a path with a frozen drift for n changes of that drift, at uniform random times.
 
     Its value is g(X_T) times, for each change, a weight for the derivative along that change, over n!. Rows are
@@ -186,13 +186,13 @@ class JumpLevels(ModelLevels):
 
 
 def _step(
-    levels: JumpLevels, tree: _Tree | None, origin: Tensor, jump: Jump, flow: Flow, split: bool
+    levels: MSTGLevels, tree: _Tree | None, origin: Tensor, jump: Jump, flow: Flow, split: bool
 ) -> tuple[Tensor, _Tree]:
     pull = levels._pull(tree, origin, jump)
     return pull, levels._advance(tree, pull, jump, flow, split)
 
 
-def _payoff(levels: JumpLevels, origin: Tensor, y: Tensor) -> Tensor:
+def _payoff(levels: MSTGLevels, origin: Tensor, y: Tensor) -> Tensor:
     problem, x = levels.problem, levels._states(origin, y)
     value = problem.final_value(problem.t0 + problem.horizon, x)
-    return problem.tainted(x.new_zeros(*x.shape[1:], *levels.outputs), x) if value is None else value
+    return problem.nan_unless_finite(x.new_zeros(*x.shape[1:], *levels.outputs), x) if value is None else value

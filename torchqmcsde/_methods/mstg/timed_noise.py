@@ -119,9 +119,9 @@ class TimedNoise:
         return pace, clock + passed, torch.addcmul(total if decay is None else decay * total, strength, gain)
 
     def flow(self, s: Tensor, gap: Tensor) -> Flow:
-        (pace, begun, before), (_, ended, after) = self._at(s.double()), self._at(s.double() + gap)
-        decay, gain = relaxation(self._rates, (ended - begun)[None, None])
-        covariance = after - (before if self._pairs is None else before * (self._pairs * (ended - begun)).exp())
+        (pace, checked_call, before), (_, ended, after) = self._at(s.double()), self._at(s.double() + gap)
+        decay, gain = relaxation(self._rates, (ended - checked_call)[None, None])
+        covariance = after - (before if self._pairs is None else before * (self._pairs * (ended - checked_call)).exp())
         if self._diagonal:
             spread = (covariance + 1e-14 * after).clamp(min=1e-30).sqrt()[:, None]  # the difference has rounding
         else:

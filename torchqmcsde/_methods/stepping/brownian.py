@@ -18,26 +18,26 @@ KNOTS = 64  # up to this many steps are built at once; a longer grid is filled i
 def bridge_matrix(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Brownian bridge as an orthogonal matrix, from its coordinates to the increments over sqrt(length).
 
-    Column 0 sets the end point, and each later one the middle of a stretch. Also returns each column's share
+    Column 0 sets the end point, and each later one the middle of a segment. Also returns each column's share
     of the path's mean square.
     """
     roots = np.sqrt(lengths)
     columns = [roots / np.linalg.norm(roots)]
-    stretches = deque([(0, len(lengths))])
-    while stretches:
-        first, last = stretches.popleft()
+    segments = deque([(0, len(lengths))])
+    while segments:
+        first, last = segments.popleft()
         if last - first > 1:
             middle = (first + last) // 2
             column = np.zeros(len(lengths))
             column[first:middle] = roots[first:middle] / lengths[first:middle].sum()
             column[middle:last] = -roots[middle:last] / lengths[middle:last].sum()
             columns.append(column / np.linalg.norm(column))
-            stretches += [(first, middle), (middle, last)]
+            segments += [(first, middle), (middle, last)]
     matrix = np.stack(columns, 1)
     return matrix, lengths @ np.cumsum(roots[:, None] * matrix, 0) ** 2
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """Steps `first` to `last`, whose increments are made together, just before they are used."""
 
     first: int
@@ -69,20 +69,20 @@ def _bridge(
     strengths: tuple[float, ...],
     dtype: torch.dtype,
     device: torch.device,
-) -> list[Stretch]:
+) -> list[Segment]:
     steps = np.repeat(*map(np.array, zip(*lengths, strict=True)))
     long = len(steps) > KNOTS
     matrix, importance = bridge_matrix(np.add.reduceat(steps, bounds[:-1]) if long else steps)
     positions = _positions(importance, strengths)
-    stretches = []
+    segments = []
     for index, (first, last) in enumerate(pairwise(bounds)):
         rows = matrix[index : index + 1] if long else matrix[first:last]
         used = rows.any(0)
         wanted = positions[used].ravel()
         in_order = np.array_equal(wanted, np.arange(positions.size))
         shares = np.sqrt(steps[first:last] / steps[first:last].sum())
-        stretches.append(
-            Stretch(
+        segments.append(
+            Segment(
                 first,
                 last,
                 torch.from_numpy(rows[:, used]).to(device, dtype),
@@ -90,13 +90,13 @@ def _bridge(
                 torch.from_numpy(shares).to(device, dtype) if long else None,
             )
         )
-    return stretches
+    return segments
 
 
 class Brownian:
     """Turns a draw into independent increments on a grid, one channel for each of `strengths`.
 
-    Without `bridge`, coordinates go in step order. Stretches hold whole multiples of `unit` steps, so that a
+    Without `bridge`, coordinates go in step order. Segments hold whole multiples of `unit` steps, so that a
     coarser grid can share them, and at most `span` steps on a short grid.
     """
 
@@ -105,18 +105,18 @@ class Brownian:
     ) -> None:
         self._roots, self._channels = grid.roots, len(strengths)
         bounds = _bounds(grid.size, unit, span or (16 if grid.size <= 16 else 8))
-        self.stretches = [Stretch(*ends) for ends in pairwise(bounds)]
+        self.segments = [Segment(*ends) for ends in pairwise(bounds)]
         if bridge and grid.size:
-            self.stretches = _bridge(grid.lengths, tuple(bounds), strengths, grid.roots.dtype, grid.roots.device)
+            self.segments = _bridge(grid.lengths, tuple(bounds), strengths, grid.roots.dtype, grid.roots.device)
         self.longest = max((last - first for first, last in pairwise(bounds)), default=0)
         self.dimension, self.streamed = self._channels * grid.size, 0
         if grid.size > KNOTS:
             total, self.dimension = (self.dimension, self._channels * (len(bounds) - 1 if bridge else bounds[1]))
             self.streamed = total if bridge else total - self.dimension
 
-    def increments(self, stretch: Stretch, head: Tensor, tail: Callable[[int, int], Tensor]) -> Tensor:
-        """The stretch's increments, `(steps, m, paths, *batch)`."""
-        first, last, matrix, coordinates, shares = stretch
+    def increments(self, segment: Segment, head: Tensor, tail: Callable[[int, int], Tensor]) -> Tensor:
+        """The segment's increments, `(steps, m, paths, *batch)`."""
+        first, last, matrix, coordinates, shares = segment
         roots = self._roots if last - first == len(self._roots) else self._roots[first:last]
         shape = (-1, self._channels, *head.shape[1:])
         begin, end = first * self._channels, last * self._channels
@@ -128,7 +128,7 @@ class Brownian:
             return _product(roots.view(-1, 1) * matrix, knots).view(shape)  # saves a pass over the noise
         normals = _product(matrix, knots).view(shape)
         if shares is not None:
-            # Fresh normals, with their component along the stretch's sum replaced by the knot's.
+            # Fresh normals, with their component along the segment's sum replaced by the knot's.
             fresh, shares = tail(begin, end).view(shape), shares.view(-1, *(1,) * head.ndim)
             normals = torch.addcmul(fresh, shares, normals - (shares * fresh).sum(0))
         return normals * roots

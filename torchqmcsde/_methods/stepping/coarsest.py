@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..._model.calls import Runaway
 from ..._quadrature.chunks import Share
+from ..._quadrature.evaluator import Evaluator, Sampling
 from ..._quadrature.integrand import Draw
 from ..._quadrature.pilot import PILOT_SEED
 from ..._quadrature.ranks import Ranks
-from ..._quadrature.sweep import Sampling, Sweep
 from .levels import GridLevels
 
 _PATHS = 64
@@ -28,8 +28,8 @@ def _stressed(draw: Draw) -> Draw:
 
 def _payoffs(levels: GridLevels, level: int, sampling: Sampling) -> Tensor:
     """`(fine or coarse, calm or stressed, paths, *batch, *outputs)`."""
-    sweep = Sweep(levels, [Share(level, _PATHS, 0)], sampling)
-    parts = [torch.stack(levels.payoffs(_stressed(sweep.draw(piece)[0]))) for (piece,) in sweep.chunks()]
+    evaluator = Evaluator(levels, [Share(level, _PATHS, 0)], sampling)
+    parts = [torch.stack(levels.payoffs(_stressed(evaluator.draw(part)[0]))) for (part,) in evaluator.chunks()]
     return torch.cat([part.unflatten(1, (2, -1)) for part in parts], 2).double()
 
 
@@ -76,10 +76,10 @@ def coarsest_doublings(levels: GridLevels, sampling: Sampling, first: int) -> in
 
 def grids_agree(levels: GridLevels) -> Tensor:
     """For each batch item, whether the scheme is exact: two grids take the same noise to the same state."""
-    sweep = Sweep(levels, [Share(1, _PATHS // 2, 0)], Sampling(PILOT_SEED, 1))
+    evaluator = Evaluator(levels, [Share(1, _PATHS // 2, 0)], Sampling(PILOT_SEED, 1))
     agree = torch.ones(levels.batch, dtype=torch.bool, device=levels.device)
-    for (piece,) in sweep.chunks():
-        fine, coarse = (walk.x[:, : 2 * piece.block.rows] for walk in levels.walks(_stressed(sweep.draw(piece)[0])))
+    for (part,) in evaluator.chunks():
+        fine, coarse = (walk.x[:, : 2 * part.block.rows] for walk in levels.walks(_stressed(evaluator.draw(part)[0])))
         rounding = 256 * torch.finfo(levels.dtype).eps * fine.abs().amax(1, keepdim=True)
         agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
     return agree

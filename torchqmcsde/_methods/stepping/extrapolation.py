@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._quadrature.summary import Doubt, Summary
+from ..._quadrature.summary import Diagnostic, Summary
 from ..._quadrature.tally import Tally
 
 _SAFETY = 1.25
@@ -71,7 +71,7 @@ def extrapolate(tallies: Sequence[Tally], dtype: torch.dtype, order: int, jump: 
     if len(tallies) == 1:
         unknown = torch.full_like(tallies[0].mean, math.inf)
         message = "Multilevel ran one grid alone, which says nothing of its bias. Raise levels, or pass None."
-        return Summary(tallies, dtype, None, unknown, unknown, [Doubt(unknown > 0, lambda: message)])
+        return Summary(tallies, dtype, None, unknown, unknown, [Diagnostic(unknown > 0, lambda: message)])
     unseen = [0 * tallies[0].span] + [_unseen(tally, jump) for tally in tallies[1:]]
     means = [tally.means.detach() for tally in tallies]
     corrections = list(map(_measured, means[1:], unseen[1:]))
@@ -87,8 +87,8 @@ def extrapolate(tallies: Sequence[Tally], dtype: torch.dtype, order: int, jump: 
         weight = weight.masked_fill(better, ratio / (ratio - 1))
     summary = Summary(tallies, dtype, [1.0] * len(corrections) + [weight], bias, evident, unseen=unseen)
     stalled = (1.15 * last.least > before.most) & (last.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding)
-    summary.doubts.append(
-        Doubt(
+    summary.diagnostics.append(
+        Diagnostic(
             stalled,
             lambda: (
                 "The corrections between grids do not shrink, so the discretization bias is unknown. Use more "

@@ -15,13 +15,13 @@ from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._model.state import Reusable, untouched
 from ..._points import MAX_COORDINATES
-from ..._quadrature.chunks import room_on
+from ..._quadrature.chunks import chunk_budget
 from ..._quadrature.integrand import Draw, Level
 from ..._quadrature.summary import Summary
 from ..._quadrature.tally import Tally
 from ..model_levels import ModelLevels
 from ..options import checked_steps
-from .brownian import KNOTS, Brownian, Stretch
+from .brownian import KNOTS, Brownian, Segment
 from .dynamics import Dynamics
 from .grid import Timeline
 from .loop import Walk, Walker
@@ -80,7 +80,7 @@ class GridLevels(ModelLevels):
             walkers = [Walker(self.scheme, grid, self._observing)]
             if level:
                 walkers.append(self._rung(level - 1).walkers[0])
-            heavy = 8 * _FEW_PATHS * self.traits.step_bytes > room_on(self.device.type).graph_bytes
+            heavy = 8 * _FEW_PATHS * self.traits.step_bytes > chunk_budget(self.device.type).graph_bytes
             brownian = Brownian(grid, self._strengths, self._bridge, len(walkers), 2 if heavy else None)
             self._rungs[level] = _Rung(brownian, walkers)
         return self._rungs[level]
@@ -98,8 +98,8 @@ class GridLevels(ModelLevels):
 
     def level(self, index: int) -> Level:
         brownian, twins, whole = self._rung(index).brownian, self._twins(index), self._graph_bytes(index)
-        # Rather than run on very few paths at a time, keep one stretch's graph and recompute the others.
-        least = max(whole // max(1, len(brownian.stretches)), room_on(self.device.type).graph_bytes // _FEW_PATHS)
+        # Rather than run on very few paths at a time, keep one segment's graph and recompute the others.
+        least = max(whole // max(1, len(brownian.segments)), chunk_budget(self.device.type).graph_bytes // _FEW_PATHS)
         wide = self.problem.sde.noise == "general" and self.scheme.dynamics.constant is None
         width = self.problem.d * self.scheme.copies * (1 + twins[0]) * (self.traits.m if wide else 1)
         return Level(
@@ -129,16 +129,16 @@ class GridLevels(ModelLevels):
             mirror = torch.cat([mirror[:, : self.traits.m], -mirror[:, self.traits.m :]], 1)
         return torch.cat([increments, mirror], 2)
 
-    def _advance(self, draw: Draw, stretch: Stretch, walks: list[Walk]) -> list[Walk]:
+    def _advance(self, draw: Draw, segment: Segment, walks: list[Walk]) -> list[Walk]:
         brownian, walkers = self._rung(draw.level)
         split = self.problem.start_dimension
-        increments = brownian.increments(stretch, draw.head[split:] if split else draw.head, draw.tail)
+        increments = brownian.increments(segment, draw.head[split:] if split else draw.head, draw.tail)
         moved = []
         for coarse, (walker, walk, twin) in enumerate(zip(walkers, walks, self._twins(draw.level), strict=True)):
             noise = increments[::2] + increments[1::2] if coarse else increments
             if twin:
                 noise = self._with_mirror(noise, swap=draw.level > 0 and not coarse)
-            moved.append(walker.advance(walk, stretch.first >> coarse, noise))
+            moved.append(walker.advance(walk, segment.first >> coarse, noise))
         return moved
 
     def walks(self, draw: Draw) -> list[Walk]:
@@ -146,14 +146,14 @@ class GridLevels(ModelLevels):
         (brownian, walkers), twins = self._rung(draw.level), self._twins(draw.level)
         x = self.problem.start(draw.head[: self.problem.start_dimension])
         walks = [walker.begin(torch.cat([x, x], 1) if twin else x) for walker, twin in zip(walkers, twins, strict=True)]
-        advance: Callable[[Draw, Stretch, list[Walk]], list[Walk]] = self._advance
+        advance: Callable[[Draw, Segment, list[Walk]], list[Walk]] = self._advance
         if (
             torch.is_grad_enabled()
-            and x.shape[1] * self._graph_bytes(draw.level) > room_on(self.device.type).graph_bytes
+            and x.shape[1] * self._graph_bytes(draw.level) > chunk_budget(self.device.type).graph_bytes
         ):
             advance = partial(checkpoint, advance, use_reentrant=False, context_fn=self._checkpoint_contexts)
-        for stretch in brownian.stretches:
-            walks = advance(draw, stretch, walks)
+        for segment in brownian.segments:
+            walks = advance(draw, segment, walks)
         return walks
 
     def payoffs(self, draw: Draw) -> list[Tensor]:

@@ -70,5 +70,5 @@ class Walker:
         final = self.problem.final_value(end, x)
         if final is None:
             assert cost is not None
-            return self.problem.tainted(cost, x)
+            return self.problem.nan_unless_finite(cost, x)
         return final if cost is None else final + cost

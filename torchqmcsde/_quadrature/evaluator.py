@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._points import KINDS, Block, Layout, host_generator
-from .chunks import Piece, Share, Squeeze, paths_per_chunk, schedule
+from .chunks import ChunkLimit, Share, ShareBlock, paths_per_chunk, schedule
 from .integrand import Draw, Integrand
 from .progress import Progress
 from .ranks import Ranks
@@ -28,10 +28,10 @@ class Sampling:
     check: bool = True
     ranks: Ranks = field(default_factory=Ranks)
     progress: Progress = field(default_factory=lambda: Progress(False, ""))
-    squeeze: Squeeze = field(default_factory=Squeeze)
+    chunk_limit: ChunkLimit = field(default_factory=ChunkLimit)
 
 
-class Sweep:
+class Evaluator:
     """One pass of an integrand over some shares. Everything that a chunk needs is put on the device first."""
 
     def __init__(self, integrand: Integrand, shares: Sequence[Share], sampling: Sampling) -> None:
@@ -54,11 +54,11 @@ class Sweep:
             if share.warp.reflectors is not None:
                 share.warp.factors(integrand.dtype, integrand.device)
 
-    def chunks(self, graphed: bool = False) -> Iterator[list[Piece]]:
+    def chunks(self, graphed: bool = False) -> Iterator[list[ShareBlock]]:
         """All ranks' chunks. `graphed` leaves room for what autograd keeps."""
         items, sampling = math.prod(self.noise_batch), self.sampling
         capacities = [
-            sampling.squeeze(sampling.chunk_size or paths_per_chunk(self.integrand, level, items, graphed))
+            sampling.chunk_limit(sampling.chunk_size or paths_per_chunk(self.integrand, level, items, graphed))
             for level in self.levels
         ]
         if sampling.ranks.size > 1:  # a small job must still reach every rank
@@ -66,9 +66,9 @@ class Sweep:
             capacities = list(map(min, capacities, fair))
         return schedule(self.shares, capacities, sampling.replicates, items)
 
-    def draw(self, piece: Piece) -> tuple[Draw, Tensor | None]:
-        """The piece's normals, and its weights `(paths, *batch)` if it has any."""
-        share, block, dimension = self.shares[piece.share], piece.block, self.levels[piece.share].dimension
+    def draw(self, part: ShareBlock) -> tuple[Draw, Tensor | None]:
+        """The part's normals, and its weights `(paths, *batch)` if it has any."""
+        share, block, dimension = self.shares[part.share], part.block, self.levels[part.share].dimension
         head = self._points.normals(block, 0, dimension, self.integrand.dtype, self.integrand.compiled)
         jitter = None
         if share.jitter:
@@ -85,8 +85,8 @@ class Sweep:
         )
         return normals.view(last - first, block.rows, *self.noise_batch)
 
-    def evaluate(self, chunk: Sequence[Piece]) -> list[tuple[Tensor, Tensor | None]]:
-        """Each piece's values and weights."""
+    def evaluate(self, chunk: Sequence[ShareBlock]) -> list[tuple[Tensor, Tensor | None]]:
+        """Each part's values and weights."""
         draws, weights = zip(*map(self.draw, chunk), strict=True)
         groups = [list(group) for _, group in itertools.groupby(draws, key=lambda draw: draw.level)]
         values: list[Tensor] = []

@@ -9,17 +9,17 @@ from torch import Tensor
 from .allocation import allocate, power_of_two_below
 from .chunks import Share
 from .engine import integrate
+from .evaluator import Sampling
 from .integrand import Integrand
 from .pilot import Pilot, output_scale
 from .plan import Plan
 from .summary import Summary
-from .sweep import Sampling
 from .tally import Tally
 
 BIAS_SHARE = 0.3  # levels are added until the bias is this part of the error
 
 
-class Ladder(Integrand):
+class Series(Integrand):
     """An integrand that can say, from its levels, how much the missing ones would add."""
 
     shallowest = 0  # the range of the highest level, when it is chosen from the data
@@ -64,8 +64,8 @@ def _expected_error(plan: Plan, tallies: Sequence[Tally], replicates: int) -> Te
     return output_scale(tallies).nan_to_num(posinf=0) * plan.error / replicates**0.5
 
 
-def make_plan(ladder: Ladder, sampling: Sampling, request: Request, signature: str, setup: dict[str, Tensor]) -> Plan:
-    pilot = Pilot(ladder, sampling)
+def make_plan(series: Series, sampling: Sampling, request: Request, signature: str, setup: dict[str, Tensor]) -> Plan:
+    pilot = Pilot(series, sampling)
     survey = min(64, max(2, request.samples // 8))
 
     def current() -> Plan:
@@ -73,32 +73,32 @@ def make_plan(ladder: Ladder, sampling: Sampling, request: Request, signature: s
         return Plan(signature, tuple(pilot.plans), counts, setup)
 
     def deepen() -> None:
-        while request.levels is None and ladder.wants_more(
+        while request.levels is None and series.wants_more(
             pilot.tallies, _expected_error(current(), pilot.tallies, sampling.replicates)
         ):
             pilot.survey(len(pilot.tallies), survey)
         if request.levels is None:
-            pilot.drop_from(ladder.usable(pilot.tallies))
+            pilot.drop_from(series.usable(pilot.tallies))
 
-    pilot.survey(ladder.shallowest if request.levels is None else request.levels, survey)
+    pilot.survey(series.shallowest if request.levels is None else request.levels, survey)
     deepen()
-    if not ladder.diverges(pilot.tallies):
+    if not series.diverges(pilot.tallies):
         pilot.refine(current().counts)
         deepen()
     return current()
 
 
-def run_plan(ladder: Ladder, plan: Plan, sampling: Sampling, extend: bool) -> Summary:
+def run_plan(series: Series, plan: Plan, sampling: Sampling, extend: bool) -> Summary:
     """With `extend`, add levels while the bias matters: the model may have changed since the pilot."""
     shares = plan.shares(jittered=sampling.replicates > 1 and sampling.points != "iid")
-    tallies = integrate(ladder, shares, sampling, profiled=sampling.replicates > 1 or ladder.deepest > 0)
-    if not ladder.deepest:
-        return ladder.summarize(tallies)
+    tallies = integrate(series, shares, sampling, profiled=sampling.replicates > 1 or series.deepest > 0)
+    if not series.deepest:
+        return series.summarize(tallies)
     while True:
         error = None if sampling.replicates > 1 else _expected_error(plan, tallies, 1)
-        summary = ladder.summarize(tallies[: ladder.usable(tallies)] if extend else tallies, error)
-        if not (extend and ladder.wants_more(tallies, summary.stderr if error is None else error)):
+        summary = series.summarize(tallies[: series.usable(tallies)] if extend else tallies, error)
+        if not (extend and series.wants_more(tallies, summary.stderr if error is None else error)):
             return summary
         level, last = len(tallies), tallies[-1].count
         count = max(last // 4, min(last, 64 // sampling.replicates), 1)
-        tallies += integrate(ladder, [Share(level, count, level)], sampling)
+        tallies += integrate(series, [Share(level, count, level)], sampling)
