@@ -56,6 +56,18 @@ def equals_one_process(group):
         )
 
 
+def sorts_alike(group):
+    well = tq.SDE(lambda t, x: 3 * x * (1 - x**2), 0.9)
+    pair = [tq.FixedGrid(well, first, steps=48, samples=1024, replicates=6, group=each) for each in (group, None)]
+    same(*(each(f64([-1.0]), 3.0, seed=0).value for each in pair))
+    assert pair[0]._plan.levels[0].warp.sorting
+
+
+def finds_the_same_rare_event(group):
+    run = lambda each: tq.expectation(ou(), lambda x: x[..., 0] > 1, f64([1.0]), 1.0, rtol=0.05, seed=0, group=each)
+    assert float(run(group)) == pytest.approx(float(run(None)), rel=1e-9)
+
+
 def shares_the_paths(group):
     counts = []
     for each in (group, None):
@@ -126,7 +138,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{sys.argv[1]}", timedelta(seconds=60), 2, int(sys.argv[2]))
     checks = equals_one_process, shares_the_paths, agrees_on_seed_plan_and_stopping, works_under_ddp
-    for check in (*checks, an_error_reaches_every_rank):
+    for check in (*checks, sorts_alike, finds_the_same_rare_event, an_error_reaches_every_rank):
         check(dist.group.WORLD)
         print(check.__name__, flush=True)
     dist.destroy_process_group()

@@ -1,8 +1,6 @@
 """The front door: one call that picks a method and works to a tolerance."""
 
 import math
-import time
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,30 +8,29 @@ import torch
 from torch import Tensor
 
 from ._methods.call import checked_call
-from ._methods.mstg.estimator import gradient_refusal, refusal
-from ._methods.mstg.frame import Unsuitable
-from ._methods.mstg.levels import MSTGLevels
-from ._methods.mstg.reference import fit_reference
-from ._methods.multilevel import CoupledGrids, grid_setup
+from ._methods.choice import Candidate, Choice
+from ._methods.method import Method
+from ._methods.mstg.estimator import StochasticGrid, refusal
 from ._methods.options import Options, checked_sde
+from ._methods.stepping.design import Brief, refinable_setup
+from ._methods.stepping.methods import TimeStepping
+from ._methods.stepping.pooled import PooledGrids
 from ._methods.stepping.selection import SCHEME_NAMES, check_scheme
-from ._methods.verdict import conclude, non_finite_cause, sampling_diagnostics
+from ._methods.verdict import conclude, sampling_diagnostics, warn
 from ._model import arguments
-from ._model.calls import Runaway, broadcasts_to
-from ._model.probe import Traits, check_additive, find_traits
+from ._model.calls import broadcasts_to
+from ._model.probe import Traits, check_additive, find_traits, noise_needs_gradient
 from ._model.problem import Problem
 from ._model.sde import SDE
+from ._quadrature.deadline import Deadline, OutOfTime
 from ._quadrature.estimate import Estimate, t_quantile
-from ._quadrature.evaluator import Sampling
+from ._quadrature.stopping import Review, Shortfall
 from ._quadrature.summary import Diagnostic, Summary
-from ._quadrature.tolerance import Climb, Goal, Shortfall
+from ._quadrature.tolerance import DEFAULT_RTOL, Tolerance
 
 _DEFAULT_BUDGET = 1 << 31  # numbers of state that the drift is evaluated on: about a minute of one core
 _LEAST_BUDGET = 1 << 20  # evaluations, however large the state
-_RESTARTS = 3
-_HOPEFUL, _SHORT_RUN = 64, 8  # pilots' worth of work ahead, before tuning and after
-_OUTRUN, _LEAST_TRIAL = 32, 1 << 13
-_LONG_RACE = 16  # with this many pilots' worth of work ahead, both methods are tuned before one is chosen
+_METHODS = ("auto", "mstg", "multilevel")
 
 
 def expectation(
@@ -72,7 +69,7 @@ def expectation(
         confidence: The chance, for each output, that the tolerance holds.
         method: `"mstg"`, `"multilevel"`, or `"auto"` for the one that a pilot finds cheaper.
         seed: An integer repeats the result, unless `max_seconds` cuts the work short.
-        max_seconds: Plan no work past this time. The pilot and a first round always run.
+        max_seconds: A limit on the time, pilot included. The best value so far comes back, or NaN if there is none.
         max_evaluations: The budget, roughly in drift evaluations for each batch item. The default is 2^31 divided
             by the size of `x0`.
         scheme: The step of multilevel time stepping.
@@ -85,7 +82,7 @@ def expectation(
         >>> round(float(estimate), 5)
         0.36788
     """
-    deadline = time.monotonic() + (math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds))
+    deadline = Deadline(math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds))
     arguments.count("replicates", replicates, 4, 1 << 10, "The stopping rule reads their spread.")
     options = Options(replicates, points, True, common_noise, True, progress, chunk_size, group, compile)
     t_quantile(arguments.positive("confidence", confidence), replicates)
@@ -94,22 +91,33 @@ def expectation(
     arguments.function("payoff", payoff, "payoff(x)")
     if (reason := refusal(checked_sde(sde), payoff)) and method == "mstg":
         raise ValueError(reason)
-    with checked_call("expectation", options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
+    with checked_call("expectation", options, sde, payoff, x0, t0, t1, seed, deadline) as (problem, sampling):
         traits = find_traits(problem)
         check_additive(problem)
         check_scheme(scheme, problem)
         budget = max(_LEAST_BUDGET, _DEFAULT_BUDGET // (problem.d * math.prod(problem.batch)))
         if max_evaluations is not None:
             budget = arguments.count("max_evaluations", max_evaluations, 1, 1 << 62)
-        goal = Goal(*_tolerances(atol, rtol, problem, traits), confidence, budget / replicates, deadline)
-        race = _Race(problem, traits, sampling, goal, scheme)
-        if not reason and method != "multilevel" and (reason := gradient_refusal(problem)) and method == "mstg":
-            raise ValueError(reason)
-        stepped = reason or scheme != "auto" or sde._one_time_a_call
-        return race.finish("multilevel" if method == "auto" and stepped else method)
+        atol, rtol = _tolerances(atol, rtol, problem, traits)
+        rule = Tolerance(sampling, atol, rtol, confidence, budget / replicates, partial(_unsure, problem))
+        brief = Brief(scheme, True, not noise_needs_gradient(problem), (rtol or DEFAULT_RTOL) / 10)
+        try:
+            candidate, review = Choice(problem, _methods(problem, traits, method, brief), rule).run()
+        except OutOfTime:
+            return _no_value(problem, traits, replicates)
+        return _concluded(problem, candidate, review, rule)
 
 
-_METHODS = ("auto", "mstg", "multilevel")
+def _methods(problem: Problem, traits: Traits, method: str, brief: Brief) -> list[Method[Any]]:
+    """In the order to pilot them: the one with the cheapest pilot first."""
+    if method == "mstg":
+        return [StochasticGrid(problem, traits)]
+    methods: list[Method[Any]] = [
+        TimeStepping(problem, traits, PooledGrids, brief.scheme, partial(refinable_setup, problem, traits, brief))
+    ]
+    if method == "auto" and brief.scheme == "auto" and not problem.sde._one_time_a_call:
+        methods.insert(0, StochasticGrid(problem, traits))
+    return methods
 
 
 def _tolerances(atol: Any, rtol: Any, problem: Problem, traits: Traits) -> tuple[Tensor | None, float | None]:
@@ -125,101 +133,46 @@ def _tolerances(atol: Any, rtol: Any, problem: Problem, traits: Traits) -> tuple
     return atol, rtol
 
 
-def _cheaper(*climbs: Climb) -> Climb:
-    def best() -> Climb:
-        return min(climbs, key=lambda climb: climb.expected_work)
-
-    leader = best().refined()
-    if leader.pilots_ahead < _LONG_RACE:
-        return leader
-    for climb in climbs:
-        climb.refined()
-    return best()
+def _unsure(problem: Problem, summary: Summary, tolerance: Tensor) -> Tensor:
+    return torch.stack([diagnostic.mask for diagnostic in sampling_diagnostics(problem, summary, tolerance)])
 
 
-class _Race:
-    """Pilots the methods, and runs the cheapest. If that one fails on the way, the next takes over."""
+def _no_value(problem: Problem, traits: Traits, replicates: int) -> Estimate:
+    warn("Time ran out before the first paths were finished, so there is no value: it is NaN. Raise max_seconds.")
+    nothing = problem.x0.new_full((*problem.batch, *traits.outputs), math.nan)
+    return Estimate(nothing, nothing.clone(), nothing.clone(), "Multilevel", 0, replicates, (), False)
 
-    def __init__(self, problem: Problem, traits: Traits, sampling: Sampling, goal: Goal, scheme: str) -> None:
-        self.problem, self.traits, self.sampling, self.goal, self.scheme = problem, traits, sampling, goal, scheme
 
-    def _jumps(self) -> Climb:
-        setup = self.sampling.ranks.first(partial(fit_reference, self.problem))
-        return Climb(partial(MSTGLevels, self.problem, self.traits, setup), self.sampling, self.goal)
+def _concluded(problem: Problem, candidate: Candidate, review: Review, rule: Tolerance) -> Estimate:
+    (summary, _, shortfall), pilot = review, candidate.planner.pilot
+    if shortfall is not None:
+        explain = partial(_explain, shortfall, summary, rule, pilot.series.obstacle())
+        # A fault that more time would have mended is not the cause.
+        summary.diagnostics.insert(
+            0 if shortfall is Shortfall.SECONDS else len(summary.diagnostics), Diagnostic(summary.finite, explain)
+        )
+    first = pilot.plans[0].warp
+    reduction = "sorted paths" if first.sorting else "importance sampling" if first.mixture else ""
+    choices = filter(None, [candidate.method.name, pilot.series.describe(len(summary.tallies)), reduction])
+    return conclude(problem, summary, candidate.method.name, rule.tolerance(summary), ", ".join(choices))
 
-    def _grids(self, setup: dict[str, Tensor]) -> Climb:
-        return Climb(partial(CoupledGrids, self.problem, self.traits, self.scheme, 1, setup), self.sampling, self.goal)
 
-    def _rival(self) -> Climb | None:
-        try:
-            jumps = self._jumps()
-        except Unsuitable:
-            return None
-        assert isinstance(jumps.series, MSTGLevels)
-        return jumps if jumps.viable and jumps.series.decays_fast(jumps.surveyed) else None
-
-    @staticmethod
-    def _on_trial(jumps: Climb, rival_work: float = 0.0) -> Climb:
-        """A pilot can miss heavy tails in MSTG's levels, so it gives way once it has far outrun its forecast."""
-        return jumps.refined().limited(max(_OUTRUN * max(jumps.expected_work, _LEAST_TRIAL), rival_work))
-
-    def _contenders(self, method: str) -> Iterator[Climb]:
-        """Climbs in the order to try them. Advance it only in a dry_run."""
-        if method == "mstg":
-            yield self._jumps().refined()
-            return
-        jumps = self._rival() if method == "auto" else None
-        if jumps is not None and jumps.pilots_ahead <= _HOPEFUL and jumps.refined().pilots_ahead <= _SHORT_RUN:
-            yield self._on_trial(jumps)  # done before a rival could be piloted and tuned
-            jumps = None
-        setup = self.sampling.ranks.first(partial(grid_setup, self.problem, self.traits, self.scheme, self.sampling))
-        grids = self._grids(setup)
-        if jumps is not None and (not grids.viable or _cheaper(jumps, grids) is jumps):
-            yield self._on_trial(jumps, grids.expected_work) if grids.viable else jumps.refined()
-        yield grids.refined()
-        for _ in range(_RESTARTS):  # a blow-up too rare for the pilot to see
-            setup = setup | {"doublings": setup["doublings"] + 1}
-            yield self._grids(setup).refined()
-
-    def finish(self, method: str) -> Estimate:
-        contenders, failure = self._contenders(method), FloatingPointError()
-        while True:
-            with self.problem.dry_run():
-                climb = next(contenders, None)
-            if climb is None:
-                raise failure
-            jumping = isinstance(climb.series, MSTGLevels)
-            summary, shortfall = climb.run(self._unsure)
-            outrun = (
-                shortfall is not None and shortfall.cause in ("work", "levels") and climb.goal.work < self.goal.work
-            )
-            if (
-                jumping
-                and method == "auto"
-                and (outrun or not summary.finite or any(d.mask.any() for d in summary.diagnostics))
-            ):
-                continue
-            if not summary.finite:
-                failure = non_finite_cause(self.problem, partial(climb.run, self._unsure))
-                if isinstance(failure, Runaway):
-                    continue
-                raise failure
-            if shortfall is not None:
-                summary.diagnostics.append(Diagnostic(summary.finite, partial(self._explain, shortfall)))
-            return conclude(self.problem, summary, "MSTG" if jumping else "Multilevel", self.goal.tolerance(summary))
-
-    def _unsure(self, summary: Summary) -> Tensor:
-        diagnostics = sampling_diagnostics(self.problem, summary, self.goal.tolerance(summary))
-        return torch.stack([doubt.mask for doubt in diagnostics])
-
-    def _explain(self, shortfall: Shortfall) -> str:
-        cause, error, tolerance, more = shortfall
-        needed = f"About {max(2, more):.2g} times the work would be needed: raise"
-        remedy = {
-            "precision": f"That is beneath what the method can resolve in {self.problem.dtype}. "
-            + ("Pass x0 in float64, or loosen" if self.problem.dtype == torch.float32 else "Loosen"),
-            "seconds": f"Time ran out. {needed} max_seconds, or loosen",
-            "work": f"The budget ran out. {needed} max_evaluations, or loosen",
-            "levels": "The bias is still too large at the deepest level. Smooth the coefficients, or loosen",
-        }[cause]
-        return f"The error may be {error:.2g}, and the tolerance is {tolerance:.2g}. {remedy} the tolerance."
+def _explain(shortfall: Shortfall, summary: Summary, rule: Tolerance, obstacle: str) -> str:
+    """For the output that is furthest from its tolerance."""
+    errors, tolerances = (
+        each.flatten() for each in torch.broadcast_tensors(rule.error(summary), rule.tolerance(summary))
+    )
+    worst = (errors / tolerances).nan_to_num(0).argmax()
+    error, tolerance = errors[worst].item(), tolerances[worst].item()
+    more = min(1e12, error / tolerance if tolerance else math.inf) ** 1.5
+    needed = f"About {max(2, more):.2g} times the work would be needed: raise" if math.isfinite(error) else "Raise"
+    remedy = {
+        Shortfall.PRECISION: f"That is beneath what the method can resolve in {summary.dtype}. "
+        + ("Pass x0 in float64, or loosen" if summary.dtype == torch.float32 else "Loosen"),
+        Shortfall.SECONDS: f"Time ran out. {needed} max_seconds, or loosen",
+        Shortfall.WORK: f"The budget ran out. {needed} max_evaluations, or loosen",
+        Shortfall.LEVELS: "The bias is still too large at the deepest level. Declare any bounds with lower= and "
+        "upper=, smooth the coefficients, or loosen",
+    }[shortfall]
+    found = f"The error may be {error:.2g}, and the tolerance is {tolerance:.2g}."
+    return f"{found} {remedy} the tolerance. {obstacle}".strip()

@@ -170,10 +170,10 @@ def heston(
         return torch.stack([(rate - dividend) * x[..., 0], kappa * (theta - x[..., 1].relu())], -1)
 
     def diffusion(t: Tensor, x: Tensor) -> Tensor:
-        volatility = x[..., 1].clamp(min=1e-30).sqrt()  # a floor above 0 keeps the gradient finite
+        volatility = x[..., 1].clamp(min=1e-30).sqrt()  # clamped, so that it also serves in other solvers
         return torch.stack([volatility * x[..., 0], xi * volatility], -1)
 
     discount = math.exp(-rate)
-    sde = SDE(drift, diffusion, correlation=[[1, rho], [rho, 1]])
+    sde = SDE(drift, diffusion, correlation=[[1, rho], [rho, 1]], lower=0.0)
     reference = discount * _heston_call(v0, kappa, theta, xi, rho, 100 * math.exp(rate - dividend))
     return Problem("Heston call", sde, lambda x: discount * (x[..., 0] - 100).relu(), _vector(100, v0), 1.0, reference)

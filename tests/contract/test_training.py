@@ -199,7 +199,7 @@ def test_a_stored_plan_is_versioned_and_survives_casting(module):
     twin = module(tq.SDE(Drift(), 0.5), square)
     twin.load_state_dict({name: value.double() for name, value in state.items()})
     assert torch.equal(twin.state_dict()["_extra_state"], state["_extra_state"])
-    newer = bytes(state["_extra_state"].tolist()).replace(b'"version": 1', b'"version": 9')
+    newer = bytes(state["_extra_state"].tolist()).replace(b'"version": 2', b'"version": 9')
     with pytest.raises(ValueError, match="format version 9"):
         twin.load_state_dict(state | {"_extra_state": torch.tensor(list(newer), dtype=torch.uint8)})
     with pytest.raises(ValueError, match="not one that torchqmcsde wrote"):

@@ -10,6 +10,8 @@ from scipy import linalg, stats
 import torchqmcsde as tq
 from tests.helpers import SIGMAS, assert_mean, assert_right, f64, first, normal_cdf, ou, slope, square
 from torchqmcsde._methods.mstg import branching
+from torchqmcsde._methods.mstg.estimator import StochasticGrid
+from torchqmcsde._methods.mstg.reference import Reference
 from torchqmcsde._points import KINDS, Block, Layout
 
 P = tq.problems
@@ -87,7 +89,7 @@ def test_the_textbook_estimator_is_the_papers_formula():
 
 def level_gaps(d, monkeypatch):
     """How far apart the tuned and textbook means of levels 0 to 3 are, and their joint standard errors."""
-    monkeypatch.setattr(tq.MSTG, "_setup", lambda *_: {})  # no reference drift
+    monkeypatch.setattr(StochasticGrid, "setup", lambda _: Reference())  # no reference drift
     sde, x0 = tq.SDE(lambda t, x: (x.roll(1, -1) + t).sin() - x / 2, 1.0), f64([0.5] * d)
     options = {"levels": 3, "check": False, "replicates": 32}
     payoff = lambda x: x.sum(-1).sin() + (x[..., 0] > 0)

@@ -8,17 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import assert_mean
-from torchqmcsde._quadrature.allocation import allocate
+from torchqmcsde._quadrature.allocation import Costs, allocate
 from torchqmcsde._quadrature.chunks import Share
 from torchqmcsde._quadrature.engine import integrate
 from torchqmcsde._quadrature.evaluator import Sampling
-from torchqmcsde._quadrature.integrand import Integrand, Level
+from torchqmcsde._quadrature.integrand import Level
 from torchqmcsde._quadrature.pilot import Pilot
 from torchqmcsde._quadrature.plan import LevelPlan
+from torchqmcsde._quadrature.series import Series
+from torchqmcsde._quadrature.summary import Summary
 from torchqmcsde._quadrature.warp import Warp, reflectors_onto
 
 
-class Function(Integrand):
+class Function(Series):
     batch, outputs, device = (), (), torch.device("cpu")
 
     def __init__(self, function, dimension, dtype=torch.float64):
@@ -29,6 +31,9 @@ class Function(Integrand):
 
     def __call__(self, draws):
         return [self.function(draw.head) for draw in draws]
+
+    def summarize(self, tallies, error=None):
+        return Summary(tallies, self.dtype)
 
 
 def exponential(z):
@@ -102,12 +107,13 @@ def test_the_pilot_finds_a_hidden_direction():
 @given(variances=st.lists(st.floats(0, 1), min_size=2, max_size=6), samples=st.integers(1, 10**6))
 def test_allocation_gives_every_level_a_power_of_two_within_the_budget(variances, samples):
     plans = [LevelPlan(variance=v, measured_at=64, rate=1.4) for v in variances]
-    counts = allocate(plans, [2.0**n for n in range(len(plans))], samples)
+    counts = allocate(plans, Costs([2.0**n for n in range(len(plans))], [4.0**-n for n in range(len(plans))]), samples)
     assert all(count >= 1 and count & (count - 1) == 0 for count in counts)
     assert sum(counts) <= max(samples, len(counts) + 1)
 
 
 def test_allocation_follows_the_error():
     quiet, loud = LevelPlan(variance=1e-9), LevelPlan(variance=1.0)
-    assert allocate([loud, quiet], [1, 2], 4096) == [2048, 256]
-    assert allocate([quiet, loud], [1, 2], 4096) == [1024, 2048]
+    costs = Costs([1, 2], [1, 1 / 4])
+    assert allocate([loud, quiet], costs, 4096) == [2048, 256]
+    assert allocate([quiet, loud], costs, 4096) == [1024, 2048]

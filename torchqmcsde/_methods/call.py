@@ -9,6 +9,7 @@ from torch import nn
 from .._model.compiled import Compiler
 from .._model.problem import Problem, opened
 from .._model.sde import SDE
+from .._quadrature.deadline import Deadline
 from .._quadrature.evaluator import Sampling
 from .._quadrature.progress import Progress
 from .._quadrature.ranks import Ranks
@@ -17,7 +18,15 @@ from .options import Options
 
 @contextmanager
 def checked_call(
-    label: str, options: Options, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, seed: Any
+    label: str,
+    options: Options,
+    sde: SDE,
+    payoff: Any,
+    x0: Any,
+    t0: Any,
+    t1: Any,
+    seed: Any,
+    deadline: Deadline | None = None,
 ) -> Iterator[tuple[Problem, Sampling]]:
     ranks: Ranks = options.group
     compiler = Compiler(sde._identity) if options.compile else None
@@ -28,7 +37,11 @@ def checked_call(
     ):
         if ranks.size > 1:
             _check_shared(problem, options)
-        yield problem, options.sampling(seed, progress)
+        if deadline is not None:
+            seconds = deadline.seconds_left
+            deadline = Deadline(ranks.first(lambda: seconds))  # rank 0's holds for all
+            problem.call.before = deadline.check
+        yield problem, options.sampling(seed, progress, deadline or Deadline())
 
 
 def _check_shared(problem: Problem, options: Options) -> None:

@@ -3,44 +3,51 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, Generic
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from .._model import arguments
 from .._model.probe import Traits, check_additive, find_traits
 from .._model.problem import Problem
 from .._model.sde import SDE
+from .._quadrature.driver import run
 from .._quadrature.estimate import Estimate
 from .._quadrature.evaluator import Sampling
-from .._quadrature.plan import Plan, decode, encode
+from .._quadrature.plan import Plan, S
+from .._quadrature.planner import Planner
 from .._quadrature.ranks import Ranks
-from .._quadrature.series import Request, Series, make_plan, run_plan
+from .._quadrature.stopping import FixedCount
+from .._quadrature.storage import decode, encode
 from .._quadrature.summary import Summary
 from .call import checked_call
+from .method import Method
 from .options import SHARED_DOC, Options, checked_samples, checked_sde
 from .verdict import conclude, non_finite_cause
 
 DEFAULT_SAMPLES = 4096
 _STALE_LEVELS = 2  # a call that must add more levels than this has outgrown its plan
 
-E = TypeVar("E", bound="Estimator")
 
+class Estimator(nn.Module, ABC, Generic[S]):
+    """A subclass names its method; the rest is shared."""
 
-class Estimator(nn.Module, ABC):
-    """A subclass says how a problem becomes levels; the rest is shared."""
+    _setup_type: type[S]
 
     def __init__(self, sde: SDE, payoff: Any, samples: int, levels: int | None, options: Mapping[str, Any]) -> None:
         super().__init__()
         self.sde = checked_sde(sde)
         arguments.register(self, "payoff", arguments.function("payoff", payoff, "payoff(x)"))
-        self._request = Request(checked_samples("samples", samples), levels)
+        self._samples, self._levels = checked_samples("samples", samples), levels
         self._options = Options.read(options)
-        self._plan: Plan | None = None
+        self._plan: Plan[S] | None = None
+        self._loaded: tuple[Plan[S] | None, Tensor] | None = None
         self._probed: tuple[object, Traits] | None = None
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if cls.__doc__:
             cls.__doc__ = re.sub(r"\n *\(shared\)\n", SHARED_DOC, cls.__doc__)
 
@@ -49,18 +56,11 @@ class Estimator(nn.Module, ABC):
         """The estimator's own arguments."""
 
     @abstractmethod
-    def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
-        """The choices that the pilot makes before it runs any level."""
-
-    @abstractmethod
-    def _series(self, problem: Problem, traits: Traits, setup: dict[str, Tensor]) -> Series: ...
+    def _method(self, problem: Problem, traits: Traits) -> Method[S]: ...
 
     @abstractmethod
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
         """The estimate with no variance reduction, and so with no plan."""
-
-    def _admit(self, problem: Problem) -> None:
-        """Refuse a problem that the method cannot solve."""
 
     def forward(self, x0: Any, t1: Any, *, t0: Any = 0.0, seed: int | None = None) -> Estimate:
         """Estimate the payoff's mean for paths that start at `x0` at time `t0` and run to `t1`.
@@ -73,7 +73,7 @@ class Estimator(nn.Module, ABC):
         """
         return self._estimate(self.sde, self.payoff, x0, t0, t1, seed)
 
-    def tune(self: E, x0: Any, t1: Any, *, t0: Any = 0.0) -> E:
+    def tune(self, x0: Any, t1: Any, *, t0: Any = 0.0) -> Self:
         """Make the plan anew, for the model as it now is. The first call does this by itself."""
         self._tune(self.sde, self.payoff, x0, t0, t1)
         return self
@@ -90,7 +90,7 @@ class Estimator(nn.Module, ABC):
         with checked_call(type(self).__name__, self._options, sde, payoff, x0, t0, t1, 0) as (problem, sampling):
             traits = self._examine(problem)
             if self._options.variance_reduction:
-                self._plan = self._new_plan(problem, traits, sampling)
+                self._plan = self._new_plan(self._method(problem, traits), sampling)
 
     def _examine(self, problem: Problem) -> Traits:
         key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled()
@@ -98,10 +98,9 @@ class Estimator(nn.Module, ABC):
         if probed is None or probed[0] != key:
             probed = self._probed = key, find_traits(problem)
         check_additive(problem)
-        self._admit(problem)
         return probed[1]
 
-    def _shared_plan(self, ranks: Ranks) -> Plan | None:
+    def _shared_plan(self, ranks: Ranks) -> Plan[S] | None:
         """Rank 0's, if the ranks have come to hold different ones, say by loading a checkpoint on one alone."""
         plan = self._plan
         if ranks.size > 1 and len(set(ranks.gather(lambda: plan and (plan.signature, plan.counts, plan.error)))) > 1:
@@ -111,43 +110,48 @@ class Estimator(nn.Module, ABC):
     def _run(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
         if not self._options.variance_reduction:
             return self._textbook(problem, traits, sampling)
-        extend = problem.check and self._request.levels is None
+        method, rule = self._method(problem, traits), FixedCount(sampling, self._samples, self._levels)
         plan = self._shared_plan(sampling.ranks)
-        if plan is not None and plan.signature == self._signature(problem, traits):
-            summary = run_plan(self._series(problem, traits, plan.setup), plan, sampling, extend)
+        if plan is not None and plan.signature == self._signature(problem, traits) and method.fits(plan.setup):
+            summary = run(method.series(plan.setup), plan, rule).summary
             if not (problem.check and _outgrown(plan, summary)):
                 return summary
-        plan = self._plan = self._new_plan(problem, traits, sampling)
-        return run_plan(self._series(problem, traits, plan.setup), plan, sampling, extend)
+        plan = self._plan = self._new_plan(method, sampling)
+        return run(method.series(plan.setup), plan, rule).summary
 
     def _signature(self, problem: Problem, traits: Traits) -> str:
         sizes = {"d": problem.d, "m": traits.m, "start": problem.start_dimension}
-        settings = self._settings() | {"samples": self._request.samples, "points": self._options.points}
+        settings = self._settings() | {"samples": self._samples, "points": self._options.points}
         return " ".join(f"{name}={value}" for name, value in (sizes | settings).items())
 
-    def _new_plan(self, problem: Problem, traits: Traits, sampling: Sampling) -> Plan:
+    def _new_plan(self, method: Method[S], sampling: Sampling) -> Plan[S]:
+        problem = method.problem
         if problem.device.type == "meta":
             raise ValueError(
                 "x0 is on the meta device, where a pilot can measure nothing. Call .tune(x0, t1) on a real "
                 "device first, or pass variance_reduction=False."
             )
         with problem.dry_run():
-            setup = sampling.ranks.first(lambda: self._setup(problem, traits, sampling))
-            series = self._series(problem, traits, setup)
-            return make_plan(series, sampling, self._request, self._signature(problem, traits), setup)
+            planner = Planner(
+                method.series(sampling.agreed(method.setup)), FixedCount(sampling, self._samples, self._levels)
+            )
+            return planner.survey().tune().plan(self._signature(problem, method.traits))
 
     def get_extra_state(self) -> Tensor:
+        """A loaded plan is handed on as it came, so that the release that wrote it can still read it."""
+        if self._loaded is not None and self._loaded[0] is self._plan:
+            return self._loaded[1].clone()
         return encode(self._plan)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._plan = decode(state)
+        self._plan = decode(state, self._setup_type)
+        self._loaded = self._plan, state.to("cpu", torch.uint8, copy=True)
 
     def extra_repr(self) -> str:
-        shown = self._settings() | {"samples": self._request.samples} | self._options.changed()
+        shown = self._settings() | {"samples": self._samples} | self._options.changed()
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
 
-def _outgrown(plan: Plan, summary: Summary) -> bool:
+def _outgrown(plan: Plan[S], summary: Summary) -> bool:
     """Whether a new plan might succeed where this one failed."""
-    flagged = not summary.finite or any(diagnostic.mask.any() for diagnostic in summary.diagnostics)
-    return flagged or len(summary.tallies) > len(plan.levels) + _STALE_LEVELS
+    return not summary.finite or summary.flagged or len(summary.tallies) > len(plan.levels) + _STALE_LEVELS

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from torch import Tensor
 from typing_extensions import Unpack
 
 from .._model import arguments
@@ -15,12 +14,14 @@ from .._quadrature.evaluator import Sampling
 from .._quadrature.summary import Summary
 from .estimator import DEFAULT_SAMPLES, Estimator
 from .options import SharedOptions, checked_steps
-from .stepping.dynamics import principal_factors
+from .stepping.design import Brief, fixed_setup, plain_setup, unordered, unplanned_setup
 from .stepping.levels import GridLevels
-from .stepping.selection import SCHEME_NAMES, check_scheme, scheme_for
+from .stepping.methods import TimeStepping
+from .stepping.selection import SCHEME_NAMES, check_scheme
+from .stepping.setup import GridSetup
 
 
-class FixedGrid(Estimator):
+class FixedGrid(Estimator[GridSetup]):
     """The mean of a payoff under a scheme with `steps` equal steps.
 
     The error bar covers sampling alone, and `bias` is None: one grid cannot see its own discretization error.
@@ -32,6 +33,8 @@ class FixedGrid(Estimator):
         scheme: `"euler"`, `"heun"`, `"adams"`, `"tamed"`, `"milstein"`, `"platen"`, or `"auto"` to suit the noise.
         (shared)
     """
+
+    _setup_type = GridSetup
 
     def __init__(
         self,
@@ -50,19 +53,23 @@ class FixedGrid(Estimator):
     def _settings(self) -> dict[str, Any]:
         return {"steps": self._steps, "scheme": self._scheme}
 
-    def _admit(self, problem: Problem) -> None:
+    def _method(self, problem: Problem, traits: Traits) -> TimeStepping:
         check_scheme(self._scheme, problem)
 
-    def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
-        return {} if self._options.points == "iid" else principal_factors(problem)
+        def design() -> GridSetup:
+            if problem.sde._sampler:
+                setup = plain_setup(problem, traits, Brief(self._scheme))
+            else:
+                setup = fixed_setup(problem, traits, self._scheme, self._steps)
+            return unordered(setup) if self._options.points == "iid" else setup
 
-    def _series(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> GridLevels:
-        setup = None if self._options.points == "iid" else setup  # order means nothing to iid points
-        return GridLevels(problem, traits, scheme_for(self._scheme, problem, traits), self._steps, setup)
+        return TimeStepping(problem, traits, GridLevels, self._scheme, design, self._steps)
 
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
-        levels, shares = self._series(problem, traits, None), [Share(0, self._request.samples, 0)]
-        return levels.summarize(integrate(levels, shares, sampling, profiled=sampling.replicates > 1))
+        levels = self._method(problem, traits).series(unplanned_setup(problem, traits, self._scheme, ordered=False))
+        return levels.summarize(
+            integrate(levels, [Share(0, self._samples, 0)], sampling, profiled=sampling.replicates > 1)
+        )
 
 
 class EulerMaruyama(FixedGrid):

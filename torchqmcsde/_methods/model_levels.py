@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from .._model.probe import Traits, find_traits
 from .._model.problem import Problem
 from .._model.state import rewinder, untouched
+from .._quadrature.plan import S
 from .._quadrature.series import Series
 
 
-class ModelLevels(Series):
-    def __init__(self, problem: Problem, traits: Traits) -> None:
-        self.problem, self.traits = problem, traits
+class ModelLevels(Series[S]):
+    def __init__(self, problem: Problem, traits: Traits, setup: S) -> None:
+        self.problem, self.traits, self.setup = problem, traits, setup
         self.batch, self.outputs = problem.batch, traits.outputs
         self.dtype, self.device = problem.dtype, problem.device
 

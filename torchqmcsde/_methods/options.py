@@ -9,6 +9,7 @@ from .._model.sde import SDE
 from .._model.state import fresh_seed
 from .._points import KINDS, MAX_POINTS
 from .._quadrature.chunks import ChunkLimit
+from .._quadrature.deadline import Deadline
 from .._quadrature.evaluator import Sampling
 from .._quadrature.progress import Progress
 from .._quadrature.ranks import Ranks
@@ -104,8 +105,8 @@ class Options:
         values = {field: getattr(self, field.name) for field in fields(self) if field.name != "group"}
         return {field.name: value for field, value in values.items() if value != field.default}
 
-    def sampling(self, seed: Any, progress: Progress) -> Sampling:
+    def sampling(self, seed: Any, progress: Progress, deadline: Deadline) -> Sampling:
         """Rank 0's seed holds for all."""
         words = self.group.first(lambda: seed_words(seed))
         shared = self.points, self.common_noise, self.chunk_size, self.check
-        return Sampling(words, self.replicates, *shared, self.group, progress, self._chunk_limit)
+        return Sampling(words, self.replicates, *shared, self.group, progress, self._chunk_limit, deadline)

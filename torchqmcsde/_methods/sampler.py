@@ -14,9 +14,9 @@ from .._quadrature.chunks import Share
 from .._quadrature.evaluator import Evaluator
 from .call import checked_call
 from .options import Options, checked_samples, checked_sde, checked_steps
-from .stepping.dynamics import principal_factors
+from .stepping.design import unplanned_setup
 from .stepping.levels import GridLevels
-from .stepping.selection import SCHEME_NAMES, check_scheme, scheme_for
+from .stepping.selection import SCHEME_NAMES, check_scheme
 from .verdict import non_finite_cause
 
 MAX_RESULT = 1 << 32
@@ -69,12 +69,8 @@ def sample(
             )
         check_additive(problem)
         check_scheme(scheme, problem)
-        stepper = scheme_for(scheme, problem, traits)
-        setup: dict[str, Tensor] | None = None
-        if options.variance_reduction and points != "iid":
-            with problem.dry_run():
-                setup = principal_factors(problem) if options.check else {}
-        levels = GridLevels(problem, traits, stepper, steps, setup)
+        setup = unplanned_setup(problem, traits, scheme, ordered=options.variance_reduction and points != "iid")
+        levels = GridLevels(problem, traits, scheme, steps, setup)
         levels.mirrored = False  # the average of two paths is not a path
         evaluator, bar = Evaluator(levels, shares, sampling), sampling.progress
 

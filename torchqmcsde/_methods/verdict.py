@@ -80,6 +80,13 @@ def sampling_diagnostics(problem: Problem, summary: Summary, tolerance: Tensor |
                 f"heavy tail, for which the error bar is unreliable. {remedy}"
             ),
         ),
+        Diagnostic(
+            few := summary.unguided,
+            lambda: (
+                f"The payoff is rare{_where(few)}, and comes about in more ways than importance sampling could follow, "
+                "so some may have been missed. Split the event into parts, and estimate each."
+            ),
+        ),
     ]
 
 
@@ -89,7 +96,9 @@ def _where(mask: Tensor) -> str:
     return f" for {int(mask.sum())} of {mask.numel()} outputs, first at index {tuple(mask.nonzero()[0].tolist())}"
 
 
-def conclude(problem: Problem, summary: Summary, method: str, tolerance: Tensor | float = 0.0) -> Estimate:
+def conclude(
+    problem: Problem, summary: Summary, method: str, tolerance: Tensor | float = 0.0, choices: str = ""
+) -> Estimate:
     diagnostics = summary.diagnostics + sampling_diagnostics(problem, summary, tolerance)
     if not problem.check:
         trusted = summary.finite
@@ -99,4 +108,4 @@ def conclude(problem: Problem, summary: Summary, method: str, tolerance: Tensor 
     reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
     if reason:
         warn(reason)
-    return summary.estimate(method, reason is None)
+    return summary.estimate(method, reason is None, choices)

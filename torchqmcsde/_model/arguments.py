@@ -72,10 +72,10 @@ def finite(name: str, tensor: Tensor) -> None:
         raise ValueError(f"{name} holds {bad}; expected finite numbers only.")
 
 
-def register(module: nn.Module, name: str, value: Any) -> None:
+def register(module: nn.Module, name: str, value: Any, stored: bool = True) -> None:
     """Keep `value` on `module`, so that its parameters train and its constants move with `.to()`."""
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-        module.register_buffer(name, value)
+        module.register_buffer(name, value, persistent=stored)
         return
     setattr(module, name, value)
     owner = getattr(value, "__self__", None)

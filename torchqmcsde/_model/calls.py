@@ -12,7 +12,10 @@ from . import arguments
 from .linear import state_first
 from .mistakes import explain
 
-_DOMAIN_REMEDY = "A step can leave a function's domain: clamp the state there, as in `v.clamp(min=0).sqrt()`."
+_DOMAIN_REMEDY = (
+    "A step can leave a function's domain: declare where the state lives, as in tq.SDE(..., lower=0), or clamp it, "
+    "as in `v.clamp(min=0).sqrt()`."
+)
 _POLE_REMEDY = " If it is singular at that time, as a bridge's drift is, stop just short of it."
 _RUNAWAY_REMEDY = "The state grew without bound: use more steps, scheme='tamed', or tq.expectation."
 
@@ -42,14 +45,19 @@ class Caller:
 
     def __init__(self, autocast: torch.dtype | None) -> None:
         self.autocast = autocast
+        self.before: Callable[[], None] | None = None  # called first each time; it may raise, to cut the work off
         self._watching = False
         self._layout = torch.preserve_format
 
-    def run(self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor) -> Tensor:
-        """`function(t, x)`, or `function(x)` if `t` is None. `x` is already `(paths, *batch, ...)`."""
-        inputs = [x] if t is None else [t.expand(x.shape[:-1]).unsqueeze(-1), x]
+    def run(self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor, spare: bool = False) -> Tensor:
+        """`function(t, x)`, or `function(x)` if `t` is None. `x` is `(paths, *batch, ...)`, and `spare` if a copy."""
+        if self.before is not None and not torch.compiler.is_compiling():
+            self.before()
+        inputs = [x] if t is None else [(t[..., None] if t.ndim else t).expand(*x.shape[:-1], 1), x]
         if not getattr(function, "_reads_only", False):  # the function may write into its arguments
-            inputs = [tensor.clone(memory_format=self._layout) for tensor in inputs]
+            if t is not None:
+                inputs[0] = inputs[0].clone(memory_format=torch.contiguous_format)
+            inputs[-1] = self._copy(x, spare)
         try:
             if self.autocast is None:
                 result = function(*inputs)
@@ -67,10 +75,17 @@ class Caller:
             result = _as_tensor(name, result).to(x.device, x.dtype)
         return result
 
-    def field(self, name: str, function: Callable[..., Any], t: Tensor, x: Tensor, hint: str = "") -> Tensor:
+    def _copy(self, x: Tensor, spare: bool) -> Tensor:
+        if self._layout == torch.contiguous_format:
+            return x.clone(memory_format=self._layout)
+        return x if spare else x * 1  # `clone` is slow on a transposed matrix
+
+    def field(
+        self, name: str, function: Callable[..., Any], t: Tensor, x: Tensor, spare: bool, hint: str = ""
+    ) -> Tensor:
         """A function with one value for each component of the state, which is state-first here."""
         visible = x.movedim(0, -1)
-        result = self.run(name, function, t, visible)
+        result = self.run(name, function, t, visible, spare)
         if result.shape != visible.shape and not broadcasts_to(result.shape, visible.shape):
             raise ValueError(
                 f"The {name} returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; expected "

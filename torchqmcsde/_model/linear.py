@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+_LOOPED_COLUMNS = 8  # up to here, a sum over columns is faster than one product and its reduction
+
 
 @dataclass(eq=False)
 class Linear:
@@ -25,10 +27,24 @@ class Linear:
             return self.tensor * vector
         if self.tensor.ndim == 2:
             return (self.tensor @ vector.flatten(1)).unflatten(1, vector.shape[1:])
-        return (self.tensor * vector).sum(1)
+        if self.tensor.shape[1] > _LOOPED_COLUMNS:
+            return (self.tensor * vector).sum(1)
+        (column, *columns), (entry, *entries) = self.tensor.unbind(1), vector.unbind()
+        total = entry * column
+        for column, entry in zip(columns, entries, strict=True):
+            total = torch.addcmul(total, column, entry)
+        return total
 
     def add_to(self, base: Tensor, vector: Tensor) -> Tensor:
         return torch.addcmul(base, self.tensor, vector) if self.diagonal else self.times(vector) + base
+
+    def columns(self, axes: int) -> Tensor:
+        """A matrix map as `(d, m, ...)`, with `axes` trailing axes."""
+        return self.tensor[(..., *(None,) * axes)] if self.tensor.ndim == 2 else self.tensor
+
+    def variances(self, axes: int) -> Tensor:
+        """Of each component, under standard normals."""
+        return self.tensor.square() if self.diagonal else self.columns(axes).square().sum(1)
 
     def matrices(self, d: int) -> Tensor:
         """The map as `(..., d, m)`, for `torch.linalg`."""

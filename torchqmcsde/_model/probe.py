@@ -54,7 +54,7 @@ def _values(problem: Problem, x: Tensor) -> dict[str, Tensor]:
     """The parts of the payoff, by name."""
     t, payoff = problem.t0, problem.payoff
     if isinstance(payoff, PathPayoff):
-        return {"payoff": problem.path_value(t, [x] * len(payoff.times))}
+        return {"payoff": problem.path_value(t, torch.cat([x] * len(payoff.times), 1))}
     final = problem.final_value(t, x)
     values = {} if final is None else {"payoff": final}
     return values | {"running cost": problem.rate(t, x)} if isinstance(payoff, RunningCost) else values
@@ -158,6 +158,12 @@ def check_additive(problem: Problem) -> None:
             )
 
 
+def noise_needs_gradient(problem: Problem) -> bool:
+    """Whether the diffusion reads a tensor that the caller may differentiate by."""
+    with untouched(problem.device), problem.eagerly():
+        return problem.diffusion(problem.t0.detach(), _at_start(problem, 2)).tensor.requires_grad
+
+
 def is_elementwise(problem: Problem) -> bool:
     """Whether the noise is diagonal, with each component's factor a function of that component alone."""
     if problem.sde.noise != "diagonal":
@@ -169,11 +175,17 @@ def is_elementwise(problem: Problem) -> bool:
     with problem.dry_run():
         (t, x), (_, other) = scattered(problem, 16, 0), scattered(problem, 16, 1)
         plain = problem.diffusion(t, x).tensor.expand_as(x)
-        index = torch.arange(problem.d, device=problem.device).view(-1, *(1,) * problem.axes)
-        # Any two components differ in some bit of their index, so each is held while the other moves.
-        for bit in range((problem.d - 1).bit_length()):
-            for held in ((index >> bit) & 1 == 0, (index >> bit) & 1 == 1):
-                moved = problem.diffusion(t, x.where(held, other)).tensor
-                if _differ(plain, moved.where(held, plain)):
-                    return False
+        for held in separating_masks(problem):
+            moved = problem.diffusion(t, x.where(held, other)).tensor
+            if _differ(plain, moved.where(held, plain)):
+                return False
     return True
+
+
+def separating_masks(problem: Problem) -> list[Tensor]:
+    """A few sets of components, such that for any two, one set holds the first and not the second."""
+    index = torch.arange(problem.d, device=problem.device).view(-1, *(1,) * problem.axes)
+    bits = (problem.d - 1).bit_length()
+    if problem.d <= max(1, 2 * bits):
+        return [index == component for component in range(problem.d)]
+    return [(index >> bit) & 1 == value for bit in range(bits) for value in (0, 1)]

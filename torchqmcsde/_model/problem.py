@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from . import arguments
+from .bounds import Bounds
 from .calls import Caller, broadcasts_to
 from .compiled import Compiler
 from .inputs import batch_shape, read_start, read_time
-from .linear import Linear, state_first
+from .linear import Linear, state_first, with_outputs
 from .payoffs import PathPayoff, RunningCost
 from .sde import SDE, correlation_root
 from .state import autocast_dtype, exact_arithmetic, untouched
 
 _WORTH_SHARING, _FEW_PATHS = 256, 16
+_START_REACH = 5  # beyond it lies a mass of 3e-7
 
 
 class Problem:
@@ -39,13 +41,34 @@ class Problem:
             t0=self.given_times[0].shape,
             t1=self.given_times[1].shape,
             diffusion=() if constant is None else constant.shape[: -1 if sde.noise == "diagonal" else -2],
+            lower=() if sde.lower is None else sde.lower.shape[:-1],
+            upper=() if sde.upper is None else sde.upper.shape[:-1],
         )
         self.axes = 1 + len(self.batch)
         self.x0 = state_first(start.mean, self.axes)
         self.start_root = start.linear(self.axes)
         self.constant = None if constant is None else self._constant(constant.to(self.device, self.dtype))
+        self.bounds = None if sde.lower is None and sde.upper is None else self._bounds()
         self.call = Caller(autocast_dtype(self.device))
         self._shared_drift: Tensor | None = None
+
+    def _bounds(self) -> Bounds:
+        bounds = Bounds.of(self.sde.lower, self.sde.upper, self.x0)
+        if self.check:
+            bounds.check_start(self.x0)
+        if self.check and self.start_root is not None:
+            spread = self.start_root.variances(self.axes).sqrt()
+            if (
+                (self.x0 - _START_REACH * spread < bounds.lower) | (self.x0 + _START_REACH * spread > bounds.upper)
+            ).any():
+                raise ValueError(
+                    f"x0 is a Gaussian that comes within {_START_REACH} standard deviations of a bound; expected a "
+                    "start within the bounds. Narrow it, or draw a batch of starts yourself."
+                )
+        return bounds
+
+    def inside(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else self.bounds.inside(x)
 
     def _constant(self, diffusion: Tensor) -> Linear:
         diagonal = self.sde.noise == "diagonal"
@@ -101,18 +124,18 @@ class Problem:
         return x.expand(self.d, normals.shape[1], *self.batch).contiguous()
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.call.field("drift", self.sde.drift, t, x)
+        return self.call.field("drift", self.sde.drift, t, self.inside(x), self.bounds is not None)
 
-    def first_drift(self, x: Tensor) -> Tensor:
+    def first_drift(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift at the start. If all paths start alike, a few stand for them, unless it is random."""
         if self.start_root is None and x.shape[1] >= _WORTH_SHARING and self.device.type == "cpu":
             if self._shared_drift is not None and not torch.is_grad_enabled():
                 return self._shared_drift
-            drift = self.drift(self.t0, x[:, :_FEW_PATHS].contiguous())
+            drift = self.drift(t, x[:, :_FEW_PATHS].contiguous())
             if (drift == drift[:, :1]).all():
                 self._shared_drift = drift[:, :1].detach()
                 return drift[:, :1]
-        return self.drift(self.t0, x.contiguous())
+        return self.drift(t, x.contiguous())
 
     def diffusion(self, t: Tensor, x: Tensor) -> Linear:
         """The diffusion as given, without the correlation."""
@@ -120,11 +143,12 @@ class Problem:
         if isinstance(function, Tensor):
             assert self.constant is not None
             return self.constant
+        x = self.inside(x)
         if self.sde.noise == "diagonal":
             hint = "For a (d, m) matrix, pass noise='general'. "
-            return Linear(self.call.field("diffusion", function, t, x, hint), True)
+            return Linear(self.call.field("diffusion", function, t, x, self.bounds is not None, hint), True)
         visible = x.movedim(0, -1)
-        result = self.call.run("diffusion", function, t, visible)
+        result = self.call.run("diffusion", function, t, visible, self.bounds is not None)
         if result.ndim < 2 or result.shape[-2] != self.d or not broadcasts_to(result.shape[:-1], visible.shape):
             raise ValueError(
                 f"The diffusion returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; with "
@@ -143,10 +167,15 @@ class Problem:
     def rate(self, t: Tensor, x: Tensor) -> Tensor:
         return self._value("running cost", self.payoff.rate, t, x, timed=True)
 
-    def path_value(self, t: Tensor, states: list[Tensor]) -> Tensor:
+    def path_value(self, t: Tensor, states: Tensor) -> Tensor:
+        """`states` holds the observations one after another on the path axis."""
         assert isinstance(self.payoff, PathPayoff)
-        path = torch.stack(states).movedim((0, 1), (-2, -1))
-        return self._value("payoff", self.payoff.fn, t, states[-1], visible=path)
+        shape = (len(self.payoff.times), -1)
+        visible = self._settled(states).unflatten(1, shape).movedim((1, 0), (-2, -1))
+        return self._value("payoff", self.payoff.fn, t, states.unflatten(1, shape)[:, -1], visible=visible)
+
+    def _settled(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else self.bounds.settled(x)
 
     def _value(
         self,
@@ -157,8 +186,8 @@ class Problem:
         timed: bool = False,
         visible: Tensor | None = None,
     ) -> Tensor:
-        visible = x.movedim(0, -1) if visible is None else visible
-        result = self.call.run(name, function, t if timed else None, visible)
+        visible = self._settled(x).movedim(0, -1) if visible is None else visible
+        result = self.call.run(name, function, t if timed else None, visible, self.bounds is not None)
         if result.shape[: self.axes] != x.shape[1:] or result.numel() == 0:
             raise ValueError(
                 f"The {name} returned shape {tuple(result.shape)} for an input of shape {tuple(visible.shape)}; "
@@ -170,8 +199,8 @@ class Problem:
 
     @staticmethod
     def nan_unless_finite(value: Tensor, x: Tensor) -> Tensor:
-        """`value`, or NaN if some state is not finite. A comparison in a payoff would hide that as a clean 0."""
-        total = x.detach().sum()
+        """`value`, or NaN where the state is not finite. A comparison in a payoff would hide that as a clean 0."""
+        total = with_outputs(x.detach().sum(0), value.ndim - x.ndim + 1)
         if torch.compiler.is_compiling():  # which would simplify a product with 0
             return value.add(torch.where(total.isfinite(), 0, torch.nan))
         return value.add(total * 0)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from . import arguments
+from .bounds import read_bounds
 from .mistakes import warn_if_swapped
 
 Coefficient = Callable[[Tensor, Tensor], Any]
@@ -27,6 +28,8 @@ class SDE(nn.Module):
         additive: Says that a callable diffusion ignores `x`. The claim is probed.
         correlation: The `(m, m)` correlation matrix of W. It may be singular.
         calculus: `"ito"` or `"stratonovich"`.
+        lower, upper: Where the process lives, as a variance lives above 0: numbers, or tensors that broadcast to the
+            state, with -inf and inf for a free component. No state outside them reaches a function or a result.
 
     Example:
         >>> import torchqmcsde as tq
@@ -37,7 +40,10 @@ class SDE(nn.Module):
     drift: Coefficient
     diffusion: Coefficient | Tensor
     correlation: Tensor | None
+    lower: Tensor | None
+    upper: Tensor | None
     _one_time_a_call = False  # whether paths at different times are slow to evaluate together
+    _sampler = False  # whether its steps are a generative model's own, and so not to be judged for stability
 
     @property
     def _identity(self) -> nn.Module:
@@ -53,6 +59,8 @@ class SDE(nn.Module):
         additive: bool = False,
         correlation: Any = None,
         calculus: str = "ito",
+        lower: Any = None,
+        upper: Any = None,
     ) -> None:
         super().__init__()
         arguments.register(self, "drift", arguments.function("drift", drift, "drift(t, x)"))
@@ -71,6 +79,8 @@ class SDE(nn.Module):
             correlation = arguments.real_tensor("correlation", correlation)
             check_correlation(correlation)
         arguments.register(self, "correlation", correlation)
+        for name, bound in zip(("lower", "upper"), read_bounds(lower, upper), strict=True):
+            arguments.register(self, name, bound, stored=False)  # so that declaring one keeps old checkpoints valid
 
     def extra_repr(self) -> str:
         return f"noise={self.noise!r}, additive={self.additive}, calculus={self.calculus!r}"

@@ -5,7 +5,18 @@ from .iid import IndependentPoints
 from .keyed import KeyedNormals
 from .owen import OwenPoints
 from .sobol import MAX_POINTS, SobolPoints
+from .window import Window
 
 KINDS: dict[str, type[Points]] = {"sobol": SobolPoints, "owen": OwenPoints, "iid": IndependentPoints}
 
-__all__ = ["KINDS", "MAX_COORDINATES", "MAX_POINTS", "Block", "KeyedNormals", "Layout", "Points", "host_generator"]
+__all__ = [
+    "KINDS",
+    "MAX_COORDINATES",
+    "MAX_POINTS",
+    "Block",
+    "KeyedNormals",
+    "Layout",
+    "Points",
+    "Window",
+    "host_generator",
+]

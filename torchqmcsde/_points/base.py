@@ -87,6 +87,14 @@ class Points(ABC):
             done += len(words)
         return out.flatten(1, 2)
 
+    def net(self, block: Block, dimension: int) -> Tensor:
+        """The words of the sequence's first `block.count` points, to be used again and again under `shifts`."""
+        return torch.cat(list(self.words(block._replace(start=0, items=1), 0, dimension, dimension)))[..., 0]
+
+    def shifts(self, block: Block, first: int, last: int) -> Tensor:
+        """Digital shifts `(last - first, replicates, items, 1)` that belong to this block and those coordinates."""
+        return mix(self._coordinate_keys(block, first, last) ^ ~block.start).transpose(2, 3)
+
     def _counter(self, first: int, last: int) -> Tensor:
         return torch.arange(first, last, dtype=torch.int32, device=self.layout.device)
 

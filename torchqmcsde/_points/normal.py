@@ -61,6 +61,12 @@ def to_normal(words: Tensor, out: Tensor) -> Tensor:
     return quantiles(midpoints(words, out.dtype), out)
 
 
+def shifted_normals(net: Tensor, shifts: Tensor, dtype: torch.dtype) -> Tensor:
+    """`to_normal` of their XOR, for a `net` of `corners` and `shifts` of `midpoints`."""
+    words = net ^ shifts
+    return quantiles(words, torch.empty(words.shape, dtype=dtype, device=words.device))
+
+
 def quantiles(words: Tensor, out: Tensor) -> Tensor:
     """`to_normal` for words that are `midpoints` already. It overwrites them."""
     if not _tabulated(words, out.dtype):

@@ -42,6 +42,11 @@ class ChunkBudget(NamedTuple):
 # the size at which the allocator returns memory to the system. On a GPU each kernel should fill the device.
 _CPU_BUDGET = ChunkBudget(1 << 15, 1 << 21, 15 << 20, 1 << 26)
 _DEVICE_BUDGET = ChunkBudget(1 << 22, 1 << 26, 1 << 30, 1 << 31)
+_MOST_SORTED, _SORTED_NUMBERS = 1 << 16, 1 << 22  # past these the sort leaves the cache, and gains little more
+
+
+def power_of_two_below(number: float) -> int:
+    return 1 << (max(1, int(number)).bit_length() - 1)
 
 
 def chunk_budget(device_type: str) -> ChunkBudget:
@@ -59,7 +64,7 @@ def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: boo
         factor * budget.noise_bytes // noise,
         budget.graph_bytes // max(1, level.graph_bytes * graphed),
     )
-    return 1 << (max(2, min(budget.paths, *limits)).bit_length() - 1)
+    return power_of_two_below(max(2, min(budget.paths, *limits)))
 
 
 class ChunkLimit:
@@ -84,6 +89,19 @@ class ChunkLimit:
             torch.cuda.empty_cache()  # only here has the error let go of the failed chunk
 
 
+def sorted_paths(integrand: Integrand, level: Level) -> int:
+    """The most paths that are sorted together. It shapes the result, so it depends on the problem alone."""
+    return power_of_two_below(min(_MOST_SORTED, _SORTED_NUMBERS / (level.width * math.prod(integrand.batch))))
+
+
+def _sorted_blocks(share: Share, replicates: int, items: int, capacity: int, largest: int) -> Iterator[Block]:
+    done = 0
+    while done < share.count:
+        size = min(largest, power_of_two_below(share.count - done))
+        yield from _blocks(share._replace(start=share.start + done, count=size), replicates, items, max(size, capacity))
+        done += size
+
+
 def _blocks(share: Share, replicates: int, items: int, capacity: int) -> Iterator[Block]:
     together = max(1, capacity // share.count)
     for first in range(0, replicates, together):
@@ -93,12 +111,16 @@ def _blocks(share: Share, replicates: int, items: int, capacity: int) -> Iterato
 
 
 def schedule(
-    shares: Sequence[Share], capacities: Sequence[int], replicates: int, items: int
+    shares: Sequence[Share], capacities: Sequence[int], sorted_sizes: Sequence[int], replicates: int, items: int
 ) -> Iterator[list[ShareBlock]]:
     """Chunks that cover every share, highest level first. Small shares ride together in one chunk."""
     chunk: list[ShareBlock] = []
     load = 0.0
     for index in sorted(range(len(shares)), key=lambda index: -shares[index].level):
+        if shares[index].warp.sorting:
+            blocks = _sorted_blocks(shares[index], replicates, items, capacities[index], sorted_sizes[index])
+            yield from ([ShareBlock(index, block)] for block in blocks)
+            continue
         for block in _blocks(shares[index], replicates, items, capacities[index]):
             if chunk and load + block.rows / capacities[index] > 1:
                 yield chunk

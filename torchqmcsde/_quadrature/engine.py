@@ -1,8 +1,10 @@
 """The integrator: evaluates shares of points, and tallies their chunks."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import islice
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -43,7 +45,9 @@ class _Accumulator:
     def sums(self, chunk: Sequence[ShareBlock], record: bool = True) -> list[Tensor | None]:
         evaluator, replicates = self.evaluator, self.evaluator.sampling.replicates
         sums: list[Tensor | None] = [None] * len(evaluator.shares)
-        for (index, block), (values, weights) in zip(chunk, evaluator.evaluate(chunk), strict=True):
+        with evaluator.sampling.deadline.enforced() if record else nullcontext():  # a backward pass has no deadline
+            results = evaluator.evaluate(chunk)
+        for (index, block), (values, weights) in zip(chunk, results, strict=True):
             weighted = values = values.double()
             if weights is not None:
                 weights = weights.double().view(*weights.shape, *(1,) * len(evaluator.integrand.outputs))
@@ -63,7 +67,7 @@ class _Accumulator:
         """Combine the side records of all ranks, some of which may have met no chunk of a share."""
         axes = (len(like), *self.evaluator.noise_batch, *(1,) * len(self.evaluator.integrand.outputs))
         for index, share in enumerate(self.evaluator.shares):
-            if share.warp.widened or share.jitter:
+            if share.warp.weighted or share.jitter:
                 self.weights[index] = drawn = _add(self.weights[index], like.new_zeros(axes))
                 ranks.reduce([drawn])
             if self._profiled:
@@ -71,14 +75,27 @@ class _Accumulator:
                 reduce_profiles(profile, ranks)
 
 
+def _read_tensors(integrand: Integrand, levels: Sequence[int], sampling: Sampling, watched: bool) -> list[Tensor]:
+    """What two paths of each level read that has a gradient. Unless `watched`, any of their values that has one."""
+    shares = [Share(level, 2, 0) for level in levels]
+    evaluator = Evaluator(integrand, shares, replace(sampling, replicates=1, chunk_size=2 * len(shares), ranks=Ranks()))
+    values = lambda: [value for chunk in evaluator.chunks() for value, _ in evaluator.evaluate(chunk)]
+    found: list[Tensor] = []
+    with integrand.checkpoint()(), integrand.eagerly():
+        sampling.agreed(lambda: found.extend(find_dependencies(values) if watched else values()))
+    return [tensor for tensor in found if tensor.requires_grad]
+
+
 def _dependencies(integrand: Integrand, shares: Sequence[Share], sampling: Sampling) -> list[Tensor]:
-    """From two paths of each level. The integrand remembers them for the call's later rounds."""
+    """The integrand remembers them for the call's later rounds."""
     known = integrand.dependencies
-    if new := [Share(level, 2, 0) for level in sorted({share.level for share in shares} - known.keys())]:
-        evaluator = Evaluator(integrand, new, replace(sampling, replicates=1, chunk_size=2 * len(new), ranks=Ranks()))
-        with integrand.checkpoint()(), integrand.eagerly():
-            found = find_dependencies(lambda: [v for chunk in evaluator.chunks() for v, _ in evaluator.evaluate(chunk)])
-        known |= {share.level: found for share in new}
+    trained = any(tensor.requires_grad for tensor in integrand.parameters())
+    if not known and not trained and not _read_tensors(integrand, [0], sampling, watched=False):
+        known[0] = []
+    if new := sorted({share.level for share in shares} - known.keys()):
+        # If level 0 has no gradient, nothing has, and the dearer ones need not be watched.
+        found = _read_tensors(integrand, new, sampling, watched=True) if any(known.values()) or not known else []
+        known |= dict.fromkeys(new, found)
     tensors = [tensor for share in shares for tensor in known[share.level]]
     # Two paths may take no branch that uses some parameter, so all the registered ones count.
     tensors += [tensor for tensor in integrand.parameters() if tensor.requires_grad]
@@ -137,6 +154,6 @@ def integrate(
             _chunked(accumulator) if more or sampling.ranks.size > 1 else accumulator.sums(first)
         )
         rows = zip(shares, sums, accumulator.weights, accumulator.profiles, strict=True)
-        return [Tally(share.count, total, *records) for share, total, *records in rows]  # type: ignore[arg-type]
+        return [Tally(share.count, cast(Tensor, total), w, p, share.warp.partial) for share, total, w, p in rows]
 
     return sampling.chunk_limit.retry(attempt)

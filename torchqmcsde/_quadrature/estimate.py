@@ -62,6 +62,7 @@ class Estimate:
     replicates: int
     levels: tuple[LevelRow, ...]
     _trusted: bool | Tensor = field(default=True)
+    _choices: str = ""  # the scheme, grids and variance reduction, in a few words
 
     @property
     def converged(self) -> bool:

@@ -9,6 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .sorting import Sorter
+from .warp import Warp
+
 
 class Level(NamedTuple):
     """The size of one path of a level."""
@@ -27,6 +30,7 @@ class Draw(NamedTuple):
     level: int
     head: Tensor  # (dimension, paths, *batch)
     tail: Callable[[int, int], Tensor]  # streamed coordinates first to last, in the same layout
+    sorter: Sorter | None = None  # for sorted paths, the source of the streamed coordinates
 
 
 class Integrand(ABC):
@@ -59,6 +63,13 @@ class Integrand(ABC):
 
     @abstractmethod
     def level(self, index: int) -> Level: ...
+
+    def sorted_level(self, index: int) -> Level | None:
+        """The level's size when its paths are sorted, if they can be. They then run a whole replicate at a time."""
+        return None
+
+    def size(self, index: int, warp: Warp) -> Level:
+        return (warp.sorting and self.sorted_level(index)) or self.level(index)
 
     @abstractmethod
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:

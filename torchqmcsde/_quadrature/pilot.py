@@ -1,31 +1,35 @@
 """A small run on points of its own, which measures the levels and chooses their changes of variable."""
 
-import bisect
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from .allocation import power_of_two_below
+from .allocation import Costs
 from .chunks import Share
 from .engine import integrate
 from .evaluator import Sampling
-from .integrand import Integrand
-from .plan import WEIGHTED_COUNT, LevelPlan
+from .importance import carried_mixture
+from .plan import WEIGHTED_COUNT, LevelPlan, S
 from .rotation import learn_rotation
+from .series import Series
+from .summary import Summary
 from .tally import Tally
-from .warp import PLAIN, Warp
+from .trials import MANY_POINTS, Trials, with_measured_rate
+from .warp import PLAIN, SORTED, Warp, reflectors_onto
 
 PILOT_SEED = (0, 0, 1)  # a user's seed has two words, so the pilot's points are never a call's points
 _REPLICATES = 8
-_FEW_DIMENSIONS = 9  # so few can all be widened; beyond that the weights' own variance takes over
-_SHIFT = 0.7
-_MANY_POINTS = 1024
 _SEARCHING = Warp(1, 2.5)  # for a payoff that the pilot never saw move: it reaches 5 sigma on 2% of paths
-_GRADIENT_PATHS = 128
+_GRADIENT_PATHS, _SORTED_TRIAL = 128, 256
+_USUAL_RATE, _SORTED_RATE = 1.4, 1.8  # the most that one count of points is taken to show
+
+T = TypeVar("T")
 
 
 def output_scale(tallies: Sequence[Tally]) -> Tensor:
@@ -34,140 +38,162 @@ def output_scale(tallies: Sequence[Tally]) -> Tensor:
     return spread.where(spread > 0, math.inf)
 
 
-class _Field:
-    """The warps tried for a level that will get `count` points, best first."""
-
-    def __init__(self, level: int, dimension: int, count: int, toll: float) -> None:
-        self.level, self.dimension, self.count, self._toll = level, dimension, count, toll
-        self.short = min(256, max(WEIGHTED_COUNT, power_of_two_below(count / 4)))
-        self.long = min(2048, max(power_of_two_below(count / 8), 4 * self.short * (toll > 1)))
-        self.results: list[tuple[LevelPlan, Tally]] = []
-
-    def _score(self, plan: LevelPlan) -> float:
-        """Trials are noisy, so a warp must clearly beat the usual winner, which has one widened coordinate.
-
-        Widening them all raises the rate, and so does keeping the problem's own axes. Both show only with more
-        points than a trial has.
-        """
-        widened, turning = plan.warp.widened, 2.0 if self.count > _MANY_POINTS else 0.7
-        gain = (self.count / plan.measured_at) ** (0.1 * min(3, widened) * (widened == self.dimension))
-        handicap = (1 if widened in (1, self.dimension) else 1.6) * (1 if plan.warp.reflectors is None else turning)
-        return plan.variance * handicap * (self._toll if widened else 1) / gain
-
-    def enter(self, plan: LevelPlan, tally: Tally) -> None:
-        bisect.insort(self.results, (plan, tally), key=lambda result: self._score(result[0]))
-
-    @property
-    def finalists(self) -> list[LevelPlan]:
-        """The two best, if a longer trial can be afforded. Where widening is in doubt, the best without it too."""
-        plans = [plan for plan, _ in self.results]
-        if self._toll == 1 or not plans[0].warp.widened:
-            return plans[:2] if self.count >= 32 * self.short else []
-        return [plans[0], next(plan for plan in plans if not plan.warp.widened)]
-
-    @property
-    def best(self) -> Warp:
-        return self.results[0][0].warp
+def likely_rate(warp: Warp, tally: Tally) -> float:
+    """Points that have gained g over iid ones by count n are taken to go on at the rate 1 + log g / log n."""
+    if tally.count < 2 * WEIGHTED_COUNT and not warp.sorting:  # too few to have gained much yet
+        return _USUAL_RATE
+    gain = (tally.spread.square() / tally.count / tally.variance).nan_to_num(math.inf).min().item()
+    rate = 1 + math.log(max(1, gain)) / math.log(max(2, tally.count))
+    return min(rate, _SORTED_RATE if warp.sorting else _USUAL_RATE)
 
 
-class Pilot:
+def _carried(series: Series[S], warp: Warp, source: int, level: int) -> Warp:
+    carry, dimension = partial(series.carried, source=source, target=level), series.level(level).dimension
+    if warp.mixture is not None:
+        return carried_mixture(warp, carry)
+    if warp.sorting:
+        return warp if series.sorted_level(level) else PLAIN
+    warp = replace(warp, widened=min(warp.widened, dimension))
+    if warp.reflectors is None:
+        return warp
+    axes = carry(warp.axes(min(len(warp.reflectors), dimension)))
+    return replace(warp, reflectors=reflectors_onto(torch.linalg.qr(axes.T)[0].T))
+
+
+def inherited(series: Series[S], plans: Sequence[LevelPlan], level: int, usual: Warp = PLAIN) -> Warp:
+    """The warp for a new level, after those of `plans`."""
+    if plans and plans[0].warp.mixture is not None:
+        return _carried(series, plans[0].warp, 0, level)
+    source = max((other for other in range(len(plans)) if series.alike(level, other)), default=None)
+    return usual if source is None else _carried(series, plans[source].warp, source, level)
+
+
+class Pilot(Generic[S]):
     """Holds, for each level met so far, its best `LevelPlan` and its largest `Tally`. Call under `no_grad`.
 
     A level keeps the `usual` warp until `refine` finds a better one.
     """
 
-    def __init__(self, integrand: Integrand, sampling: Sampling, usual: Warp = PLAIN) -> None:
-        self.integrand, self._usual = integrand, usual
+    def __init__(self, series: Series[S], sampling: Sampling, usual: Warp = PLAIN) -> None:
+        self.series, self._usual, self._replicates = series, usual, sampling.replicates
         self.sampling = replace(sampling, seed=PILOT_SEED, replicates=_REPLICATES)
         self.tallies: list[Tally] = []
         self.plans: list[LevelPlan] = []
-        self._worth_tuning = max(WEIGHTED_COUNT, 128 // sampling.replicates)
-        self._training = sampling.replicates == 1 or any(tensor.requires_grad for tensor in integrand.parameters())
-        self._rate = 1.0 if sampling.points == "iid" else 1.4
+        self.training = sampling.replicates == 1 or any(tensor.requires_grad for tensor in series.parameters())
+        self.tuned: list[int] = []
+        self._memo: dict[object, Any] = {}
+
+    def remembered(self, compute: Callable[[], T]) -> T:
+        """The result of this function, kept until a level is measured anew."""
+        if (key := compute.__code__) not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
 
     @property
-    def costs(self) -> list[float]:
-        return [self.integrand.level(index).cost for index in range(len(self.tallies))]
+    def summary(self) -> Summary:
+        return self.remembered(lambda: self.series.summarize(self.tallies))
+
+    @property
+    def costs(self) -> Costs:
+        return self.series.costs([plan.warp for plan in self.plans])
+
+    @property
+    def tunable(self) -> bool:
+        return self.sampling.points != "iid" and not self._usual.mixture and not self.series.diverges(self.tallies)
 
     def survey(self, highest: int, count: int) -> None:
-        """Meet the levels up to `highest`, with the work of `count` points of level 0 for each."""
-        new = range(len(self.tallies), highest + 1)
-        unit = self.integrand.level(0).cost
-        counts = [max(2, count // 8, power_of_two_below(count * unit / self.integrand.level(i).cost)) for i in new]
-        shares = [LevelPlan(self._usual).share(i, count, False) for i, count in zip(new, counts, strict=True)]
-        self.tallies += integrate(self.integrand, shares, self.sampling)
-        if not new.start:
+        """Meet the levels up to `highest`, with about the work of `count` points of level 0 for each."""
+        new, plans = range(len(self.tallies), highest + 1), list(self.plans)
+        for level in new:
+            plans.append(LevelPlan(inherited(self.series, plans, level, self._usual)))
+        counts = {i: _SORTED_TRIAL if plans[i].warp.sorting else self.series.survey_count(i, count) for i in new}
+        self._measure([plans[level].share(level, counts[level], False) for level in new], [plans[i].warp for i in new])
+
+    def _measure(self, shares: Sequence[Share], warps: Sequence[Warp]) -> None:
+        tallies, self._memo = integrate(self.series, shares, self.sampling), {}
+        for share, tally in zip(shares, tallies, strict=True):
+            self.tallies[share.level : share.level + 1] = [tally]
+        if len(self.plans) < 2:
             self.scale = output_scale(self.tallies)
-        self.plans += [self._measured(self._usual, self.tallies[index]) for index in new]
+        for share, warp, tally in zip(shares, warps, tallies, strict=True):
+            self.plans[share.level : share.level + 1] = [self._measured(warp, tally)]
 
     def drop_from(self, level: int) -> None:
-        del self.tallies[level:], self.plans[level:]
+        if level < len(self.tallies):
+            self.tallies, self.plans, self._memo = self.tallies[:level], self.plans[:level], {}
 
     def _measured(self, warp: Warp, tally: Tally) -> LevelPlan:
         variance = (tally.variance / self.scale.square()).mean().item()
-        return LevelPlan(warp, variance if math.isfinite(variance) else math.inf, tally.count, self._rate)
+        rate = 1.0 if self.sampling.points == "iid" else likely_rate(warp, tally)
+        return LevelPlan(warp, variance if math.isfinite(variance) else math.inf, tally.count, rate)
+
+    def hoped_variance(self, level: int, count: int) -> float:
+        """At `count` points. Any warp may keep up its gain for a while, but only sorted paths do so for long."""
+        plan = self.plans[level]
+        near = min(count, 16 * plan.measured_at)
+        rate = max(plan.rate, likely_rate(SORTED, self.tallies[level]))
+        return replace(plan, rate=rate).variance_at(near) * (near / count) ** (rate if plan.warp.sorting else 1.2)
+
+    def with_sorting(self, counts: Sequence[int], least: int) -> "Pilot[S] | None":
+        """A copy in which paths are sorted on every level that allows it, if one of those gets the `least` count."""
+        levels = [level for level in range(len(self.tallies)) if self.series.sorted_level(level)]
+        if max((counts[level] for level in levels), default=0) < least or not self.tallies[0].span.any():
+            return None
+        size = _SORTED_TRIAL * (1 if levels[1:] else 2)
+        shares = [Share(level, size, level, warp=SORTED) for level in levels]
+        other = copy.copy(self)
+        other.tallies, other.plans = list(self.tallies), list(self.plans)
+        other._measure(shares, [SORTED] * len(shares))
+        return None if self.series.diverges(other.tallies) else other
 
     def refine(self, counts: Sequence[int]) -> None:
         """Choose a warp for each level that will get `counts` points: short trials, then a longer final."""
-        if self.sampling.points == "iid":
-            return
         if not self.tallies[0].span.any():
             self.plans[0] = replace(self.plans[0], warp=_SEARCHING)
-        rounding = (8 * torch.finfo(self.integrand.dtype).eps) ** 2
-        fields = [
-            _Field(level, self.integrand.level(level).dimension, count, self._widening_toll(level, count))
+        rounding, least = (8 * torch.finfo(self.series.dtype).eps) ** 2, max(WEIGHTED_COUNT, 128 // self._replicates)
+        tuned = [
+            Trials(level, self.series.level(level).dimension, count, self._widening_handicap(level, count))
             for level, count in enumerate(counts)
-            if count >= self._worth_tuning and rounding < self.plans[level].variance < math.inf
+            if count >= least and rounding < self.plans[level].variance < math.inf
         ]
-        self._race([(f, warp, f.short) for f in fields for warp in self._candidates(f.level)])
-        self._race([(f, warp, f.short) for f in fields if f.count >= 4 * f.short for warp in _shifted(f.best)])
-        finals = [(f, plan, f.long) for f in fields for plan in f.finalists]
-        for field, _, _ in finals:
-            field.results = []
-        self._race([(field, plan.warp, size) for field, plan, size in finals])
-        for field in fields:
-            self.plans[field.level], self.tallies[field.level] = field.results[0]
-        for field, earlier, _ in finals:
-            if earlier.warp is field.best:
-                self.plans[field.level] = _with_measured_rate(earlier, self.plans[field.level])
+        self._try([(each, warp, each.short) for each in tuned for warp in each.candidates(self._rotation(each))])
+        self._try([(each, warp, each.short) for each in tuned for warp in each.shifted])
+        finals = [(each, plan) for each in tuned for plan in each.finalists]
+        for each, _ in finals:
+            each.results = []
+        self._try([(each, plan.warp, each.long) for each, plan in finals])
+        for each in tuned:
+            self.plans[each.level], self.tallies[each.level] = each.results[0]
+        for each, earlier in finals:
+            if earlier.warp is each.best:
+                self.plans[each.level] = with_measured_rate(earlier, self.plans[each.level])
+        self._memo, self.tuned = {}, [each.level for each in tuned]
+        self._pass_on(self.tuned)
 
-    def _widening_toll(self, level: int, count: int) -> float:
+    def _pass_on(self, tuned: Sequence[int]) -> None:
+        """A tuned warp also serves the levels that are alike."""
+        for level, plan in enumerate(self.plans):
+            if level not in tuned and (sources := [other for other in tuned if self.series.alike(level, other)]):
+                self.plans[level] = replace(
+                    plan, warp=_carried(self.series, self.plans[sources[-1]].warp, sources[-1], level)
+                )
+
+    def _widening_handicap(self, level: int, count: int) -> float:
         """How much widening must gain. It seldom helps a bounded payoff, and its weights add noise to gradients."""
-        if self._training and count <= _MANY_POINTS:
+        if self.training and count <= MANY_POINTS:
             return 6.0
-        tally = self.tallies[level]
-        return 2.5 if level == 0 and (tally.span <= 4.5 * tally.spread).all() else 1.0
+        tally, payoff = self.tallies[level], level == 0 or self.series.alike(level, 0)
+        return 2.5 if payoff and (tally.span <= 4.5 * tally.spread).all() else 1.0
 
-    def _candidates(self, level: int) -> list[Warp]:
-        dimension = self.integrand.level(level).dimension
-        rotations: list[Tensor | None] = [None]
-        if dimension > 1:
-            learn = partial(learn_rotation, self.integrand, level, _GRADIENT_PATHS, self.sampling, self.scale)
-            learned = self.sampling.ranks.first(learn)
-            rotations += [] if learned is None else [learned]
-        widenings = {0: 1.0, 1: 1.5} | ({dimension: 1.4} if 1 < dimension <= _FEW_DIMENSIONS else {3: 1.25})
-        return [
-            Warp(widened, scale, reflectors=reflectors)
-            for reflectors in rotations
-            for widened, scale in widenings.items()
-            if widened <= dimension
-        ]
+    def _rotation(self, trials: Trials) -> Tensor | None:
+        if trials.dimension == 1:
+            return None
+        learn = partial(learn_rotation, self.series, trials.level, _GRADIENT_PATHS, self.sampling, self.scale)
+        return self.sampling.agreed(learn)
 
-    def _race(self, entries: Sequence[tuple[_Field, Warp, int]]) -> None:
-        """Try warps, those of one level on the same points, and rank them among the field's results."""
-        shares = [Share(field.level, size, field.level, warp=warp) for field, warp, size in entries]
-        tallies = integrate(self.integrand, shares, self.sampling) if shares else []
-        for (field, warp, _), tally in zip(entries, tallies, strict=True):
-            field.enter(self._measured(warp, tally), tally)
-
-
-def _shifted(warp: Warp) -> list[Warp]:
-    """A lopsided payoff does better with the points moved toward its mass."""
-    return [replace(warp, shift=shift) for shift in (-_SHIFT, _SHIFT)] if warp.widened else []
-
-
-def _with_measured_rate(earlier: LevelPlan, later: LevelPlan) -> LevelPlan:
-    if not (0 < earlier.variance < math.inf and 0 < later.variance < math.inf):
-        return later
-    rate = math.log(earlier.variance / later.variance) / math.log(later.measured_at / earlier.measured_at)
-    return replace(later, rate=min(2.5, max(1.0, (rate + later.rate) / 2)))  # halfway, since it is noisy
+    def _try(self, entries: Sequence[tuple[Trials, Warp, int]]) -> None:
+        """Try warps, those of one level on the same points, and rank them among that level's results."""
+        shares = [Share(trials.level, size, trials.level, warp=warp) for trials, warp, size in entries]
+        tallies = integrate(self.series, shares, self.sampling) if shares else []
+        for (trials, warp, _), tally in zip(entries, tallies, strict=True):
+            trials.enter(self._measured(warp, tally), tally)

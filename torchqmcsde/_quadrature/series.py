@@ -1,41 +1,60 @@
-"""Plans and runs a sum of levels whose length is chosen from the levels themselves."""
+"""What the driver needs to know of a method's levels."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .allocation import allocate, power_of_two_below
-from .chunks import Share
-from .engine import integrate
-from .evaluator import Sampling
+from .allocation import Costs
+from .chunks import power_of_two_below
 from .integrand import Integrand
-from .pilot import Pilot, output_scale
-from .plan import Plan
+from .plan import S
 from .summary import Summary
 from .tally import Tally
+from .warp import Warp
 
 BIAS_SHARE = 0.3  # levels are added until the bias is this part of the error
 
 
-class Series(Integrand):
+class Outlook(NamedTuple):
+    """The ways in which a series could form its value, on levels that may not all have been met."""
+
+    biases: np.ndarray  # (ways, outputs): what would be left with no noise
+    loads: np.ndarray  # (ways, levels, outputs): how each level's variance counts, in the value and in its bias
+    variances: np.ndarray  # (levels, outputs), of one replicate
+    like: Sequence[int]  # for each level, a met one whose count, rate and warp it shares
+    costs: Sequence[float]  # as multiples of that one's
+
+
+class Series(Integrand, Generic[S]):
     """An integrand that can say, from its levels, how much the missing ones would add."""
 
+    setup: S  # all that it takes to build the series again
     shallowest = 0  # the range of the highest level, when it is chosen from the data
     deepest = 0
+    growth = 1  # the levels that are added at a time
 
     @abstractmethod
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
         """`error` stands in for the standard error where the replicates give none."""
 
+    def describe(self, levels: int) -> str:
+        return f"{levels} levels"
+
+    def obstacle(self) -> str:
+        """A sentence on what makes each path dear, if anything does."""
+        return ""
+
     def diverges(self, tallies: Sequence[Tally]) -> bool:
         """Whether more levels would only make things worse."""
         return False
 
-    def load(self, level: int, levels: int) -> float:
-        """How much a level's variance counts toward the whole error: more than 1 if it blurs the bias too."""
-        return 1.0
+    def promising(self, tallies: Sequence[Tally]) -> bool:
+        """Whether a pilot with these tallies can be believed, when other methods are on offer."""
+        return True
 
     def usable(self, tallies: Sequence[Tally]) -> int:
         """How many of the levels to keep. Those that overflowed by diverging are of no use."""
@@ -49,56 +68,39 @@ class Series(Integrand):
         assert summary.evident_bias is not None
         return bool((summary.evident_bias > BIAS_SHARE * error + summary.rounding).any())
 
+    def survey_count(self, level: int, first: int) -> int:
+        """The pilot's points for a level, if level 0 gets `first`."""
+        return max(2, first // 8, power_of_two_below(first * self.level(0).cost / self.level(level).cost))
 
-class Request(NamedTuple):
-    samples: int
-    levels: int | None  # the highest level; None chooses it
+    def floor(self, level: int) -> float:
+        """The least count to go with one point of level 0, whatever the pilot saw.
 
+        A level whose values were all zero still carries a gradient, may hide rare values, and may grow in training.
+        """
+        return min(self.level(level).cost / self.level(0).cost, 2**level) ** -2
 
-def _counts(pilot: Pilot, samples: int, replicates: int) -> tuple[int, ...]:
-    least = power_of_two_below(min(64 / replicates, samples / 64))  # enough to see a level's size
-    return tuple(allocate(pilot.plans, pilot.costs, samples, least))
+    def costs(self, warps: Sequence[Warp]) -> Costs:
+        per_path = [self.size(*entry).cost for entry in enumerate(warps)]
+        return Costs(per_path, list(map(self.floor, range(len(warps)))), [warp.sorting for warp in warps])
 
+    def alike(self, level: int, other: int) -> bool:
+        """Whether two levels are nearly the same function, so that one's warp suits the other. See `carried`."""
+        return False
 
-def _expected_error(plan: Plan, tallies: Sequence[Tally], replicates: int) -> Tensor:
-    return output_scale(tallies).nan_to_num(posinf=0) * plan.error / replicates**0.5
+    def outlook(self, tallies: Sequence[Tally], outputs: Tensor) -> Outlook:
+        """For some `outputs`, by their flat indices. The plain sum has one way; `wants_more` keeps its bias small."""
+        summary = self.summarize(tallies)
+        variances = torch.stack([summary.level_variance(level).flatten()[outputs] for level in range(len(tallies))])
+        loads = np.full((1, *variances.shape), (1 - BIAS_SHARE / 2) ** -2)
+        return Outlook(0 * loads[:, 0], loads, variances.cpu().numpy(), range(len(tallies)), [1.0] * len(tallies))
 
+    def for_rare_events(self, tallies: Sequence[Tally] | None) -> "Series[S] | None":
+        """The series to run under importance sampling, if there is one. It must have `carried`.
 
-def make_plan(series: Series, sampling: Sampling, request: Request, signature: str, setup: dict[str, Tensor]) -> Plan:
-    pilot = Pilot(series, sampling)
-    survey = min(64, max(2, request.samples // 8))
+        Given the `tallies` of a survey under it: a better series, if this one will not do.
+        """
+        return None
 
-    def current() -> Plan:
-        counts = _counts(pilot, request.samples, sampling.replicates)
-        return Plan(signature, tuple(pilot.plans), counts, setup)
-
-    def deepen() -> None:
-        while request.levels is None and series.wants_more(
-            pilot.tallies, _expected_error(current(), pilot.tallies, sampling.replicates)
-        ):
-            pilot.survey(len(pilot.tallies), survey)
-        if request.levels is None:
-            pilot.drop_from(series.usable(pilot.tallies))
-
-    pilot.survey(series.shallowest if request.levels is None else request.levels, survey)
-    deepen()
-    if not series.diverges(pilot.tallies):
-        pilot.refine(current().counts)
-        deepen()
-    return current()
-
-
-def run_plan(series: Series, plan: Plan, sampling: Sampling, extend: bool) -> Summary:
-    """With `extend`, add levels while the bias matters: the model may have changed since the pilot."""
-    shares = plan.shares(jittered=sampling.replicates > 1 and sampling.points != "iid")
-    tallies = integrate(series, shares, sampling, profiled=sampling.replicates > 1 or series.deepest > 0)
-    if not series.deepest:
-        return series.summarize(tallies)
-    while True:
-        error = None if sampling.replicates > 1 else _expected_error(plan, tallies, 1)
-        summary = series.summarize(tallies[: series.usable(tallies)] if extend else tallies, error)
-        if not (extend and series.wants_more(tallies, summary.stderr if error is None else error)):
-            return summary
-        level, last = len(tallies), tallies[-1].count
-        count = max(last // 4, min(last, 64 // sampling.replicates), 1)
-        tallies += integrate(series, [Share(level, count, level)], sampling)
+    def carried(self, shifts: Tensor, source: int, target: int) -> Tensor:
+        """Shifts `(k, D)` of one level's coordinates, as shifts that move another level's paths alike."""
+        raise NotImplementedError

@@ -1,6 +1,6 @@
-"""Combines the levels' tallies into a value, an error bar, and reasons to doubt them."""
+"""Combines the levels' tallies into a value, an error bar, and reasons to distrust them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -13,11 +13,12 @@ from .tally import Tally, replicate_variance
 
 _NORMAL_RESOLUTION = 2.0**-28  # the error in a mean from normals that come on a grid of 30 bits
 _FEWEST_CARRIERS = 4
+_UNGUIDED_CARRIERS = 256  # an eighth of the paths are plain
 
 
 def _missed_jump(tally: Tally) -> Tensor:
     """Replicates that agree exactly, on paths that do not, have all missed the same jump: the rule of three."""
-    return (tally.variance == 0) * (1.5 * tally.span / tally.paths) ** 2
+    return (tally.variance == 0) * (1.5 * tally.jump / tally.paths) ** 2
 
 
 class Diagnostic(NamedTuple):
@@ -79,19 +80,25 @@ class Summary:
         variance = replicate_variance(self._totals.detach()) / self.replicates
         if self.replicates == 1:
             return variance
-        missed = sum(self._hidden)
+        coefficients = self.coefficients or [1.0] * len(self.tallies)
+        missed = sum(c**2 * hidden for c, hidden in zip(coefficients, self._hidden, strict=True))
         return (variance + missed + self.rounding.square()).sqrt()
 
     def level_variance(self, level: int) -> Tensor:
-        """What a level adds to the variance of one replicate."""
-        tally = self.tallies[level]
-        return (tally.variance + self._hidden[level] * self.replicates) * (
-            1 if self.coefficients is None else self.coefficients[level] ** 2
-        )
+        """Of one replicate."""
+        return self.tallies[level].variance + self._hidden[level] * self.replicates
+
+    def _weighted(self, parts: Iterable[Tensor]) -> Tensor:
+        coefficients = self.coefficients or [1.0] * len(self.tallies)
+        return torch.stack([(c * part).abs() for c, part in zip(coefficients, parts, strict=True)])
+
+    @property
+    def flagged(self) -> bool:
+        return any(diagnostic.mask.any() for diagnostic in self.diagnostics)
 
     @cached_property
     def size(self) -> Tensor:
-        return torch.stack([tally.size for tally in self.tallies]).sum(0)
+        return self._weighted(tally.size for tally in self.tallies).sum(0)
 
     @cached_property
     def constant(self) -> Tensor:
@@ -103,10 +110,20 @@ class Summary:
     @property
     def rare(self) -> Tensor:
         """Outputs that a handful of paths carry, although many were drawn."""
-        peak = torch.stack([tally.peak for tally in self.tallies]).amax(0)
+        peak = self._weighted(tally.peak for tally in self.tallies).amax(0)
         return (peak * _FEWEST_CARRIERS > self.size) & (self.tallies[0].paths >= 256)
 
-    def estimate(self, method: str, trusted: bool | Tensor) -> Estimate:
+    @property
+    def unguided(self) -> Tensor:
+        """Outputs that a mixture may miss in part, and that too few of its plain paths meet to make up for that."""
+        first = self.tallies[0]
+        return (
+            (first.carriers * max(tally.paths for tally in self.tallies) < _UNGUIDED_CARRIERS)
+            & (first.span > 0)
+            & first.partial
+        )
+
+    def estimate(self, method: str, trusted: bool | Tensor, choices: str = "") -> Estimate:
         stderr = self.stderr.to(self.dtype)
         value = self.value.to(self.dtype)
         if len(self.tallies) == 1:
@@ -118,4 +135,4 @@ class Summary:
             rows = [LevelRow(i, tally.paths, means[i], errors[i]) for i, tally in enumerate(self.tallies)]
         bias = None if self.bias is None else self.bias.to(self.dtype)
         paths = sum(row.paths for row in rows)
-        return Estimate(value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted)
+        return Estimate(value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted, choices)

@@ -41,11 +41,12 @@ class Tally:
     sums: Tensor  # (R, *shape), differentiable
     weights: Tensor | None  # broadcasts to sums; None if every weight is 1
     profile: Tensor | None  # (5, *shape), for diagnosis
+    partial: bool = False  # whether the paths come from a mixture that is not complete
 
     def __add__(self, other: "Tally") -> "Tally":
         weights = None if self.weights is None or other.weights is None else self.weights + other.weights
         profile = None if other.profile is None else merge_profiles(self.profile, other.profile)
-        return Tally(self.count + other.count, self.sums + other.sums, weights, profile)
+        return Tally(self.count + other.count, self.sums + other.sums, weights, profile, self.partial)
 
     @property
     def paths(self) -> int:
@@ -85,6 +86,16 @@ class Tally:
     def peak(self) -> Tensor:
         """The largest part of the mean that a single path holds."""
         return self._row(2) / self._weight
+
+    @property
+    def jump(self) -> Tensor:
+        """The most that one path's weighted value may change by."""
+        return self.span.minimum(2 * self.paths * self.peak)
+
+    @property
+    def carriers(self) -> Tensor:
+        """The share of plain paths that would carry the mean: the chance of the event, for a digital."""
+        return (self.size.square() / (self._row(1) / self._weight)).nan_to_num(0)
 
     @cached_property
     def _weight(self) -> Tensor | int:

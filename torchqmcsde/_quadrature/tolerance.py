@@ -1,22 +1,21 @@
-"""Adds points and levels until sampling error and bias together meet a tolerance."""
+"""The stopping rule that adds points and levels until sampling error and bias together meet a tolerance."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
 from .._points import MAX_POINTS
-from .allocation import allocate_for, doubled
-from .chunks import Share
-from .engine import integrate
 from .estimate import t_quantile
 from .evaluator import Sampling
+from .forecast import Forecast, forecast
 from .pilot import Pilot
-from .plan import WEIGHTED_COUNT, LevelPlan
-from .series import BIAS_SHARE, Series
+from .plan import WEIGHTED_COUNT, LevelPlan, Plan
+from .series import Series
+from .stopping import Effort, Review, Shortfall, StoppingRule
 from .summary import Summary
 from .tally import Tally
 from .warp import PLAIN, Warp
@@ -24,19 +23,34 @@ from .warp import PLAIN, Warp
 DEFAULT_RTOL = 1e-3
 # Stopping at the first small error bar favours bars that are small by chance. This margin pays for that.
 _MARGIN = 1.2
-_GROWTH = 8  # the most that a round multiplies the work by
-_SURVEY = 64
-_TUNING_SURVEYS = 16  # the time that refining the pilot may take
-_TUNING_PAYS = 4096  # points of level 0, in each replicate, whose work equals that of refining the pilot
+_GROWTH = 6  # the most that a round multiplies the work by
+_NEAREST_GOAL = 1 / 64  # of the present error. Levels for a goal further off can wait: the budget may end first.
+_TUNING_SURVEYS = 6  # the time that tuning may take
+_TUNING_PAYS = 4096  # points of level 0, in each replicate, whose work equals that of tuning
+_LEAST_COUNT = 8
+_CAUTION = 1.5  # levels that have not been met must promise this gain
+_MINOR_LEVEL = 5  # a level with less than one part in so many of the work is not tuned
+_TYPICAL_DIMENSION = 12  # with fewer coordinates, a level says little of the warp for a finer one
 
 
-@dataclass(frozen=True)
-class Goal:
+@dataclass
+class Tolerance(StoppingRule):
+    """`unsure` marks the outputs of a summary whose error bar means nothing yet, given their tolerance."""
+
+    sampling: Sampling
     atol: Tensor | None
     rtol: float | None
     confidence: float
     work: float  # the budget for one replicate, in the units of `Level.cost`
-    deadline: float = math.inf
+    unsure: Callable[[Summary, Tensor], Tensor]
+
+    def __post_init__(self) -> None:
+        self.usual = PLAIN if self.sampling.points == "iid" else Warp(1, 1.4)
+        self.sorts_from = 256
+
+    @cached_property
+    def _reach(self) -> float:
+        return _MARGIN * t_quantile(self.confidence, self.sampling.replicates)
 
     def tolerance(self, summary: Summary) -> Tensor:
         size = summary.value.detach().abs()
@@ -44,186 +58,131 @@ class Goal:
             return DEFAULT_RTOL * size.maximum(0.1 * summary.tallies[0].spread)
         return (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
 
+    def error(self, summary: Summary) -> Tensor:
+        assert summary.bias is not None
+        # The allowance for the bias is itself a margin on one side of the interval, so the two do not add up.
+        return (self._reach / _MARGIN * summary.stderr + summary.bias).maximum(self._reach * summary.stderr)
 
-class Shortfall(NamedTuple):
-    """Why a climb stopped early, and how far it was from its goal."""
-
-    cause: str  # "precision", "seconds", "work" or "levels"
-    error: float  # at the output that is furthest off
-    tolerance: float
-    more_work: float  # the factor that would be needed
-
-
-class Climb:
-    """One method's way to a goal: a pilot, then rounds that extend the same point sequences."""
-
-    def __init__(self, build: Callable[[], Series], sampling: Sampling, goal: Goal) -> None:
-        self._build, self.sampling, self.goal = build, sampling, goal
-        self.series = series = build()
-        self._warping = sampling.points != "iid"
-        self._reach = _MARGIN * t_quantile(goal.confidence, sampling.replicates)
-        self._pilot = Pilot(series, sampling, Warp(1, 1.4) if self._warping else PLAIN)
-        began = time.monotonic()
-        self._pilot.survey(series.shallowest, _SURVEY)
-        self._deepen()
-        self._survey_seconds = sampling.ranks.first(lambda: time.monotonic() - began)
-        self._refined = False
-        self._outlook: tuple[list[LevelPlan], list[int]] | None = None
-
-    def _seconds_left(self) -> float:
-        return self.sampling.ranks.first(lambda: self.goal.deadline - time.monotonic())
-
-    def _pilot_summary(self) -> Summary:
-        return self.series.summarize(self._pilot.tallies)
+    def resolves(self, summary: Summary) -> bool:
+        """Whether the integrand itself is fine enough."""
+        return not (4 * self._reach * summary.resolution * summary.tallies[0].spread > self.tolerance(summary)).any()
 
     def _target(self, summary: Summary) -> Tensor:
         """The tolerance, or what the dtype allows if that is more."""
-        return self.goal.tolerance(summary).maximum(2 * self._reach * summary.rounding)
+        return self.tolerance(summary).maximum(2 * self._reach * summary.rounding)
 
-    def _deepen(self) -> None:
-        pilot = self._pilot
-        while self._seconds_left() > 0:
-            summary = self._pilot_summary()
-            # The pilot cannot tell a value from 0 below its own error, and goes no deeper than the budget could.
-            if not self.series.wants_more(pilot.tallies, self._target(summary).maximum(summary.stderr / 1000)):
-                return
-            pilot.survey(len(pilot.tallies), _SURVEY)
+    def _seconds_left(self) -> float:
+        return self.sampling.ranks.first(lambda: self.sampling.deadline.seconds_left)
 
-    @property
-    def viable(self) -> bool:
-        """Whether the pilot's levels are finite and behave, and the integrand is fine enough for the goal."""
-        summary = self._pilot_summary()
-        coarse = 4 * self._reach * summary.resolution * summary.tallies[0].spread > self.goal.tolerance(summary)
-        return bool(summary.finite and not coarse.any()) and not any(
-            diagnostic.mask.any() for diagnostic in summary.diagnostics
+    def _forecast(self, series: Series[Any], plans: Sequence[LevelPlan], summary: Summary, done: bool) -> Forecast:
+        # Levels that were only just met are mostly noise, which is no ground for going further still.
+        newest = range(len(plans) - series.growth, len(plans))
+        fresh = len(plans) > series.shallowest + 1 and all(
+            summary.tallies[i].count <= summary.tallies[i - series.growth].count // 8
+            or summary.tallies[i].count <= self.survey_count
+            for i in newest
         )
-
-    def _costs(self, levels: int) -> list[float]:
-        return [self.series.level(index).cost for index in range(levels)]
-
-    def _work(self, counts: Sequence[int]) -> float:
-        return sum(count * cost for count, cost in zip(counts, self._costs(len(counts)), strict=True))
-
-    def _scaled(self, plans: Sequence[LevelPlan], summary: Summary) -> list[LevelPlan]:
-        """The levels' variances, in units of the most that one replicate may have."""
-        target = self._target(summary)
         assert summary.evident_bias is not None
-        room = (target - summary.evident_bias).maximum((1 - BIAS_SHARE) * target) / self._reach
-        allowed = room.square() * self.sampling.replicates
-        scaled = []
-        for level, (plan, tally) in enumerate(zip(plans, summary.tallies, strict=True)):
-            variance = summary.level_variance(level) * self.series.load(level, len(plans)) / allowed
-            scaled.append(replace(plan, variance=variance.nan_to_num(0, 0).max().item(), measured_at=tally.count))
-        return scaled
-
-    def _forecast(self, work: float) -> list[int]:
-        """The counts that should meet the goal, or those that `work` affords."""
-        if self._outlook is None:
-            plans = self._scaled(self._pilot.plans, self._pilot_summary())
-            self._outlook = plans, allocate_for(plans, self._costs(len(plans)), [2] * len(plans), 1e30)
-        plans, counts = self._outlook
-        return (
-            counts
-            if self._work(counts) <= work
-            else allocate_for(plans, self._costs(len(plans)), [2] * len(plans), work)
+        blind = fresh and not (summary.evident_bias > self._target(summary)).any()
+        target = self._target(summary).maximum(_NEAREST_GOAL / _GROWTH ** (not done) * summary.stderr)
+        return forecast(
+            series,
+            plans,
+            summary,
+            target,
+            self._reach / _MARGIN / self.sampling.replicates**0.5,
+            done,
+            1e9 if blind else _CAUTION,
         )
 
-    @property
-    def surveyed(self) -> Sequence[Tally]:
-        return self._pilot.tallies
+    def _piloted(self, pilot: Pilot[Any]) -> Forecast:
+        return pilot.remembered(lambda: self._forecast(pilot.series, pilot.plans, pilot.summary, done=False))
 
-    @property
-    def expected_work(self) -> float:
-        return self._work(self._forecast(math.inf))
+    def wants_more(self, pilot: Pilot[Any]) -> bool:
+        """The pilot cannot tell a value from 0 below its own error, and goes no deeper than the budget could."""
+        error = self._target(pilot.summary).maximum(pilot.summary.stderr / 1000)
+        return self._seconds_left() > 0 and pilot.series.wants_more(pilot.tallies, error)
 
-    @property
-    def pilots_ahead(self) -> float:
-        """The expected work, in units of what it takes to tune a method."""
-        return self.expected_work / (_TUNING_PAYS * self._costs(1)[0])
+    def price(self, pilot: Pilot[Any]) -> float:
+        """The work ahead."""
+        return self._piloted(pilot).work
 
-    def refined(self) -> "Climb":
-        """Tune the levels, once, as far as the work ahead repays it."""
-        if not self._refined and self._seconds_left() > _TUNING_SURVEYS * self._survey_seconds:
-            counts = [] if self.pilots_ahead <= 1 else self._forecast(self.goal.work)
-            works = [count * cost for count, cost in zip(counts, self._costs(len(counts)), strict=True)]
-            self._pilot.refine(
-                [count // 4 * (20 * work > sum(works)) for count, work in zip(counts, works, strict=True)]
+    def tunings_ahead(self, pilot: Pilot[Any]) -> float:
+        """The work ahead, in units of what it takes to tune a method."""
+        return self.price(pilot) / (_TUNING_PAYS * pilot.costs.per_path[0])
+
+    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float) -> Sequence[int]:
+        if self._seconds_left() <= _TUNING_SURVEYS * seconds or self.tunings_ahead(pilot) <= 1:
+            return []
+        counts, costs = self._piloted(pilot).counts(min(price, self.work)), pilot.costs
+        works = [count * cost for count, cost in zip(counts, costs.per_path, strict=True)]
+        counts = [count // 4 * (work > sum(works) / _MINOR_LEVEL) for count, work in zip(counts, works, strict=True)]
+        for level in range(len(counts)):  # of levels that are alike, only the cheapest that stands for them is tuned
+            alike = [other for other in range(len(counts)) if pilot.series.alike(level, other)]
+            stand_in = next(
+                (other for other in alike if pilot.series.level(other).dimension >= _TYPICAL_DIMENSION), level
             )
-            self._outlook = None
-        self._refined = True
-        return self
+            if stand_in < level:
+                counts[stand_in], counts[level] = max(counts[stand_in], counts[level]), 0
+        return counts
 
-    def limited(self, work: float) -> "Climb":
-        """Give up after `work`, if the goal allows more."""
-        self.goal = replace(self.goal, work=min(work, self.goal.work))
-        return self
-
-    def _first_shares(self) -> list[Share]:
+    def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]:
         """Half the forecast, or less, since the forecast is rough."""
-        surveyed = self._work([tally.paths for tally in self.surveyed]) / self.sampling.replicates
-        in_time = surveyed * self._seconds_left() / max(self._survey_seconds, 1e-6)
-        first = self._forecast(min(self.goal.work, 2 * _TUNING_PAYS * self._costs(1)[0], in_time))
-        final, shares = self._forecast(self.goal.work), []
-        for level, plan in enumerate(self._pilot.plans):
-            least = WEIGHTED_COUNT if level == 0 or final[level] >= 2 * WEIGHTED_COUNT else 8
-            shares.append(plan.share(level, max(first[level] // 2, least), self._warping))
-        return shares
+        surveyed = pilot.costs.work([tally.paths for tally in pilot.tallies]) / self.sampling.replicates
+        in_time, ahead = surveyed * self._seconds_left() / max(seconds, 1e-6), self._piloted(pilot)
+        small = 2 * _TUNING_PAYS * pilot.costs.per_path[0]
+        first = ahead.counts(min(self.work, in_time, small if ahead.deeper else max(small, ahead.work / _GROWTH)))
+        final = ahead.counts(self.work)
+        least = [self._least(pilot.series, pilot.plans, level) for level in range(len(first))]
+        return [
+            max(n // 2, floor, WEIGHTED_COUNT * (last >= 2 * WEIGHTED_COUNT))
+            for n, floor, last in zip(first, least, final, strict=True)
+        ]
 
-    def run(self, unsure: Callable[[Summary], Tensor]) -> tuple[Summary, Shortfall | None]:
-        """Work to the goal. `unsure` marks outputs whose error bar means nothing yet."""
-        self.series = self._build()  # the pilot's was built with no graph
-        plans, shares, began = list(self._pilot.plans), self._first_shares(), time.monotonic()
-        tallies = integrate(self.series, shares, self.sampling)
-        while True:
-            summary = self.series.summarize(tallies)
-            assert summary.bias is not None
-            if not summary.finite or self.series.diverges(tallies):
-                return summary, None
-            target, counts = self._target(summary), [tally.count for tally in tallies]
-            error = self._reach * summary.stderr + summary.bias
-            accurate, spent = bool((error <= target).all()), self._work(counts)
-            precise = bool((self.goal.tolerance(summary) >= target).all())
-            flagged = any(diagnostic.mask.any() for diagnostic in summary.diagnostics)
-            if accurate and not flagged and (spent * _GROWTH**2 > self.goal.work or not unsure(summary).any()):
-                return summary, None if precise else self._shortfall("precision", summary, error)
-            affordable = spent * (
-                1 + self._seconds_left() / self.sampling.ranks.first(lambda: time.monotonic() - began)
-            )
-            budget = self.goal.work if precise else self.goal.work / _GROWTH**2
-            limit = min(budget, affordable)
-            wanted = self._next_counts(plans, summary, counts, limit, accurate and not flagged)
-            if wanted == counts or self._work(wanted) > limit or max(wanted) > MAX_POINTS:
-                cause = "seconds" if limit < budget else "work" if self._work(wanted) > limit else "levels"
-                met = accurate and precise
-                return summary, None if met else self._shortfall(cause if precise else "precision", summary, error)
-            if len(wanted) > len(counts):
-                plans.append(LevelPlan(rate=plans[-1].rate))
-                shares.append(Share(len(counts), wanted[-1], len(counts)))
-                tallies += integrate(self.series, shares[-1:], self.sampling)
-                continue
-            more = [s._replace(start=n, count=w - n) for s, n, w in zip(shares, counts, wanted, strict=True) if w > n]
-            for share, tally in zip(more, integrate(self.series, more, self.sampling), strict=True):
-                tallies[share.level] += tally
+    def _least(self, series: Series[Any], plans: Sequence[LevelPlan], level: int) -> int:
+        """Half the survey's points, which is as many paths."""
+        return max(
+            WEIGHTED_COUNT if plans[0].warp.mixture else _LEAST_COUNT,
+            series.survey_count(level, self.survey_count) // 2,
+        )
 
-    def _next_counts(
-        self, plans: Sequence[LevelPlan], summary: Summary, counts: list[int], limit: float, searching: bool
-    ) -> list[int]:
-        """One entry more than `counts` asks for a new level, and `counts` itself means that nothing would help."""
-        if searching:
-            return [4 * counts[0], *counts[1:]]
-        target, spent = self._target(summary), self._work(counts)
-        # While sampling error is far larger, the bias can wait: the budget may end first.
-        if self.series.wants_more(summary.tallies, target.maximum(summary.stderr)):
-            return [*counts, max(8, counts[-1] // 8)]
-        assert summary.bias is not None and summary.evident_bias is not None
-        if (summary.evident_bias > target.maximum(8 * summary.stderr)).any():
+    def review(self, series: Series[Any], plan: Plan[Any], tallies: Sequence[Tally], effort: Effort) -> Review:
+        summary = series.summarize(tallies)
+        if not summary.finite or series.diverges(tallies):
+            return Review(summary)
+        tolerance, target, counts = self.tolerance(summary), self._target(summary), [tally.count for tally in tallies]
+        accurate, precise = bool((self.error(summary) <= target).all()), bool((tolerance >= target).all())
+        settled = accurate and not summary.flagged
+        if settled and (effort.work * _GROWTH**2 > self.work or not self.unsure(summary, tolerance).any()):
+            return Review(summary, None, None if precise else Shortfall.PRECISION)
+        in_time = effort.work * self._seconds_left() / self.sampling.ranks.first(lambda: effort.seconds)
+        in_budget = (self.work if precise else self.work / _GROWTH**2) - effort.work
+        left, warps = min(in_time, in_budget), [level.warp for level in plan.levels]
+        if settled:
+            wanted = [4 * count if series.alike(level, 0) or not level else count for level, count in enumerate(counts)]
+        else:
+            wanted = self._next_counts(series, plan, summary, min(left, (_GROWTH - 1) * effort.work))
+        costs = series.costs((warps + warps[-series.growth :] * len(wanted))[: len(wanted)])
+        if wanted != counts and costs.increment(counts, wanted) <= left and max(wanted) <= MAX_POINTS:
+            return Review(summary, wanted)
+        cause = Shortfall.LEVELS if wanted == counts else Shortfall.SECONDS if in_time < in_budget else Shortfall.WORK
+        return Review(summary, None, Shortfall.PRECISION if not precise else None if accurate else cause)
+
+    def _next_counts(self, series: Series[Any], plan: Plan[Any], summary: Summary, work: float) -> list[int]:
+        """For about that much more work. The present counts mean that nothing would help."""
+        ahead, counts = (
+            self._forecast(series, plan.levels, summary, done=True),
+            [tally.count for tally in summary.tallies],
+        )
+        assert summary.evident_bias is not None
+        target, steps = self._target(summary), math.ceil(ahead.deeper / series.growth)
+        stuck = ahead.hopeless and len(counts) <= series.deepest and (summary.evident_bias > target).any()
+        if steps or stuck or series.wants_more(summary.tallies, target.maximum(summary.stderr)):
+            for level in range(len(counts), len(counts) + max(1, steps) * series.growth):
+                counts.append(max(self._least(series, plan.levels, level), counts[level - series.growth] // 16))
             return counts
-        scaled, costs = self._scaled(plans, summary), self._costs(len(counts))
-        wanted = allocate_for(scaled, costs, counts, min(limit, _GROWTH * spent))
-        return wanted if wanted != counts else doubled(scaled, costs, counts)
-
-    def _shortfall(self, cause: str, summary: Summary, error: Tensor) -> Shortfall:
-        tolerance = self.goal.tolerance(summary).expand_as(error).flatten()
-        worst = (error.flatten() / tolerance).nan_to_num(0).argmax()
-        found, wanted = error.flatten()[worst].item(), tolerance[worst].item()
-        return Shortfall(cause, found, wanted, min(1e12, found / wanted if wanted else math.inf) ** 1.5)
+        if ahead.hopeless and (summary.evident_bias > self._target(summary).maximum(8 * summary.stderr)).any():
+            return counts
+        if summary.flagged and (self.error(summary) <= self._target(summary)).all() and len(counts) > series.deepest:
+            return counts
+        return ahead.counts(work, at_least_one=True)

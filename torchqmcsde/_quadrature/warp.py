@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from .mixture import Mixture
+
 
 @dataclass(frozen=True, eq=False)
 class Warp:
@@ -16,17 +18,43 @@ class Warp:
 
     The rotation is a product of k Householder reflections, at cost O(k D). It is orthogonal whatever
     `reflectors` `(k, D)` holds, so a stale or rounded plan cannot bias the result.
+
+    A `mixture` moves the leading coordinates before the rotation. `sorting` stands alone: it asks for sorted paths.
     """
 
     widened: int = 0
     scale: float = 1.0
     shift: float = 0.0
     reflectors: Tensor | None = None
+    mixture: Mixture | None = None
+    sorting: bool = False
     _factors: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = field(
         default_factory=dict, init=False, repr=False
     )
 
-    def widen(self, normals: Tensor, jitter: Tensor | None) -> Tensor | None:
+    @property
+    def weighted(self) -> bool:
+        return bool(self.widened) or self.mixture is not None
+
+    @property
+    def partial(self) -> bool:
+        return self.mixture is not None and not self.mixture.complete
+
+    @property
+    def selectors(self) -> int:
+        """The coordinates that it takes for itself, ahead of the level's."""
+        return int(self.mixture is not None)
+
+    def apply(self, normals: Tensor, jitter: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The level's coordinates and weights, from `normals` `(selectors + D, paths, items)`, which it overwrites."""
+        head = normals[self.selectors :] if self.selectors else normals
+        weights = self._widen(head, jitter)
+        if self.mixture is not None:
+            ratios = self.mixture.move(head.view(len(head), -1), normals[0].flatten()).view_as(normals[0])
+            weights = ratios if weights is None else weights * ratios
+        return self.rotate(head), weights
+
+    def _widen(self, normals: Tensor, jitter: Tensor | None) -> Tensor | None:
         """Widen `normals` `(D, paths, items)` in place, with `jitter` added to the shift. Returns weights."""
         if not self.widened and jitter is None:
             return None
@@ -43,6 +71,11 @@ class Warp:
             flat = normals.view(len(normals), -1)
             flat.addmm_(left, right @ flat, alpha=-1)
         return normals
+
+    def axes(self, count: int) -> Tensor:
+        """The directions `(count, D)` onto which it turns its leading coordinates."""
+        assert self.reflectors is not None
+        return self.rotate(torch.eye(self.reflectors.shape[1], count, dtype=torch.float64, device="cpu")).T
 
     def factors(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
         """The rotation as I - left @ right (the compact WY form), cached on the device."""
@@ -61,4 +94,4 @@ def reflectors_onto(directions: Tensor) -> Tensor:
     return packed.tril(-1).T.contiguous().fill_diagonal_(1.0).float()
 
 
-PLAIN = Warp()
+PLAIN, SORTED = Warp(), Warp(sorting=True)

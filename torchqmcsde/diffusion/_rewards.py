@@ -83,6 +83,7 @@ class ExpectedReward(nn.Module):
 
     def _run(self, x: Tensor | None, t: Any, condition: Any) -> Run:
         run = Run(self.model, x, t, condition)
+        run.sde._sampler = True
         run.sde.add_module("owner", self)  # so that the reward's parameters are found
         return run
 

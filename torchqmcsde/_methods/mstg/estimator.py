@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
 from typing_extensions import Unpack
 
 from ..._model import arguments
@@ -17,12 +16,13 @@ from ..._quadrature.engine import integrate
 from ..._quadrature.evaluator import Sampling
 from ..._quadrature.summary import Diagnostic, Summary
 from ..estimator import DEFAULT_SAMPLES, Estimator
+from ..method import Method, Unsuitable
 from ..options import SharedOptions, checked_sde
 from ..stepping.time_profile import examine_time
 from . import decay
 from .frame import ALTERNATIVE
 from .levels import MSTGLevels
-from .reference import fit_reference
+from .reference import Reference, fit_reference
 
 MAX_LEVELS = 64
 
@@ -34,12 +34,14 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
             "MSTG needs additive noise, but this diffusion is a function that may depend on the state. If it "
             f"ignores x, say so with tq.SDE(..., additive=True). {ALTERNATIVE}"
         )
+    if sde.lower is not None or sde.upper is not None:
+        return f"MSTG takes no bounds: its Gaussian steps cannot keep to them. {ALTERNATIVE}"
     if isinstance(payoff, PathPayoff):
         return f"MSTG takes no PathPayoff: its random grid passes no fixed times. {ALTERNATIVE}"
     return None
 
 
-def gradient_refusal(problem: Problem) -> str | None:
+def _gradient_refusal(problem: Problem) -> str | None:
     """Its times are fractions of the horizon, so autograd would not see them cross a jump."""
     if problem.check and problem.horizon.requires_grad:
         with problem.dry_run():
@@ -62,7 +64,25 @@ def poisson_shares(samples: int, intensity: float, highest: int) -> list[float]:
     return shares
 
 
-class MSTG(Estimator):
+class StochasticGrid(Method[Reference]):
+    name, provisional = "MSTG", True  # a pilot can miss heavy tails in its levels
+
+    def __init__(self, problem: Problem, traits: Traits) -> None:
+        super().__init__(problem, traits)
+        self.refusal = refusal(problem.sde, problem.payoff) or _gradient_refusal(problem)
+
+    def setup(self) -> Reference:
+        if self.refusal:
+            raise Unsuitable(self.refusal)
+        return fit_reference(self.problem)
+
+    def series(self, setup: Reference | None) -> MSTGLevels:
+        if self.refusal:
+            raise Unsuitable(self.refusal)
+        return MSTGLevels(self.problem, self.traits, setup)
+
+
+class MSTG(Estimator[Reference]):
     """The multilevel stochastic time grid, for additive noise. It has no time-step bias.
 
     The mean is a series whose level n takes n + 1 steps on a random grid. The levels fall off like 1/n!, so a
@@ -75,6 +95,8 @@ class MSTG(Estimator):
         beta: The paper's rate of jumps. It only shares out the paths, and only with `variance_reduction=False`.
         (shared)
     """
+
+    _setup_type = Reference
 
     def __init__(
         self,
@@ -94,28 +116,21 @@ class MSTG(Estimator):
         self._beta = arguments.positive("beta", beta)
 
     def _settings(self) -> dict[str, Any]:
-        return {"levels": self._request.levels, "beta": self._beta}
+        return {"levels": self._levels, "beta": self._beta}
 
-    def _admit(self, problem: Problem) -> None:
-        if reason := gradient_refusal(problem):
-            raise ValueError(reason)
-
-    def _setup(self, problem: Problem, traits: Traits, sampling: Sampling) -> dict[str, Tensor]:
-        return fit_reference(problem)
-
-    def _series(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> MSTGLevels:
-        return MSTGLevels(problem, traits, setup)
+    def _method(self, problem: Problem, traits: Traits) -> StochasticGrid:
+        return StochasticGrid(problem, traits)
 
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
         """Level n takes the next floor(m p_n) points of one set, and their sum is divided by m p_n."""
         t0, t1 = problem.given_times
         # Batch items share the counts, and no item's value may depend on another's horizon.
         horizon = 1.0 if t0.ndim or t1.ndim or t0.is_meta or t1.is_meta else abs(t1.item() - t0.item())
-        samples, levels = self._request
+        samples, levels = self._samples, self._levels
         ideal = poisson_shares(samples, self._beta * horizon, MAX_LEVELS if levels is None else levels)
         counts = [math.floor(share) for share in ideal]
         shares = [Share(n, max(1, count), 0, start=sum(counts[:n])) for n, count in enumerate(counts)]
-        series = self._series(problem, traits, None)
+        series = StochasticGrid(problem, traits).series(None)
         tallies = integrate(series, shares, sampling)
         kept = [count / share if count else 0.0 for count, share in zip(counts, ideal, strict=True)]
         error = None if sampling.replicates > 1 else tallies[0].spread / samples**0.5

@@ -5,15 +5,12 @@ from torch import Tensor
 
 from ..._model.linear import Linear
 from ..._model.problem import Problem
+from ..method import Unsuitable
 from .flow import Flow, steady_flow
 from .timed_noise import TimedNoise, tabulate
 
 _WORST_CONDITION = 1e6
 ALTERNATIVE = "Use time stepping instead: tq.expectation or tq.Multilevel."
-
-
-class Unsuitable(ValueError):
-    """MSTG cannot take this problem, although time stepping can."""
 
 
 def _singular(detail: str) -> Unsuitable:

@@ -13,6 +13,7 @@ from ..._model.linear import with_outputs
 from ..._model.payoffs import RunningCost
 from ..._model.probe import Traits
 from ..._model.problem import Problem
+from ..._quadrature.importance import rare_outputs
 from ..._quadrature.integrand import Draw, Level
 from ..._quadrature.summary import Summary
 from ..._quadrature.tally import Tally
@@ -21,8 +22,10 @@ from . import branching, decay
 from .flow import Flow
 from .frame import Frame
 from .jumps import Jump, StickJumps, TextbookJumps, shortened, survival
+from .reference import Reference
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
+_MOST_PROMISING = 8  # levels. A series that needs more has tails too heavy for a pilot.
 _FEW_ROWS = 16  # fewer are not worth a compiled call
 
 _Reader = Callable[[Tensor, Tensor], Tensor]
@@ -39,7 +42,7 @@ class _Tree(NamedTuple):
         return _Tree(self.y[:, :, which], self.residual[:, :, which], self.weight[:, which])
 
 
-class MSTGLevels(ModelLevels):
+class MSTGLevels(ModelLevels[Reference]):
     """Level n corrects a path with a frozen drift for n changes of that drift, at uniform random times.
 
     Its value is g(X_T) times, for each change, a weight for the derivative along that change, over n!. Rows are
@@ -47,14 +50,14 @@ class MSTGLevels(ModelLevels):
 
     A running cost is read once, at a uniform time within the last step, and weighted by that step's length.
 
-    `setup` holds the frame's arguments. None gives the paper's estimator.
+    A `setup` of None gives the paper's estimator.
     """
 
     shallowest, deepest = 2, 12
 
-    def __init__(self, problem: Problem, traits: Traits, setup: dict[str, Tensor] | None) -> None:
-        super().__init__(problem, traits)
-        self.frame = Frame(problem, **(setup or {}))
+    def __init__(self, problem: Problem, traits: Traits, setup: Reference | None) -> None:
+        super().__init__(problem, traits, setup or Reference())
+        self.frame = Frame(problem, self.setup.basis, self.setup.rates, self.setup.power)
         self._splits = 0 if setup is None else _SPLIT_STEPS
         self._running = isinstance(problem.payoff, RunningCost)
         self._forgetting = forgetting = self.frame.forgetting
@@ -121,7 +124,7 @@ class MSTGLevels(ModelLevels):
         problem = self.problem
         if tree is None:
             shape = (problem.d, jump.normals.shape[1], *self.batch)
-            return self.frame.pull(problem.first_drift(origin.expand(shape)))[:, None]
+            return self.frame.pull(problem.first_drift(problem.t0, origin.expand(shape)))[:, None]
         pull = self.frame.pull(self._read(problem.drift, jump.start, origin, tree.y))
         return pull.expand(-1, tree.y.shape[1] * tree.y.shape[2], *self.batch).unflatten(1, tree.y.shape[1:3])
 
@@ -178,8 +181,15 @@ class MSTGLevels(ModelLevels):
     def diverges(self, tallies: Sequence[Tally]) -> bool:
         return decay.diverges(tallies)
 
-    def decays_fast(self, tallies: Sequence[Tally]) -> bool:
-        return decay.is_fast(tallies)
+    def promising(self, tallies: Sequence[Tally]) -> bool:
+        """The later levels of a rare payoff have too few paths to show their size."""
+        rare = rare_outputs(tallies[0]) & (tallies[0].span > 0)
+        return (
+            decay.is_fast(tallies)
+            and len(tallies) <= _MOST_PROMISING
+            and not rare.any()
+            and bool(tallies[0].span.any())
+        )
 
     def usable(self, tallies: Sequence[Tally]) -> int:
         return decay.usable(tallies)

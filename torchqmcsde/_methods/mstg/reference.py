@@ -3,12 +3,15 @@
 What remains of the drift is frozen between jumps, and the levels shrink with its Lipschitz constant.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._model.linear import principal_axes
 from ..._model.problem import Problem
+from ..._quadrature.plan import Setup
 from .frame import Frame
 
 _TIMES = 6
@@ -16,6 +19,15 @@ _POWERS = (0.0, 0.5, 1.0)
 _LARGEST_MATRIX = 64
 _LARGEST_GROWTH = 4.0  # of rate times horizon; mean reversion needs no limit
 _WORTHWHILE = 0.7  # a richer fit must cut the residual's variance to this share
+
+
+@dataclass(frozen=True, eq=False)
+class Reference(Setup):
+    """The arguments of a `Frame`."""
+
+    basis: Tensor | None = None
+    rates: Tensor | None = None
+    power: Tensor | None = None
 
 
 def _best_power(problem: Problem) -> dict[str, Tensor]:
@@ -104,8 +116,8 @@ def _fit(frame: Frame, basis: Tensor | None) -> dict[str, Tensor]:
     return best
 
 
-def fit_reference(problem: Problem) -> dict[str, Tensor]:
-    """The frame's arguments. A first fit near the start steers the paths for the second."""
+def fit_reference(problem: Problem) -> Reference:
+    """A first fit near the start steers the paths for the second."""
     pace = _best_power(problem)
     frame, basis = Frame(problem, **pace), None
     if not frame.root.diagonal:  # put the noise's largest component first
@@ -114,4 +126,4 @@ def fit_reference(problem: Problem) -> dict[str, Tensor]:
     first = _fit(frame, basis)
     steering = first.get("rates", torch.zeros(1, dtype=torch.float64, device="cpu"))
     second = _fit(Frame(problem, first.get("basis"), steering, **pace), first.get("basis"))
-    return pace | (second if "rates" in second or basis is None else {"basis": basis})
+    return Reference(**pace, **(second if "rates" in second or basis is None else {"basis": basis}))

@@ -1,7 +1,7 @@
 """Brownian increments from a Gaussian vector, with the directions that matter most in front."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -57,9 +57,22 @@ def _positions(importance: np.ndarray, strengths: tuple[float, ...]) -> np.ndarr
 
 
 def _bounds(size: int, unit: int, span: int) -> list[int]:
-    if size > KNOTS:
+    if size > max(KNOTS, span):
         return np.unique(np.arange(KNOTS + 1) * (size // unit) // KNOTS * unit).tolist()
     return [*range(0, size, span), size]
+
+
+def _is_long(bounds: Sequence[int]) -> bool:
+    return bounds[-1] > KNOTS and len(bounds) > 2
+
+
+def _steps(lengths: tuple[tuple[float, int], ...]) -> np.ndarray:
+    return np.repeat(*map(np.array, zip(*lengths, strict=True)))
+
+
+def _knots(steps: np.ndarray, bounds: Sequence[int]) -> np.ndarray:
+    """The lengths between the knots."""
+    return np.add.reduceat(steps, bounds[:-1]) if _is_long(bounds) else steps
 
 
 @lru_cache(maxsize=128)
@@ -70,9 +83,9 @@ def _bridge(
     dtype: torch.dtype,
     device: torch.device,
 ) -> list[Segment]:
-    steps = np.repeat(*map(np.array, zip(*lengths, strict=True)))
-    long = len(steps) > KNOTS
-    matrix, importance = bridge_matrix(np.add.reduceat(steps, bounds[:-1]) if long else steps)
+    steps = _steps(lengths)
+    long = _is_long(bounds)
+    matrix, importance = bridge_matrix(_knots(steps, bounds))
     positions = _positions(importance, strengths)
     segments = []
     for index, (first, last) in enumerate(pairwise(bounds)):
@@ -97,22 +110,40 @@ class Brownian:
     """Turns a draw into independent increments on a grid, one channel for each of `strengths`.
 
     Without `bridge`, coordinates go in step order. Segments hold whole multiples of `unit` steps, so that a
-    coarser grid can share them, and at most `span` steps on a short grid.
+    coarser grid can share them, and at most `span` steps on a short grid. A grid within one `span` is short.
     """
 
     def __init__(
         self, grid: Grid, strengths: tuple[float, ...], bridge: bool, unit: int = 1, span: int | None = None
     ) -> None:
         self._roots, self._channels = grid.roots, len(strengths)
+        self._lengths, self._strengths = grid.lengths, strengths
         bounds = _bounds(grid.size, unit, span or (16 if grid.size <= 16 else 8))
+        self._bounds = bounds
         self.segments = [Segment(*ends) for ends in pairwise(bounds)]
         if bridge and grid.size:
             self.segments = _bridge(grid.lengths, tuple(bounds), strengths, grid.roots.dtype, grid.roots.device)
         self.longest = max((last - first for first, last in pairwise(bounds)), default=0)
         self.dimension, self.streamed = self._channels * grid.size, 0
-        if grid.size > KNOTS:
+        if _is_long(bounds):
             total, self.dimension = (self.dimension, self._channels * (len(bounds) - 1 if bridge else bounds[1]))
             self.streamed = total if bridge else total - self.dimension
+
+    def carried(self, shifts: np.ndarray, target: "Brownian") -> np.ndarray:
+        """Shifts `(k, dimension)` of a bridge's coordinates, as those of `target` that move the motion alike."""
+        lengths, matrix, positions = self._layout()
+        moves = np.cumsum(np.sqrt(lengths)[:, None] * (matrix @ shifts[:, positions]), 1)
+        times, (lengths, matrix, positions) = np.cumsum([0, *lengths]), target._layout()
+        moves = np.pad(moves, ((0, 0), (1, 0), (0, 0)))
+        moves = np.apply_along_axis(lambda move: np.interp(np.cumsum([0, *lengths]), times, move), 1, moves)
+        result = np.empty((len(shifts), target.dimension))
+        result[:, positions] = matrix.T @ (np.diff(moves, axis=1) / np.sqrt(lengths)[:, None])
+        return result
+
+    def _layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        lengths = _knots(_steps(self._lengths), self._bounds)
+        matrix, importance = bridge_matrix(lengths)
+        return lengths, matrix, _positions(importance, self._strengths)
 
     def increments(self, segment: Segment, head: Tensor, tail: Callable[[int, int], Tensor]) -> Tensor:
         """The segment's increments, `(steps, m, paths, *batch)`."""

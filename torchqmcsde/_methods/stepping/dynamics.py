@@ -1,62 +1,208 @@
 """The equation as a scheme sees it: driven by independent Brownian motions, strongest first."""
 
+import copy
+
+import torch
 from torch import Tensor
 
 from ..._model.linear import Linear, principal_axes
-from ..._model.probe import scattered
+from ..._model.probe import Traits, scattered
 from ..._model.problem import Problem
+from .coordinates import Coordinates
 from .grid import Step
+from .setup import GridSetup
 
 _LARGEST_DECOMPOSITION = 1024
 
 
-def principal_factors(problem: Problem) -> dict[str, Tensor]:
-    """The principal components of the noise near the start: their `strengths`, and their `factors` `(m, m)`.
-
-    Rotating W by any orthogonal matrix keeps its law, so these stay valid when the diffusion changes.
-    """
-    t, _ = scattered(problem, 4, 0)
-    diffusion = problem.diffusion(t, problem.x0.expand(problem.d, 4, *problem.batch).contiguous())
-    root = problem.correlation_root
-    if diffusion.diagonal and root is None:
-        strengths, factors = diffusion.tensor.double().square().flatten(1).mean(1).cpu(), None
-    else:
-        matrices = diffusion.matrices(problem.d).double()
-        if matrices.shape[-1] > _LARGEST_DECOMPOSITION:
-            return {}
-        strengths, factors = principal_axes(matrices if root is None else matrices @ root.double())
-    if not (strengths.isfinite().all() and strengths.min() < 0.9 * strengths.max()):
-        return {}
-    found = {"strengths": (strengths / strengths.max()).clamp(min=1e-6)}
-    return found if factors is None else found | {"factors": factors}
-
-
 class Dynamics:
-    """`diffusion(t, x).times(correlate(dw))` is the noise term for independent increments `dw`."""
+    """`diffusion(t, y).times(correlate(dw))` is the noise term for independent increments `dw`."""
 
-    def __init__(self, problem: Problem, m: int, factors: Tensor | None = None, elementwise: bool = False) -> None:
+    coordinates: Coordinates | None = None
+
+    def __init__(self, problem: Problem, m: int, elementwise: bool = False, factors: Tensor | None = None) -> None:
         self.problem, self.m, self.elementwise = problem, m, elementwise
-        self.drift = problem.drift
         self.additive = problem.sde.additive
         self.stratonovich = problem.sde.calculus == "stratonovich" and not self.additive
         self.mixing = problem.correlation_root
         if factors is not None:
             self.mixing = problem.cast(factors) if self.mixing is None else self.mixing @ problem.cast(factors)
-        self.constant = problem.constant
-        if self.constant is not None and self.mixing is not None:
-            self.constant = Linear.from_matrices(self.constant.matrices(problem.d) @ self.mixing, problem.axes)
+        self.constant: Linear | None = None
+
+    def fix_noise(self, sigma: Linear) -> None:
+        """Take the diffusion to be `sigma` everywhere."""
+        self.constant, self.additive, self.stratonovich = sigma, True, False
+        if self.mixing is not None:
+            self.constant = Linear.from_matrices(sigma.matrices(self.problem.d) @ self.mixing, self.problem.axes)
             self.mixing = None
 
-    def drift_before(self, step: Step, x: Tensor) -> Tensor:
-        return self.problem.first_drift(x) if step.first else self.drift(step.t, x)
+    def start(self, normals: Tensor) -> Tensor:
+        return self.problem.start(normals)
 
-    def diffusion(self, t: Tensor, x: Tensor) -> Linear:
-        return self.constant or self.problem.diffusion(t, x)
+    def state(self, y: Tensor) -> Tensor:
+        """The user's state."""
+        return y
+
+    def drift(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.problem.drift(t, y)
+
+    def drift_before(self, step: Step, y: Tensor) -> Tensor:
+        return self.problem.first_drift(step.t, y) if step.first else self.drift(step.t, y)
+
+    def diffusion(self, t: Tensor, y: Tensor) -> Linear:
+        return self.constant or self.problem.diffusion(t, y)
+
+    def coefficients(self, t: Tensor, y: Tensor) -> tuple[Tensor, Linear]:
+        return self.drift(t, y), self.diffusion(t, y)
+
+    def diffusions(self, t: Tensor, states: list[Tensor]) -> list[Linear]:
+        """The diffusion at several states, in one call."""
+        sigma = self.diffusion(t, torch.cat(states, 1))
+        sigma, axis = Linear(sigma.tensor[None].contiguous()[0], sigma.diagonal), 1 if sigma.diagonal else 2
+        if sigma.tensor.ndim <= axis or sigma.tensor.shape[axis] == 1:
+            return [sigma] * len(states)
+        return [Linear(part, sigma.diagonal) for part in sigma.tensor.chunk(len(states), axis)]
 
     def correlate(self, dw: Tensor) -> Tensor:
         return dw if self.mixing is None else Linear(self.mixing, False).times(dw)
 
-    def shaken(self, t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
-        """`x` plus the noise term. For a Stratonovich equation, sigma is averaged over the noise's own step."""
-        moved = self.diffusion(t, x).add_to(x, noise)
-        return moved.lerp(self.diffusion(t, moved).add_to(x, noise), 0.5) if self.stratonovich else moved
+    def columns(self, sigma: Linear) -> Tensor:
+        """Matrix noise as `(d, m, ...)`, on the independent Brownian motions."""
+        columns = sigma.columns(self.problem.axes)
+        return columns if self.mixing is None else torch.einsum("dj...,jk->dk...", columns, self.mixing)
+
+    def variances(self, sigma: Linear) -> Tensor:
+        """Of each component's noise, in a unit of time."""
+        if sigma.diagonal or self.problem.correlation_root is None:
+            return sigma.variances(self.problem.axes)
+        return self.columns(sigma).square().sum(1)
+
+    def shaken(self, t: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+        """`y` plus the noise term. For a Stratonovich equation, sigma is averaged over the noise's own step."""
+        moved = self.diffusion(t, y).add_to(y, noise)
+        return moved.lerp(self.diffusion(t, moved).add_to(y, noise), 0.5) if self.stratonovich else moved
+
+    def without_drift(self) -> "Dynamics":
+        return _Driftless(self)
+
+
+class _Driftless(Dynamics):
+    def __init__(self, whole: Dynamics) -> None:
+        vars(self).update(copy.copy(vars(whole)))
+        self._whole, self._zero = whole, whole.problem.x0.new_zeros(())
+
+    def drift(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._zero
+
+    def drift_before(self, step: Step, y: Tensor) -> Tensor:
+        return self._zero
+
+    def diffusion(self, t: Tensor, y: Tensor) -> Linear:
+        return self._whole.diffusion(t, y)
+
+
+class Transformed(Dynamics):
+    """The same equation in other coordinates, by Ito's formula."""
+
+    coordinates: Coordinates
+
+    def __init__(self, problem: Problem, m: int, elementwise: bool, factors: Tensor | None, kinds: Tensor) -> None:
+        super().__init__(problem, m, elementwise, factors)
+        self.coordinates = Coordinates(problem, kinds)
+        self._ito = not self.stratonovich
+        self._direction = problem.horizon.detach().sign()  # the correction grows with the time that passes
+        self.additive = self.additive and not self.coordinates.curved
+
+    def start(self, normals: Tensor) -> Tensor:
+        return self.coordinates.of(self.problem.start(normals))
+
+    def state(self, y: Tensor) -> Tensor:
+        x = self.coordinates.state(y)
+        return self.coordinates.bounds.settled(x) if self.coordinates.found else x
+
+    def _derivatives(self, x: Tensor) -> dict[type, tuple[Tensor, Tensor | float]]:
+        parts = self.coordinates.parts.split(x)
+        return {kind: each.derivatives(parts[kind]) for kind, each in self.coordinates.curved.items()}
+
+    def _diffusion(self, t: Tensor, x: Tensor, derivatives: dict[type, tuple[Tensor, Tensor | float]]) -> Linear:
+        sigma, parts = self.problem.diffusion(t, x), self.coordinates.parts
+        if not derivatives:
+            return sigma
+        tensor = sigma.tensor.expand_as(x) if sigma.diagonal else sigma.columns(self.problem.axes)
+        rows = parts.split(tensor if sigma.diagonal else tensor.expand(-1, -1, *x.shape[1:]))
+        for kind, (slope, _) in derivatives.items():
+            rows[kind] = (slope if sigma.diagonal else slope[:, None]) * rows[kind]
+        return Linear(parts.join(rows), sigma.diagonal)
+
+    def diffusion(self, t: Tensor, y: Tensor) -> Linear:
+        if self.constant is not None:
+            return self.constant
+        x = self.coordinates.inner_state(y)
+        return self._diffusion(t, x, self._derivatives(x))
+
+    def _drift(self, t: Tensor, y: Tensor, with_noise: bool) -> tuple[Tensor, Linear | None]:
+        x, parts = self.coordinates.inner_state(y), self.coordinates.parts
+        drift, derivatives = self.problem.drift(t, x), self._derivatives(x)
+        corrected = self._ito and bool(derivatives)
+        sigma = (self.constant or self._diffusion(t, x, derivatives)) if with_noise or corrected else None
+        if not derivatives:
+            return drift, sigma
+        rows = parts.split(drift.expand_as(x))
+        variances = parts.split(self.variances(sigma)) if sigma is not None and corrected else None
+        for kind, (slope, bend) in derivatives.items():
+            rows[kind] = slope * rows[kind]
+            if variances is not None:
+                rows[kind] = torch.addcmul(rows[kind], variances[kind], bend * self._direction)
+        return parts.join(rows), sigma
+
+    def drift(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._drift(t, y, with_noise=False)[0]
+
+    def drift_before(self, step: Step, y: Tensor) -> Tensor:
+        return self.drift(step.t, y)
+
+    def coefficients(self, t: Tensor, y: Tensor) -> tuple[Tensor, Linear]:
+        drift, sigma = self._drift(t, y, with_noise=True)
+        assert sigma is not None
+        return drift, sigma
+
+
+def _first_state(dynamics: Dynamics) -> Tensor:
+    problem = dynamics.problem
+    return dynamics.start(problem.x0.new_zeros(problem.start_dimension, 1, *(1,) * len(problem.batch)))
+
+
+def dynamics_for(problem: Problem, traits: Traits, setup: GridSetup, as_given: bool = False) -> Dynamics:
+    """`as_given` leaves the correlation out of a constant diffusion."""
+    shared = problem, traits.m, traits.elementwise, setup.factors
+    dynamics = Dynamics(*shared) if setup.kinds is None else Transformed(*shared, setup.kinds)
+    if as_given:
+        return dynamics
+    if problem.constant is not None and dynamics.additive:
+        dynamics.fix_noise(problem.constant)
+    elif setup.constant_noise:
+        dynamics.fix_noise(dynamics.diffusion(problem.t0, _first_state(dynamics)))
+    return dynamics
+
+
+def principal_factors(dynamics: Dynamics, states: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+    """The principal components of the noise at four `states`, or else at the start: strengths, and factors `(m, m)`.
+
+    Rotating W by any orthogonal matrix keeps its law, so these stay valid when the diffusion changes.
+    """
+    problem, root = dynamics.problem, dynamics.mixing
+    t, _ = scattered(problem, 4, 0)
+    y = torch.cat([_first_state(dynamics)] * 4, 1)
+    if states is not None:
+        y = (moved := dynamics.coordinates.of(states) if dynamics.coordinates else states).where(moved.isfinite(), y)
+    diffusion = dynamics.diffusion(t, y)
+    if diffusion.diagonal and root is None:
+        strengths, factors = diffusion.tensor.double().square().flatten(1).mean(1).cpu(), None
+    else:
+        matrices = diffusion.matrices(problem.d).double()
+        if matrices.shape[-1] > _LARGEST_DECOMPOSITION:
+            return None, None
+        strengths, factors = principal_axes(matrices if root is None else matrices @ root.double())
+    if not (strengths.isfinite().all() and strengths.min() < 0.9 * strengths.max()):
+        return None, None
+    return (strengths / strengths.max()).clamp(min=1e-6), factors

@@ -1,27 +1,31 @@
 """Reads the discretization bias from the corrections between grids, and removes what it can.
 
 If the bias on step h is c h^q, each correction is 1/r of the one before, r = 2^q, and the missing ones add up to
-the last over r - 1. Whether or not that holds, the change in the value from the last level, extrapolated or not,
-measures what is left.
+the last over r - 1. Whether or not that holds, the change in the value from one grid to the next, extrapolated or
+not, measures what is left.
+
+Quantities here are weights on the levels' means, with the levels on the last axis.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._quadrature.summary import Diagnostic, Summary
+from ..._quadrature.estimate import t_quantile
 from ..._quadrature.tally import Tally
 
-_SAFETY = 1.25
+REACH = 2.5  # standard errors, about those of a 95% interval
+_SAFETY = 1.1
 _SLOWEST = math.sqrt(2)  # the ratio of corrections at weak order 1/2
 
 
-class _Measured(NamedTuple):
+class Measured(NamedTuple):
     value: Tensor
     error: Tensor
+    reach: float  # the errors beyond which it is surely not noise
 
     @property
     def most(self) -> Tensor:
@@ -29,19 +33,19 @@ class _Measured(NamedTuple):
 
     @property
     def least(self) -> Tensor:
-        return (self.value.abs() - 2.5 * self.error).clamp(min=0)
+        return (self.value.abs() - self.reach * self.error).clamp(min=0)
+
+    @property
+    def likely(self) -> Tensor:
+        """Its true size, taken as 0 unless it stands out."""
+        return (self.value.square() - 3 * self.error.square()).clamp(min=0).sqrt()
 
 
-def _measured(replicates: Tensor, unseen: Tensor) -> _Measured:
-    variance = replicates.var(0) / len(replicates) if len(replicates) > 1 else 0.0
-    return _Measured(replicates.mean(0), (variance + unseen).sqrt())
-
-
-def _unseen(tally: Tally, jump: Tensor) -> Tensor:
-    """The squared error that the spread of the replicates cannot show.
+def unseen_error(tally: Tally, jump: Tensor) -> Tensor:
+    """The squared error of a level that the spread of its replicates cannot show.
 
     Two grids rarely disagree on a digital payoff. A level with a few such paths might have had one more, and a
-    level with none might have had a few.
+    level with none might have had a few. `jump` bounds the difference that they might make on a path.
     """
     if len(tally.sums) == 1:  # with no replicates to compare, take the error of iid points
         return tally.spread.square() / tally.paths + tally.size.square() * (tally.paths < 8)
@@ -49,51 +53,100 @@ def _unseen(tally: Tally, jump: Tensor) -> Tensor:
     return sparse.where(tally.span > 0, 1.5 * jump / tally.paths).square()
 
 
-def _remainder(changes: Sequence[_Measured], fastest: float) -> tuple[Tensor, Tensor]:
-    """A bound on the sum of the changes still to come, and the part of it that is not noise.
+class Means(NamedTuple):
+    """The levels' means, which are uncorrelated."""
 
-    They are taken to halve each time, or shrink more slowly if that shows. The last may be small by chance, so
-    it counts as at least the one before over `fastest`.
-    """
-    last, *earlier = changes[:-3:-1]
-    most, least, ratio = last.most, last.least, torch.full_like(last.value, _SLOWEST)
-    for before in earlier:
-        ratio = (before.most / last.least).nan_to_num(2).clamp(_SLOWEST, 2)
-        most, least = most.maximum(before.most / fastest), least.maximum(before.least / fastest)
-    return _SAFETY * most / (ratio - 1), _SAFETY * least / (ratio - 1)
+    values: Tensor
+    variances: Tensor
+    reach: float
+
+    @classmethod
+    def of(cls, tallies: Sequence[Tally], unseen: Sequence[Tensor]) -> "Means":
+        replicates = len(tallies[0].sums)
+        variances = torch.stack(list(unseen), -1)
+        if replicates > 1:
+            variances = variances + torch.stack([tally.variance for tally in tallies], -1) / replicates
+        reach = t_quantile(0.99, replicates) if replicates > 1 else REACH
+        return cls(torch.stack([tally.mean for tally in tallies], -1), variances, reach)
+
+    def variance(self, weights: Tensor) -> Tensor:
+        return (weights.square() * self.variances).sum(-1)
+
+    def measured(self, weights: Tensor) -> Measured:
+        return Measured((weights * self.values).sum(-1), self.variance(weights).sqrt(), self.reach)
 
 
-def extrapolate(tallies: Sequence[Tally], dtype: torch.dtype, order: int, jump: Tensor) -> Summary:
-    """Each output takes the order, up to the scheme's, that leaves it the least bias, or none at all.
+class Term(NamedTuple):
+    """`scale` times the size of a change, with `errors` of its standard errors added."""
 
-    `jump` bounds the difference that the grids might make on a path not yet drawn.
-    """
-    if len(tallies) == 1:
-        unknown = torch.full_like(tallies[0].mean, math.inf)
-        message = "Multilevel ran one grid alone, which says nothing of its bias. Raise levels, or pass None."
-        return Summary(tallies, dtype, None, unknown, unknown, [Diagnostic(unknown > 0, lambda: message)])
-    unseen = [0 * tallies[0].span] + [_unseen(tally, jump) for tally in tallies[1:]]
-    means = [tally.means.detach() for tally in tallies]
-    corrections = list(map(_measured, means[1:], unseen[1:]))
-    bias, evident = _remainder(corrections, 2.0**order)
+    on: tuple[float, float]  # the change, in terms of the last correction and the one before
+    change: Measured
+    scale: Tensor | float
+    errors: float
+
+    @property
+    def size(self) -> Tensor:
+        return self.scale * (self.change.value.abs() + self.errors * self.change.error).clamp(min=0)
+
+    @property
+    def blur(self) -> Tensor | float:
+        """About its mean size, in standard errors, where the true change is 0."""
+        return self.scale * max(0.5, 0.8 + self.errors)
+
+
+class Reading(NamedTuple):
+    """What the corrections up to some grid say of its bias, with extrapolation at the ratio `ratio`, or 0 for none."""
+
+    ratio: float
+    terms: Sequence[Term]  # the bias is `factor` times the largest
+    factor: Tensor
+    fall: Tensor  # by which the bias is taken to fall on each further grid
+    valid: Tensor
+
+    def lift(self, beyond: int) -> float:
+        """The multiple of the last correction to add to the mean on a grid so many doublings further."""
+        return self.ratio and self.ratio**-beyond / (self.ratio - 1)
+
+    def largest(self, sizes: Iterator[Tensor]) -> Tensor:
+        return self.factor * torch.stack(list(sizes)).amax(0)
+
+    @property
+    def bias(self) -> Tensor:
+        return self.largest(term.size for term in self.terms)
+
+    @property
+    def evident(self) -> Tensor:
+        return self.largest(term.scale * term.change.least for term in self.terms)
+
+    @property
+    def likely(self) -> Tensor:
+        return self.largest(term.scale * term.change.likely for term in self.terms)
+
+
+def readings(means: Means, corrections: Sequence[Tensor], order: int, regular: int) -> list[Reading]:
+    """With no extrapolation, then with each order. Only the last `regular` corrections may be extrapolated from."""
+    last = means.measured(corrections[-1])
+    one = torch.ones_like(last.value)
     if len(corrections) == 1:
-        return Summary(tallies, dtype, None, bias, evident, unseen=unseen)
-    weight, (before, last) = torch.ones_like(bias), corrections[-2:]
-    for ratio in (2.0**q for q in range(1, order + 1) if len(corrections) > 2):
-        changes = [_measured((ratio * means[i] - means[i - 1]) / (ratio - 1), 2 * unseen[i]) for i in (-2, -1)]
-        left, left_evident = _remainder(changes, 2 * ratio)
-        better = (left < bias) & (before.least > 0)
-        bias, evident = left.where(better, bias), left_evident.where(better, evident)
-        weight = weight.masked_fill(better, ratio / (ratio - 1))
-    summary = Summary(tallies, dtype, [1.0] * len(corrections) + [weight], bias, evident, unseen=unseen)
-    stalled = (1.15 * last.least > before.most) & (last.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding)
-    summary.diagnostics.append(
-        Diagnostic(
-            stalled,
-            lambda: (
-                "The corrections between grids do not shrink, so the discretization bias is unknown. Use more "
-                "levels, or check that the drift and diffusion are bounded and continuous where the paths go."
-            ),
-        )
-    )
-    return summary
+        return [Reading(0, [Term((1, 0), last, 1, 1)], one * _SAFETY / (_SLOWEST - 1), one * _SLOWEST, one > 0)]
+    # The corrections to come are taken to halve, unless the last two show that they fall slower, or faster.
+    before = means.measured(corrections[-2])
+    slow = (before.most / last.least).nan_to_num(2).clamp(_SLOWEST, 2)
+    fall = (before.least / last.most).nan_to_num(0).clamp(max=0.75 * 2**order).maximum(slow)
+    # Two corrections together give the last one's size with less noise. Either alone counts as far as it stands out.
+    both = Term((1, 1), means.measured(corrections[-1] + corrections[-2]), 1 / (1 + fall), 0.5)
+    terms = [both, Term((1, 0), last, 1, -0.5), Term((0, 1), before, 0.5**order, -0.5)]
+    found = [Reading(0, terms, _SAFETY / (fall - 1), fall, one > 0)]
+    for r in (2.0**q for q in range(1, order + 1) if regular > 1):
+        on = r / (r - 1), -1 / (r - 1)
+        change = means.measured(on[0] * corrections[-1] + on[1] * corrections[-2])
+        # The change may be small by chance. So it counts as a share of the step taken, or of the change before it.
+        # A ratio under the scheme's own may only be passing through, on its way up.
+        top = r == 2**order
+        guard = one / (4 * (r - 1) if top else 2)
+        if min(regular, len(corrections)) > 2:
+            older = means.measured(on[0] * corrections[-2] + on[1] * corrections[-3])
+            guard = guard.minimum((older.most / (2 * r if top else 1) / last.most).nan_to_num(0))
+        terms = [Term(on, change, 1, 0.25), Term((1, 0), last, guard, 1)]
+        found.append(Reading(r, terms, _SAFETY / (slow - 1), slow, before.least > 0))
+    return found

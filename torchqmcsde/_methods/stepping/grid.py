@@ -3,13 +3,14 @@
 import math
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._model.problem import Problem
+from .setup import Mesh
 
 _SLACK = 1e-6  # times may have passed through float32
 _LONGEST_KEPT, _MOST_KEPT = 256, 64
@@ -22,13 +23,17 @@ class Step(NamedTuple):
     dt: Tensor  # negative in backward time
     first: bool
     joined: bool  # whether the coefficients carry on smoothly from the step before
+    implicit: bool = False
+    flow: Any = None  # see `Scheme.prepared`
 
 
 class Timeline:
-    """The intervals from t0 through the observation times, or to t1, cut again where a coefficient jumps."""
+    """The intervals from t0 through the observation times, or to t1, cut again where a coefficient breaks."""
 
     def __init__(self, problem: Problem, times: Tensor | None, breaks: Tensor | None = None) -> None:
         self.problem, self.observed, self.nudge = problem, [0], 0.0  # `observed` lists intervals, by their ends
+        self.broken = False
+        self.implicit: tuple[bool, ...] = ()  # for each interval, if any is
         t0, t1 = problem.given_times
         if times is None and breaks is None:
             edges = [t0, t1] if t0.device == t1.device else [t0.to(problem.device), t1.to(problem.device)]
@@ -40,13 +45,28 @@ class Timeline:
         ends = t1[None] if times is None else times.cpu().double().view(column).expand(-1, *t0.shape)
         self.edges, self.observed = torch.cat([t0[None], ends]), list(range(len(ends)))
         self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
+        # A step reads a coefficient just inside its ends, so that at a discontinuity it sees its own side.
+        rounding = max(16 * torch.finfo(problem.dtype).eps, _rounding(times))
+        self.nudge = rounding * self.edges.abs().max().item()
         if breaks is not None and ((t1 >= t0).all() or (t1 <= t0).all()):
             self._cut(breaks.view(column), 1 if (t1 >= t0).all() else -1)
             self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
 
+    @classmethod
+    def between(cls, problem: Problem, first: float, last: float, implicit: bool) -> "Timeline":
+        """A part of the horizon, between two fractions."""
+        timeline = cls(problem, None)
+        left, right = timeline.edges.detach()
+        timeline.edges, timeline.fractions = (
+            torch.stack([left.lerp(right, end) for end in (first, last)]),
+            (last - first,),
+        )
+        timeline.implicit, timeline.nudge = (implicit,), _SLACK * timeline.edges.abs().max().item()
+        return timeline
+
     def _cut(self, breaks: Tensor, sign: int) -> None:
         """Add the breaks as edges. For an item that does not span one, it gives an empty interval."""
-        self.nudge = 16 * torch.finfo(self.problem.dtype).eps * self.edges.abs().max().item()
+        self.broken = True
         breaks, edges, self.observed = (sign * breaks).sort(0).values, [self.edges[:1]], []
         for left, right in pairwise(sign * self.edges):
             inside = (breaks > left.min() + self.nudge) & (breaks < right.max() - self.nudge)
@@ -59,7 +79,17 @@ class Timeline:
         edges, problem = self.edges, self.problem
         if edges.shape != (2,) or not edges.is_cpu or edges.requires_grad or sum(counts) > _LONGEST_KEPT:
             return Grid(self, counts)
-        key = *edges.tolist(), *self.fractions, counts, self.nudge, problem.axes, problem.dtype, problem.device
+        key = (
+            *edges.tolist(),
+            *self.fractions,
+            counts,
+            self.nudge,
+            self.broken,
+            self.implicit,
+            problem.axes,
+            problem.dtype,
+            problem.device,
+        )
         if (grid := _KEPT.get(key)) is None:
             if len(_KEPT) >= _MOST_KEPT:
                 _KEPT.clear()
@@ -71,6 +101,32 @@ class Timeline:
         if self.fractions == (1.0,):
             return (steps,)
         return tuple(max(1, math.ceil(steps * (part - _SLACK))) if part else 0 for part in self.fractions)
+
+    def follow(self, mesh: Mesh) -> tuple[int, ...]:
+        """Cut the intervals where the mesh changes its step, and return their counts of steps."""
+        if len(mesh) == 1:
+            self.implicit = (True,) * len(self.fractions) * mesh[0][2]
+            return self.counts(round(1 / mesh[0][1]))
+        edges, pieces, last_pieces, begin = [self.edges[0]], [], [], 0.0
+        for (left, right), part in zip(pairwise(self.edges), self.fractions, strict=True):
+            done = 0.0
+            for index, (end, step, implicit) in enumerate(mesh):
+                last = index == len(mesh) - 1 or end - begin > part - _SLACK * step
+                if last or end - begin > done + _SLACK * step:
+                    length, done = (part if last else end - begin) - done, end - begin
+                    edges.append(right if last else left.lerp(right, done / part))
+                    pieces.append((length, max(1, math.ceil(length / step - _SLACK)) if length else 0, implicit))
+                if last:
+                    break
+            last_pieces.append(len(pieces) - 1)
+            begin += part
+        self.edges, self.observed = torch.stack(edges), [last_pieces[index] for index in self.observed]
+        self.fractions, counts, self.implicit = zip(*pieces, strict=True)
+        return counts
+
+
+def _rounding(times: Tensor | None) -> float:
+    return torch.finfo(times.dtype).eps if times is not None and times.is_floating_point() else 0.0
 
 
 def _fractions(edges: np.ndarray, t1: np.ndarray) -> tuple[float, ...]:
@@ -112,6 +168,8 @@ class Grid:
         self._times = problem.cast(torch.cat([edges[:1], left.lerp(right, done.view(column))]))
         self._dts = problem.cast((right - left) / sizes.view(column))
         self._axes, self._nudge = problem.axes, timeline.nudge
+        self._cuts = set(self._edges if timeline.broken else [0])
+        self.implicit = np.repeat(timeline.implicit or [False] * len(counts), counts)
 
     @cached_property
     def times(self) -> tuple[Tensor, ...]:
@@ -120,12 +178,11 @@ class Grid:
     @cached_property
     def steps(self) -> list[Step]:
         starts, ends = self.times, self.times[1:]
-        if self._nudge:  # at a jump, each step must read its own side
-            inward = self._dts.sign() * self._nudge
+        if self._nudge:
+            inward = (self._dts.detach() / 4).clamp(-self._nudge, self._nudge)
             starts, ends = (self._times[:-1] + inward).unbind(), (self._times[1:] - inward).unbind()
-        cuts = set(self._edges if self._nudge else [0])
         rows = enumerate(zip(starts, ends, self._dts.unbind(), strict=False))
-        return [Step(*times, index == 0, index not in cuts) for index, times in rows]
+        return [Step(*times, index == 0, index not in self._cuts, bool(self.implicit[index])) for index, times in rows]
 
     @cached_property
     def roots(self) -> Tensor:

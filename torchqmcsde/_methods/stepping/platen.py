@@ -38,26 +38,17 @@ class Platen(Scheme):
         # For each probe, the direction of the correlated noise that it follows.
         self._units = [self._axes.sum(0)] if self._joint else list(map(dynamics.correlate, self._axes))
 
-    def _diffusions(self, t: Tensor, states: list[Tensor]) -> list[Linear]:
-        """The diffusion at several states, in one call."""
-        sigma = self.dynamics.diffusion(t, torch.cat(states, 1))
-        sigma, axis = Linear(sigma.tensor.contiguous(), sigma.diagonal), 1 if sigma.diagonal else 2
-        if sigma.tensor.ndim <= axis or sigma.tensor.shape[axis] == 1:
-            return [sigma] * len(states)
-        return [Linear(part, sigma.diagonal) for part in sigma.tensor.chunk(len(states), axis)]
-
     def _around(self, centre: Tensor, sigma: Linear, reach: Tensor) -> list[Tensor]:
         offsets = [sigma.times(unit) * reach for unit in self._units]
         return [state for offset in offsets for state in (centre + offset, centre - offset)]
 
-    def _drift(self, t: Tensor, x: Tensor, sigma: Linear | None = None) -> Tensor:
+    def _ito(self, t: Tensor, x: Tensor, drift: Tensor, sigma: Linear | None = None) -> Tensor:
         """The Ito drift. A Stratonovich equation adds sum_j (g_j . grad) g_j / 2, by central differences."""
         model = self.dynamics
-        drift = model.drift(t, x)
         if model.stratonovich:
             limits, horizon = torch.finfo(x.dtype), model.problem.horizon.detach()
             reach = (limits.eps ** (1 / 3) * horizon.abs().sqrt()).clamp(min=limits.eps)
-            sides = self._diffusions(t, self._around(x, sigma or model.diffusion(t, x), reach))
+            sides = model.diffusions(t, self._around(x, sigma or model.diffusion(t, x), reach))
             for unit, up, down in zip(self._units, sides[::2], sides[1::2], strict=True):
                 drift = drift + (up.times(unit) - down.times(unit)) * (horizon.sign() / (4 * reach))
         return drift
@@ -74,12 +65,12 @@ class Platen(Scheme):
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model, h = self.dynamics, step.dt.abs()
         root = h.clamp(min=torch.finfo(x.dtype).tiny).sqrt()
-        noise, sigma = model.correlate(dw if self._joint else dw[: model.m]), model.diffusion(step.t, x)
-        centre = torch.addcmul(x, self._drift(step.t, x, sigma), step.dt)
+        noise, (drift, sigma) = model.correlate(dw if self._joint else dw[: model.m]), model.coefficients(step.t, x)
+        centre = torch.addcmul(x, self._ito(step.t, x, drift, sigma), step.dt)
         predicted = sigma.add_to(centre, noise)
-        sides = self._diffusions(step.end, self._around(centre, sigma, root) + [centre] * (not self._joint))
+        sides = model.diffusions(step.end, self._around(centre, sigma, root) + [centre] * (not self._joint))
         # Twice the step is predicted + x + b' dt + (sigma, carried to the step's end) dW + the iterated terms.
-        total = torch.addcmul(predicted + x, self._drift(step.end, predicted), step.dt)
+        total = torch.addcmul(predicted + x, self._ito(step.end, predicted, model.drift(step.end, predicted)), step.dt)
         carried = (sides[0].tensor + sides[1].tensor) / 2
         for up, down in zip(sides[2:-1:2], sides[3::2], strict=True):
             carried = carried + (up.tensor + down.tensor) / 2 - sides[-1].tensor

@@ -1,12 +1,14 @@
 """Schemes: each is one step of the time loop."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .dynamics import Dynamics
-from .grid import Step
+from .grid import Grid, Step
 
 Memory = tuple[Tensor, ...]
 
@@ -18,10 +20,36 @@ class Scheme(ABC):
     calls = 1.0  # the work of a step, in Euler steps
     antithetic = False  # whether mirrored noise cancels the leading random error of a step
     copies = 1  # states handed to one call of a coefficient
+    reach = 1.0  # its longest stable step, beside Heun's
+    compilable = True
+    exact_noise = False  # whether `driving` makes the noise into something other than Brownian increments
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         self.channels = dynamics.m  # Brownian motions that a step consumes
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def work(self, grid: Grid) -> float:
+        return self.calls * grid.size
+
+    def amplification(self, z: np.ndarray) -> np.ndarray:
+        """The factor by which a step multiplies the size of a solution of dx = (z / dt) x dt."""
+        return abs(1 + z + z * z / 2)
+
+    def prepared(self, grid: Grid) -> list[Step]:
+        """The grid's steps, with whatever the scheme can work out for them in advance."""
+        return grid.steps
+
+    def driving(self, steps: Sequence[Step], increments: Tensor) -> Tensor:
+        """What `move` takes as `dw` on each of `steps`."""
+        return increments
+
+    def coarsened(self, steps: Sequence[Step], noise: Tensor) -> Tensor:
+        """The same noise, on steps twice as long."""
+        return noise[::2] + noise[1::2]
 
     @abstractmethod
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor: ...
@@ -37,6 +65,9 @@ class Euler(Scheme):
     Choose it when the grid is itself the model, or the coefficients are rough. For a Stratonovich equation it
     averages sigma over the noise's own step, at one more diffusion call.
     """
+
+    def amplification(self, z: np.ndarray) -> np.ndarray:
+        return abs(1 + z)
 
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
@@ -70,6 +101,21 @@ class Heun(Scheme):
         return torch.addcmul(moved, later, step.dt).lerp(predicted, 0.5)
 
 
+class Midpoint(Scheme):
+    """Heun's rule for the drift, with the diffusion read halfway along it. For many Brownian motions.
+
+    Its weak order is 1, but only in terms of the fourth power of the noise. Extrapolation removes those.
+    """
+
+    order, calls = 2, 2.0
+
+    def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
+        model = self.dynamics
+        half = model.drift_before(step, x) * (step.dt / 2)
+        moved = model.shaken(step.t + step.dt / 2, x + half, model.correlate(dw))
+        return torch.addcmul(moved, model.drift(step.end, moved + half), step.dt / 2)
+
+
 class Tamed(Heun):
     """Heun's step, with the drift scaled down wherever it would move a component by more than 1 + |x|.
 
@@ -78,6 +124,10 @@ class Tamed(Heun):
     """
 
     calls = 2.2
+
+    def amplification(self, z: np.ndarray) -> np.ndarray:
+        """Past the limit of stability on the real axis, the cap takes over."""
+        return np.where(z.real < -2, 1, super().amplification(z))
 
     def _capped(self, drift: Tensor, x: Tensor, step: Step) -> Tensor:
         return drift / ((drift * step.dt).abs() / (1 + x.abs())).amax(0, keepdim=True).clamp(min=1)
@@ -89,11 +139,15 @@ class Adams(Scheme):
     Choose it when the drift is a large network. It is stable only up to half the step length that Heun's is.
     """
 
-    calls = 1.2
+    calls, reach = 1.2, 0.5
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
         self.order = 2 if dynamics.additive else 1
+
+    def amplification(self, z: np.ndarray) -> np.ndarray:
+        half, root = (1 + 1.5 * z) / 2, np.sqrt((1 + 1.5 * z) ** 2 / 4 - z / 2 + 0j)
+        return np.maximum(abs(half + root), abs(half - root))
 
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         return self.advance(step, x, dw, ())[0]
@@ -121,6 +175,7 @@ class Milstein(Scheme):
     """
 
     calls = 1.7
+    amplification = Euler.amplification
 
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics

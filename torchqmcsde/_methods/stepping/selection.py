@@ -2,8 +2,14 @@
 
 from ..._model.probe import Traits, is_elementwise
 from ..._model.problem import Problem
+from .bounded import Bounded
+from .dynamics import Dynamics, dynamics_for
+from .exponential import Exponential
+from .implicit import Implicit
 from .platen import Platen
-from .schemes import Adams, Euler, Heun, Milstein, Scheme, Tamed
+from .schemes import Adams, Euler, Heun, Midpoint, Milstein, Scheme, Tamed
+from .setup import GridSetup
+from .splitting import Splitting
 
 SCHEMES: dict[str, type[Scheme]] = {
     "euler": Euler,
@@ -25,11 +31,22 @@ def check_scheme(name: str, problem: Problem) -> None:
         )
 
 
-def scheme_for(name: str, problem: Problem, traits: Traits) -> type[Scheme]:
-    if problem.sde.additive and name in ("auto", "platen"):
-        return Heun  # which Platen's scheme reduces to
+def _explicit(name: str, dynamics: Dynamics) -> Scheme:
+    if dynamics.additive and name in ("auto", "platen"):
+        return Heun(dynamics)  # which Platen's scheme reduces to
     if name != "auto":
-        return SCHEMES[name]
-    if traits.m <= _FEW_CHANNELS or (traits.elementwise and problem.sde.calculus == "ito"):
-        return Platen
-    return Euler
+        return SCHEMES[name](dynamics)
+    if dynamics.stratonovich:
+        return Splitting(dynamics)
+    return Platen(dynamics) if dynamics.m <= _FEW_CHANNELS or dynamics.elementwise else Midpoint(dynamics)
+
+
+def scheme_for(name: str, problem: Problem, traits: Traits, setup: GridSetup) -> Scheme:
+    dynamics = dynamics_for(problem, traits, setup)
+    if setup.linear_part is not None:
+        noise = None if dynamics.constant else _explicit(name, dynamics.without_drift())
+        return Exponential(dynamics, setup.linear_part, noise)
+    scheme = _explicit(name, dynamics) if setup.slopes is None else Bounded(dynamics, setup.slopes)
+    if any(implicit for *_, implicit in setup.mesh):
+        return Implicit(scheme, forgotten=setup.mesh[0][2] and len(setup.mesh) > 1)
+    return scheme

@@ -5,6 +5,7 @@ Their corrections then vanish while the bias stays, so time is examined directly
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,10 +13,13 @@ from scipy.ndimage import median_filter
 
 from ..._model.payoffs import RunningCost
 from ..._model.problem import Problem
+from .mesh import uniform
+from .setup import Mesh
 
 _CELLS, _CELLS_FOR_SMALL_STATES = 512, 4096
 _SMALL_STATE = 16
 _MOST_BREAKS = 128
+_MOST_CELLS, _MISFIT = 256, 0.25  # the latter is a share of the profile's standard deviation
 _SPLIT = 16
 _LARGEST_STATE = 1 << 14
 
@@ -45,24 +49,31 @@ def _locate(problem: Problem, low: np.ndarray, width: float, scale: np.ndarray) 
     return low + width / 2
 
 
-def _doublings(profiles: np.ndarray) -> int:
-    """Enough that a grid 8 times finer follows the profiles."""
-    for doublings in range(6):
-        stride = len(profiles) >> (3 + doublings)
-        knots, share = profiles[::stride], (np.arange(stride) / stride)[:, None]
-        lines = (knots[:-1, None] * (1 - share) + knots[1:, None] * share).reshape(profiles[1:].shape)
-        if np.all(np.sqrt(((lines - profiles[:-1]) ** 2).mean(0)) <= 0.25 * profiles.std(0)):
-            return doublings
-    return 6
+def _following(profiles: np.ndarray) -> Mesh:
+    """Cells, halved where that helps most, until a grid 4 times finer follows the profiles."""
+    profiles, total = profiles / profiles.std(0), len(profiles) - 1
+
+    def misfit(first: int, last: int) -> np.ndarray:
+        stride = (last - first) // 4
+        knots, share = profiles[first : last + 1 : stride], (np.arange(stride) / stride)[:, None]
+        lines = knots[:-1, None] * (1 - share) + knots[1:, None] * share
+        return ((lines.reshape(last - first, -1) - profiles[first:last]) ** 2).sum(0) / total
+
+    cells = {(0, total): misfit(0, total)}
+    while len(cells) < _MOST_CELLS and sum(cells.values()).max(initial=0) > _MISFIT**2:  # type: ignore[union-attr]
+        first, last = max(cells, key=lambda cell: cells[cell].max())
+        del cells[first, last]
+        cells |= {half: misfit(*half) for half in pairwise((first, (first + last) // 2, last))}
+    return tuple((last / total, (last - first) / total, False) for first, last in sorted(cells))
 
 
-def examine_time(problem: Problem) -> tuple[np.ndarray, int]:
-    """The times at which a coefficient jumps, and how often to halve one step to follow the rest."""
+def examine_time(problem: Problem) -> tuple[np.ndarray, Mesh]:
+    """The times at which a coefficient is discontinuous, and steps that follow the rest."""
     ends = torch.cat([time.detach().flatten().cpu() for time in problem.given_times])
     begin, span = ends.min().item(), (ends.max() - ends.min()).item()
     size = problem.d * math.prod(problem.batch)
     if span == 0 or size > _LARGEST_STATE:
-        return np.empty(0), 0
+        return np.empty(0), uniform(1)
     count = _CELLS_FOR_SMALL_STATES if size <= _SMALL_STATE else _CELLS
     width = span * 0.9998 / count
     times = begin + span * 0.00013 + width * np.arange(count + 1)
@@ -70,13 +81,13 @@ def examine_time(problem: Problem) -> tuple[np.ndarray, int]:
     scale = abs(profiles).max(0)
     varying = profiles.std(0) > 1e-5 * scale
     if not varying.any():
-        return np.empty(0), 0
+        return np.empty(0), uniform(1)
     changes = np.diff(profiles[:, varying], axis=0)
     usual = median_filter(changes, (5, 1), mode="nearest")
     sudden = abs(changes) > 8 * median_filter(abs(changes), (5, 1), mode="mirror") + 1e-5 * scale[varying]
     cells = np.flatnonzero(sudden.any(1))
     if not 0 < len(cells) <= _MOST_BREAKS:
-        return np.empty(0), _doublings(profiles[:, varying])
+        return np.empty(0), _following(profiles[:, varying])
     smooth = np.cumsum(np.vstack([0 * changes[:1], np.where(sudden, usual, changes)]), 0)
     breaks = _locate(problem, times[cells], width, np.where(varying, scale, np.inf))
-    return breaks, _doublings(smooth[:, smooth.std(0) > 1e-5 * scale[varying]])
+    return breaks, _following(smooth[:, smooth.std(0) > 1e-5 * scale[varying]])

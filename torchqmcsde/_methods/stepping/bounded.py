@@ -1,0 +1,167 @@
+"""A step that stays inside its bounds, after Andersen's quadratic-exponential scheme."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.special import ndtr
+from torch import Tensor
+
+from ..._model.linear import Linear
+from .coordinates import Partition
+from .dynamics import Dynamics
+from .grid import Step
+from .schemes import Scheme
+
+_CELLS = 1 << 13  # the table then has the moments to about 1e-9
+_MOST_SPREAD = 0.999  # a deviation of 1,000 times the mean: nearly all the mass is on the bound by then
+
+
+@cache
+def _table() -> np.ndarray:
+    """a and b such that max(a + b z, 0)^2 has mean 1 and deviation p / (1 - p), as lines in p over each cell."""
+    p = np.arange(1, _CELLS + 1) / _CELLS * _MOST_SPREAD
+
+    def moments(c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of max(c + z, 0)^2, and its variance over its squared mean."""
+        mass, density = ndtr(c), np.exp(-c * c / 2) / np.sqrt(2 * np.pi)
+        mean = (1 + c * c) * mass + c * density
+        return mean, ((c**4 + 6 * c * c + 3) * mass + (c**3 + 5 * c) * density) / mean**2 - 1
+
+    low, high = np.full_like(p, -2.7), np.full_like(p, 11.0)  # of asinh(c), by bisection
+    for _ in range(56):
+        middle = (low + high) / 2
+        wide = moments(np.sinh(middle))[1] > (p / (1 - p)) ** 2
+        low, high = np.where(wide, middle, low), np.where(wide, high, middle)
+    b = moments(np.sinh(low))[0] ** -0.5
+    nodes = np.hstack([[[1], [0]], np.stack([np.sinh(low) * b, b])])
+    slopes = np.diff(nodes) * _CELLS / _MOST_SPREAD
+    return np.concatenate([nodes[:, 1:] - slopes * p, slopes])
+
+
+def _phi(z: Tensor) -> Tensor:
+    """(e^z - 1) / z."""
+    small = z.abs() < 1e-3
+    safe = z.masked_fill(small, 1)
+    return (safe.expm1() / safe).where(~small, 1 + z / 2 + z * z / 6)
+
+
+class Bounded(Scheme):
+    """For components that come close to a bound at which their noise vanishes. Two drift calls, five diffusion calls.
+
+    The distance to the nearer bound is drawn as max(a + b z, 0)^2, with the mean and variance that the equation gives
+    it: exactly so where drift and variance are linear, on both sides of the Feller condition. Away from the bound its
+    skew is corrected too. The other components take the Brownian increment that this move implies, and for the rest
+    of their noise the trapezoid of their variance.
+
+    It has weak order 2 if each bounded component's noise reads only that component, and the other components' noise
+    reads only bounded ones, in proportion where they are correlated. Otherwise its order is 1.
+    """
+
+    order, calls, copies = 2, 9.0, 2
+
+    def __init__(self, dynamics: Dynamics, slopes: Tensor) -> None:
+        super().__init__(dynamics)
+        problem, coordinates = dynamics.problem, dynamics.coordinates
+        assert coordinates is not None
+        labels = [kind.bounded for kind in coordinates.kinds]
+        self._parts, self._all = Partition(labels), all(labels)
+        self._lower, self._upper = (self._parts.split(end)[True] for end in coordinates.range())
+        self._slopes = self._parts.split(problem.cast(slopes).view(-1, *(1,) * problem.axes))[True]
+        self._from_below = not problem.check or bool(self._upper.isfinite().any())
+        self._lines = problem.cast(torch.from_numpy(_table())).unbind()
+        self._tiny = torch.finfo(problem.dtype).tiny
+        self._regression = None
+        if not self._all and problem.correlation_root is not None and problem.sde.noise == "diagonal":
+            rows = self._parts.split(problem.correlation_root)
+            self._regression = Linear(rows[False] @ torch.linalg.pinv(rows[True]), False)
+
+    def _within(self, y: Tensor) -> Tensor:
+        return y.clamp(self._lower, self._upper if self._from_below else None)
+
+    def _squared_normal(self, distance: Tensor, deviation: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """A draw with mean `distance`, and its coefficient of z^2."""
+        p = (deviation / (deviation + distance)).clamp(max=_MOST_SPREAD)
+        cells = (p.detach() * (_CELLS / _MOST_SPREAD)).int().clamp(0, _CELLS - 1).flatten()
+        a, b, a_slope, b_slope = (line.index_select(0, cells).view(p.shape) for line in self._lines)
+        b = torch.addcmul(b, b_slope, p)
+        return distance * torch.addcmul(a, a_slope, p).addcmul(b, z).relu().square(), distance * b * b
+
+    def _drawn(self, mean: Tensor, variance: Tensor, skew: Tensor, z: Tensor) -> Tensor:
+        """With that mean and variance, and where there is room for it, `skew` as the coefficient of z^2."""
+        distance, bound, side = mean - self._lower, self._lower, None
+        if self._from_below:
+            above = self._upper - mean
+            bound, side = bound.where(distance <= above, self._upper), 2 * (distance <= above).to(mean.dtype) - 1
+            distance, skew, z = distance.minimum(above), skew * side, z * side
+        drawn, own_skew = self._squared_normal(distance, variance.sqrt(), z)
+        room = (1 - 2 * variance / (distance * distance + variance / 16)).relu()
+        extra = room * (skew - own_skew)
+        # What the correction adds to the variance is scaled away again.
+        scale = (1 + 2 * extra * (2 * own_skew + extra) / variance).clamp(min=0.25).rsqrt()
+        drawn = torch.addcmul(distance, torch.addcmul(drawn - distance, extra, z * z - 1), scale)
+        return bound + drawn if side is None else torch.addcmul(bound, side, drawn)
+
+    def _standardized(self, sigma: Linear, dw: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor] | None]:
+        """Each component's noise over its own sigma, and the regression of the free ones on the bounded ones."""
+        model, regression = self.dynamics, self._regression
+        if sigma.diagonal:
+            sign = sigma.tensor.detach().sign()
+            signs = self._parts.split(sign)
+            standard = sign * model.correlate(dw)
+            if regression is None:
+                return standard, None
+            return standard, lambda z: signs[False] * regression.times(signs[True] * z)
+        units = model.columns(sigma)
+        units = units * (units.square().sum(1, True) + self._tiny).rsqrt()
+        if self._all:
+            return (units * dw).sum(1), None
+        rows = self._parts.split(units)
+        if len(rows[True]) == 1:
+            matrix = Linear((rows[False] * rows[True]).sum(1, True), False)
+        else:
+            inverse = torch.linalg.pinv(Linear(rows[True], False).matrices(0).nan_to_num(0))
+            matrix = Linear.from_matrices(Linear(rows[False], False).matrices(0) @ inverse, model.problem.axes)
+        return (units * dw).sum(1), matrix.times
+
+    def move(self, step: Step, y: Tensor, dw: Tensor) -> Tensor:
+        model, split, join = self.dynamics, self._parts.split, self._parts.join
+        h, z = step.dt.abs().clamp(min=self._tiny**0.25), self._slopes * step.dt
+        drift, sigma = model.coefficients(step.t, y)
+        before, drifts, first = split(y), split(drift), split(model.variances(sigma))
+        mean = self._within(torch.addcmul(before[True], drifts[True], _phi(z) * step.dt))
+        # The variance is read on both sides of the step's centre, as far out as the paths are on average.
+        centre = before[True].lerp(mean, (-z).sigmoid())
+        room = (centre - self._lower).minimum(self._upper - centre) if self._from_below else centre - self._lower
+        reach = torch.addcmul(h.new_tensor(self._tiny), first[True], h / 2).sqrt().minimum(room)
+        free = {} if self._all else {False: torch.addcmul(before[False], drifts[False], step.dt / 2)}
+        up, down = model.diffusions(step.t + step.dt / 2, [join(free | {True: centre + r}) for r in (reach, -reach)])
+        above, below = model.variances(up), model.variances(down)
+        middle = split(above.lerp(below, 0.5) * h + self._tiny)
+        skew = (split(above)[True] - split(below)[True]) / (reach + self._tiny**0.5) * (h / 8)
+        standard, regression = self._standardized(Linear(up.tensor + down.tensor, up.diagonal), dw)
+        normals = split(standard * h.rsqrt())
+        moved = {True: self._within(self._drawn(mean, middle[True] * _phi(2 * z), skew, normals[True]))}
+        if not self._all:
+            carried = torch.addcmul(before[False], drifts[False], step.dt)
+            last = split(model.variances(model.diffusion(step.end, join(moved | {False: carried}))))[False]
+            rest = normals[False]
+            if regression is not None:
+                implied = (moved[True] - mean) * (1 - z / 2) * middle[True].rsqrt()
+                carried = torch.addcmul(carried, middle[False].sqrt(), regression(implied))
+                rest = rest - regression(normals[True])
+            moved[False] = torch.addcmul(carried, ((first[False] + last) * (h / 2) + self._tiny).sqrt(), rest)
+        return join(self._corrected(step, before, moved, drifts))
+
+    def _corrected(
+        self, step: Step, before: dict[bool, Tensor], moved: dict[bool, Tensor], drifts: dict[bool, Tensor]
+    ) -> dict[bool, Tensor]:
+        """The trapezoid rule, for the part of the drift that the move has not yet followed."""
+        later = self._parts.split(self.dynamics.drift(step.end, self._parts.join(moved)))
+        change = torch.addcmul(later[True] - drifts[True], self._slopes, before[True] - moved[True])
+        alive = later[True].abs() > torch.finfo(change.dtype).eps ** 0.5 * drifts[True].abs()  # else it was absorbed
+        corrected = {True: self._within(torch.addcmul(moved[True], change * alive, step.dt / 2))}
+        if not self._all:
+            corrected[False] = torch.addcmul(moved[False], later[False] - drifts[False], step.dt / 2)
+        return corrected

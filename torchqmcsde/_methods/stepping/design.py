@@ -1,0 +1,210 @@
+"""Chooses the coordinates, the scheme and the coarsest grid."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, pairwise
+
+import numpy as np
+import torch
+
+from ..._model.payoffs import PathPayoff
+from ..._model.probe import Traits
+from ..._model.problem import Problem
+from ..._quadrature.sorting import MOST_KEYS
+from . import implicit
+from . import mesh as meshes
+from .dynamics import dynamics_for, principal_factors
+from .grid import Timeline
+from .hierarchy import Hierarchy
+from .kinds import classified
+from .local import Neighbourhood
+from .schemes import Scheme
+from .scout import Scout
+from .selection import scheme_for
+from .setup import GridSetup
+from .stability import instability, resolving_steps
+from .stiff import Demands, exponential_setup, implicit_setup
+from .time_profile import examine_time
+from .trial import trial_states
+
+_FIRST_STEPS, _MOST_STEPS = 48, 1 << 13  # of the scout: before the stiff schemes are considered, and in all
+_UNIFORM_STEPS = 4 * _MOST_STEPS  # of the coarsest grid
+_FEW_MARKS = 32
+_SMALL_STATE = 16  # its matrices cost no more than a step does
+_LOOKS = 4
+_PRECISION = 1e-4
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What is known of a call besides its problem."""
+
+    scheme: str = "auto"
+    infer: bool = False  # whether structure may be read from probes. It must not be, for a plan that is kept.
+    fix_noise: bool = False  # likewise for a diffusion that looks constant
+    precision: float = _PRECISION
+
+
+def plain_setup(problem: Problem, traits: Traits, brief: Brief, times: torch.Tensor | None = None) -> GridSetup:
+    """The coordinates, and the noise's principal components in them."""
+    setup = classified(problem, traits, brief.infer, brief.fix_noise, times) if brief.scheme == "auto" else GridSetup()
+    return _with_factors(problem, traits, setup)
+
+
+def unordered(setup: GridSetup) -> GridSetup:
+    """With the noise in step order. Order means nothing to iid points."""
+    return replace(setup, bridge=False, strengths=None, factors=None)
+
+
+def unplanned_setup(problem: Problem, traits: Traits, scheme: str, ordered: bool) -> GridSetup:
+    """For a call with no pilot. Without `check` it cannot look at the equation."""
+    setup = GridSetup()
+    if problem.check and (ordered or problem.bounds is not None):
+        with problem.dry_run():
+            setup = replace(plain_setup(problem, traits, Brief(scheme)), warning="")
+    return setup if ordered else unordered(setup)
+
+
+def _spread_states(problem: Problem) -> torch.Tensor:
+    """The noise may turn with the state, so that a factor which is idle at the start is not so later."""
+    states = torch.cat([x[:, index, None] for index, (_, x) in enumerate(trial_states(problem, 4, 4))], 1)
+    return problem.inside(states.lerp(problem.x0, 0.5))
+
+
+def _with_factors(problem: Problem, traits: Traits, setup: GridSetup) -> GridSetup:
+    model = dynamics_for(problem, traits, setup, as_given=True)
+    strengths, factors = principal_factors(model, None if model.additive else _spread_states(problem))
+    return replace(setup, strengths=strengths, factors=factors)
+
+
+def _noise_limit(shortest: float, around: Neighbourhood) -> float:
+    return max(shortest, 0.5 / max(0.5, around.noise_rate))
+
+
+def _explicit_limit(scheme: Scheme, noise_shortest: float, around: Neighbourhood) -> float:
+    """Stable on every path, and of use on most. A mode that grows by itself cannot be unstable."""
+    if not (rates := around.rates).size:
+        return 1.0
+    steps = resolving_steps(rates, scheme.order) * scheme.reach
+    stable = 1.25 * steps[rates.real < abs(rates) / 2].min(initial=1)
+    return min(stable, np.quantile(steps.min(1), 0.4), _noise_limit(noise_shortest, around), 1.0)
+
+
+def _stored_rates(problem: Problem, looks: list[tuple[float, Neighbourhood]]) -> tuple[tuple[float, float, float], ...]:
+    """Of a path that is fairly stiff, at each look: the largest eigenvalue, and the one that asks the most."""
+    horizon, stored = max(problem.horizon.abs().max().item(), 1e-300), []
+    for since, around in looks:
+        if (rates := around.rates).size:
+            row = rates[np.argsort(abs(rates).max(1))[len(rates) * 5 // 8]]
+            chosen = {row[abs(row).argmax()], row[resolving_steps(row, 2).argmin()]}
+            stored += sorted((since, rate.real / horizon, abs(rate.imag) / horizon) for rate in chosen)
+    return tuple(stored)
+
+
+def _sort_axes(scout: Scout) -> torch.Tensor | None:
+    """The two directions in which the paths spread most."""
+    if len(scout.y) <= MOST_KEYS:
+        return None
+    states = torch.cat([stop.around.y - stop.around.y.mean(1, True) for stop in scout.stops[-8:]], 1).flatten(1)
+    return torch.linalg.svd(states[:, :256].nan_to_num(0, 0, 0).cpu().double(), full_matrices=False)[0][:, :2].T
+
+
+def _timeline(problem: Problem, breaks: torch.Tensor | None) -> tuple[Timeline, list[float], list[float]]:
+    """With the fractions at which a coefficient may change suddenly, and those that the payoff observes."""
+    timeline = Timeline(problem, problem.payoff.times if isinstance(problem.payoff, PathPayoff) else None, breaks)
+    ends = [min(1.0, end) for end in accumulate(timeline.fractions)]
+    marks = [end for end in ends if 0 < end < 1 - 1e-9] if timeline.broken or len(ends) <= _FEW_MARKS else []
+    return timeline, marks, [ends[index] for index in timeline.observed]
+
+
+def refinable_setup(problem: Problem, traits: Traits, brief: Brief) -> GridSetup:
+    """With a coarsest grid that is stable, and that follows the equation roughly."""
+    found, in_time = examine_time(problem)
+    if any(time.ndim for time in problem.given_times):  # its fractions are of all the items' times together
+        in_time = meshes.uniform(round(1 / min(step for _, step, _ in in_time)))
+    elif problem.horizon < 0:
+        in_time = meshes.mirrored(in_time)
+    breaks = torch.from_numpy(found) if len(found) else None
+    timeline, marks, observed = _timeline(problem, breaks)
+    middles = (timeline.edges[1:] + timeline.edges[:-1]).reshape(len(timeline.edges) - 1, -1)[:, 0] / 2
+    setup = replace(plain_setup(problem, traits, brief, middles.detach() if marks else None), breaks=breaks)
+    if not problem.horizon.any():
+        return replace(setup, mesh=meshes.uniform(1))
+    build = partial(scheme_for, brief.scheme, problem, traits)
+    shortest = 1 / 256 if setup.slopes is None else 1 / 8  # the bounded step follows the noise by itself
+    demands = Demands(build, marks, observed, in_time, brief.precision, partial(_noise_limit, shortest))
+    scheme = build(setup)
+    scout = Scout(scheme, partial(_explicit_limit, scheme, shortest), marks).run(_FIRST_STEPS)
+    stiff = _stiff_setup(problem, traits, scout, setup, demands) if brief.scheme == "auto" else None
+    setup = stiff or _explicit_setup(scout, setup, demands, brief)
+    looks = [
+        (before.end if before else 0.0, stop.around)
+        for before, stop in zip([None, *scout.stops], scout.stops, strict=False)
+    ]
+    setup = replace(setup, rates=_stored_rates(problem, looks), sort_axes=_sort_axes(scout))
+    if stiff or breaks is not None:
+        return setup
+    return replace(setup, doublings=-meshes.stride_doublings(setup.mesh, timeline.fractions))
+
+
+def _stiff_setup(
+    problem: Problem, traits: Traits, scout: Scout, setup: GridSetup, demands: Demands
+) -> GridSetup | None:
+    rival = meshes.count(demands.mesh(scout))
+    might_be_exact = scout.scheme.dynamics.constant and problem.d <= _SMALL_STATE and scout.stops[-1].around.rates.any()
+    if rival <= max(3, len(demands.observed)) and not (might_be_exact and len(demands.observed) <= _FEW_MARKS):
+        return None
+    found = None
+    if setup.slopes is None and (setup.kinds is None or not scout.finished):
+        plain = setup if setup.kinds is None else _with_factors(problem, traits, GridSetup(breaks=setup.breaks))
+        found = exponential_setup(scout, plain, demands, rival)
+    rival = rival if found is None else 2 * meshes.count(found.mesh)
+    return (rival > 4 * _FIRST_STEPS and not scout.finished and implicit_setup(scout, setup, demands, rival)) or found
+
+
+def _explicit_setup(scout: Scout, setup: GridSetup, demands: Demands, brief: Brief) -> GridSetup:
+    while not scout.finished and scout.steps < _MOST_STEPS:
+        if scout.steps > _MOST_STEPS / 16 and meshes.count(demands.mesh(scout)) > 2 * _UNIFORM_STEPS:
+            break
+        scout.run(2 * scout.steps)
+    mesh = demands.mesh(scout)
+    if (steps := meshes.count(mesh)) <= _UNIFORM_STEPS:
+        return replace(setup, mesh=mesh)
+    warning = (
+        f"The drift is too stiff, or oscillates too fast: a stable grid needs about {steps:.2g} steps, and the limit "
+        f"is {_UNIFORM_STEPS:,}. The value is from coarser grids, and its bias is unknown. Shorten the horizon, "
+        "average out the fast components, or use tq.FixedGrid with that many steps."
+    )
+    damped = brief.scheme == "auto" and len(scout.y) <= implicit.LARGEST_STATE
+    return replace(setup, mesh=meshes.uniform(_FIRST_STEPS, damped), warning=warning)
+
+
+def examined_setup(problem: Problem, traits: Traits, scheme: str, steps: int) -> GridSetup:
+    """For `steps` equal steps of the plain scheme, with the rates that tell whether they are stable."""
+    setup = replace(plain_setup(problem, traits, Brief(scheme)), warning="")
+    hierarchy = Hierarchy(problem, traits, scheme, steps, setup)
+    if not (hierarchy.walker(0).grid.size and problem.horizon.any()):
+        return setup
+    scout, looks = Scout(hierarchy.scheme, lambda _: 1.0, stress=1.0), list[tuple[float, Neighbourhood]]()
+    for before, done in pairwise([0, *sorted({steps * look // _LOOKS for look in range(_LOOKS)})]):
+        if done:  # on far shorter steps than the equation needs, the scout takes fewer
+            needed = 4 * (done - before) / steps / resolving_steps(looks[-1][1].rates, 1).min(initial=1)
+            scout.y = scout.moved(done / steps, min(done - before, max(_FIRST_STEPS, math.ceil(min(needed, steps)))))
+            scout.fraction = done / steps
+        looks.append((scout.fraction, scout.look(1 / steps)))
+    return replace(setup, rates=_stored_rates(problem, looks))
+
+
+def fixed_setup(problem: Problem, traits: Traits, scheme: str, steps: int) -> GridSetup:
+    """The same, but where the plain scheme is unstable, a stiff one that fits takes its place."""
+    setup = examined_setup(problem, traits, scheme, steps)
+    if scheme != "auto" or not instability(Hierarchy(problem, traits, scheme, steps, setup).walker(0), setup.rates):
+        return setup
+    designed = refinable_setup(problem, traits, Brief())
+    if designed.linear_part is not None:
+        return replace(designed, mesh=(), breaks=None, neglected=0.0, warning="")
+    # A mesh that starts with an implicit step relies on its last steps being short.
+    if not designed.warning and not designed.mesh[0][2] and any(implicit for *_, implicit in designed.mesh):
+        return replace(setup, mesh=meshes.uniform(steps, implicit=True))
+    return setup

@@ -1,0 +1,139 @@
+"""Exponential steps, for a stiff or oscillating drift that is close to linear."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._model.linear import Linear
+from .dynamics import Dynamics
+from .grid import Grid, Step
+from .jacobian import secants
+from .schemes import Scheme
+
+LARGEST_STATE = 512
+_UNCHECKED_DOUBLINGS = 24
+
+
+class Flow(NamedTuple):
+    """What dy = A y dt + dW does over one step of length h."""
+
+    decay: Linear  # e^(A h)
+    gain: Linear  # its integral, for a constant force
+    ramp: Linear  # the same for a force that rises from 0 to 1
+    half_decay: Linear
+    half_gain: Linear
+    root: Linear | None  # of the noise's covariance, over sqrt|h|
+
+
+def _integrals(a: Tensor, h: Tensor, covariance: Tensor | None, doublings: int) -> list[Tensor]:
+    """The matrices of a `Flow`, with the covariance for its root. A tiny step is doubled, so stiffness does no harm."""
+    d, z = a.shape[-1], a * h / 2**doublings
+    identity = torch.eye(d, dtype=z.dtype, device=z.device).expand_as(z)
+    zero = torch.zeros_like(z)
+    top = torch.cat([torch.cat(row, -1) for row in ([z, identity, zero], [zero, zero, identity], [zero] * 3)], -2)
+    decay, gain, ramp = top.matrix_exp()[..., :d, :].split(d, -1)
+    noise = zero
+    if covariance is not None:  # Van Loan's block
+        size = covariance.detach().abs().amax((-2, -1), True).clamp(min=1e-300)
+        z, unit, zero = torch.broadcast_tensors(z, covariance / size, zero)
+        block = torch.cat([torch.cat([z, unit], -1), torch.cat([zero, -z.mT], -1)], -2)
+        noise = size * block.matrix_exp()[..., :d, d:] @ decay.mT
+    for _ in range(doublings):  # all but `decay` are means over the step
+        half_decay, half_gain = decay, gain
+        ramp = (ramp + decay @ ramp + gain) / 4
+        gain, noise, decay = (gain + decay @ gain) / 2, (noise + decay @ noise @ decay.mT) / 2, decay @ decay
+    return [decay, gain * h, ramp * h, half_decay, half_gain * h / 2, noise]
+
+
+def _root(covariance: Tensor) -> Tensor:
+    """A differentiable factor of a covariance that may be singular, with its strongest directions first."""
+    d = covariance.shape[-1]
+    variances = covariance.diagonal(0, -2, -1)
+    scales = (variances + 1e-30 * variances.detach().amax(-1, True) + 1e-200).sqrt()[..., None]
+    lift = 1e-13 * d * torch.eye(d, dtype=covariance.dtype, device=covariance.device)
+    root = scales * torch.linalg.cholesky_ex(covariance / scales / scales.mT + lift)[0]
+    left, _, right = torch.linalg.svd(root.detach().nan_to_num(0, 0, 0))
+    # Signs that do not flip from step to step, so that the bridge adds like to like.
+    signs = left.gather(-2, (left.abs() * torch.linspace(1.1, 1, d).to(left)[:, None]).argmax(-2, True)).sign()
+    return root @ right.mT * signs
+
+
+def linear_part(dynamics: Dynamics, secant: Tensor) -> Tensor:
+    """The drift's secant `(*batch, d, d)`. It is taken anew for each call, so it follows the parameters."""
+    problem = dynamics.problem
+    centre, widths = problem.cast(secant).view(2, -1, *(1,) * problem.axes)
+    t = problem.t0 + problem.horizon / 2
+    matrix = secants(dynamics, t.detach(), centre.expand(-1, 1, *problem.batch), widths)
+    return matrix[:, :, 0].movedim((0, 1), (-2, -1)).double()
+
+
+class Exponential(Scheme):
+    """The linear part A y of the drift is integrated exactly, and the rest by the trapezoid rule. Weak order 2.
+
+    Constant noise is drawn from its exact law, so a linear equation has no bias at any step length. Other noise takes
+    a step of the driftless scheme `noise`, halfway along.
+    """
+
+    calls = 3.0
+
+    def __init__(self, dynamics: Dynamics, secant: Tensor, noise: Scheme | None) -> None:
+        super().__init__(dynamics)
+        problem, self._noise = dynamics.problem, noise
+        self._matrix = linear_part(dynamics, secant)
+        self._linear = Linear.from_matrices(problem.cast(self._matrix), problem.axes)
+        self.channels, self.exact_noise = problem.d, noise is None
+        if noise is not None:
+            self.order, self.channels, self.antithetic = noise.order, noise.channels, noise.antithetic
+            self.calls, self.copies = self.calls + noise.calls, noise.copies
+
+    def amplification(self, z: np.ndarray) -> np.ndarray:
+        return np.zeros(z.shape)
+
+    def prepared(self, grid: Grid) -> list[Step]:
+        problem, steps = self.dynamics.problem, grid.steps
+        if not steps:
+            return steps
+        repeats = [count for _, count in grid.lengths]
+        dts = torch.stack([steps[first].dt for first in np.cumsum([0, *repeats[:-1]])]).double()
+        dts = dts.view(len(dts), *(1,) * (problem.axes - dts.ndim), *dts.shape[1:], 1, 1)
+        doublings = _UNCHECKED_DOUBLINGS
+        if problem.check:
+            norm = (self._matrix.abs().sum(-1).max() * dts.abs().max()).nan_to_num(0, 0).item()
+            doublings = max(1, math.ceil(math.log2(norm + 1e-9)))
+        covariance = None
+        if self.dynamics.constant is not None:
+            sigma = self.dynamics.constant.matrices(problem.d).double()
+            covariance = sigma @ sigma.mT
+        *matrices, noise = _integrals(self._matrix, dts, covariance, doublings)
+        matrices += [] if covariance is None else [_root(noise)]
+        flows = []
+        for count, *parts in zip(repeats, *map(problem.cast, matrices), strict=True):
+            maps = [Linear.from_matrices(part, problem.axes) for part in parts]
+            flows += [Flow(*maps[:5], maps[5] if maps[5:] else None)] * count  # type: ignore[call-arg]
+        return [step._replace(flow=flow) for step, flow in zip(steps, flows, strict=True)]
+
+    def driving(self, steps: Sequence[Step], increments: Tensor) -> Tensor:
+        if self._noise is not None:
+            return increments
+        shape = (-1, increments.shape[2], *self.dynamics.problem.batch)
+        return torch.stack([step.flow.root.times(dw).expand(shape) for step, dw in zip(steps, increments, strict=True)])
+
+    def coarsened(self, steps: Sequence[Step], noise: Tensor) -> Tensor:
+        if self._noise is not None:
+            return super().coarsened(steps, noise)
+        pairs = zip(steps[1::2], noise[::2], noise[1::2], strict=True)
+        return torch.stack([step.flow.decay.add_to(second, first) for step, first, second in pairs])
+
+    def move(self, step: Step, y: Tensor, dw: Tensor) -> Tensor:
+        model, flow = self.dynamics, step.flow
+        drift = model.drift_before(step, y).expand_as(y)
+        if self._noise is not None:
+            halfway = flow.half_gain.add_to(y, drift)
+            dw = flow.half_decay.times(self._noise.move(step, halfway, dw) - halfway)
+        move = flow.gain.add_to(dw, drift)
+        predicted = y + move
+        return flow.ramp.add_to(predicted, model.drift(step.end, predicted) - self._linear.add_to(drift, move))

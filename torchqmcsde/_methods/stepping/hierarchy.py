@@ -1,0 +1,194 @@
+"""The nested grids of one call, and the paths on them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..._model.payoffs import PathPayoff
+from ..._model.probe import Traits
+from ..._model.problem import Problem
+from ..._points import MAX_COORDINATES
+from ..._quadrature.chunks import chunk_budget
+from ..._quadrature.integrand import Draw, Level
+from ..options import checked_steps
+from .brownian import KNOTS, Brownian, Segment
+from .grid import Timeline
+from .loop import StridingWalker, Walk, Walker
+from .selection import scheme_for
+from .setup import GridSetup
+
+_FEW_PATHS = 256
+_WHOLE_BRIDGE = 256  # steps. Up to here one matrix product is faster than filling in between knots.
+Contexts = Callable[[], tuple[AbstractContextManager[None], AbstractContextManager[None]]]
+
+
+class Hierarchy:
+    """Grid 0 is the setup's mesh, or `steps` equal steps. Each later grid has twice the steps of the one before."""
+
+    def __init__(self, problem: Problem, traits: Traits, scheme: str, steps: int, setup: GridSetup) -> None:
+        self.problem, self.traits, self.setup = problem, traits, setup
+        self.scheme = scheme_for(scheme, problem, traits, setup)
+        strengths = [1.0] * traits.m if setup.strengths is None else setup.strengths.tolist()
+        self.strengths = (*strengths, *[1e-6] * (self.scheme.channels - traits.m))
+        if self.scheme.exact_noise:
+            self.strengths = (1.0,) * self.scheme.channels
+        times = problem.payoff.times if isinstance(problem.payoff, PathPayoff) else None
+        self._timeline = Timeline(problem, times, setup.breaks)
+        self._counts = self._timeline.follow(setup.mesh) if setup.mesh else self._timeline.counts(steps)
+        self.observations = 0 if times is None else len(times)
+        one_each = len(self._counts) == self.observations and set(self._counts[1:]) == {1} and self._counts[0] <= 1
+        self._doublings = setup.doublings if one_each else max(0, setup.doublings)
+        self._walkers: dict[int, Walker] = {}
+
+    def strides(self, grid: int) -> bool:
+        return grid + self._doublings < 0
+
+    def steps(self, grid: int) -> int:
+        return math.ceil(sum(self._counts) * 2.0 ** (grid + self._doublings))
+
+    def walker(self, grid: int) -> Walker:
+        if grid not in self._walkers:
+            self._check_size(self.steps(grid))
+            doublings = grid + self._doublings
+            nodes = self._timeline.grid(tuple(count << max(0, doublings) for count in self._counts))
+            walker = (
+                StridingWalker(self.scheme, nodes, 1 << -doublings) if doublings < 0 else Walker(self.scheme, nodes)
+            )
+            self._walkers[grid] = walker
+        return self._walkers[grid]
+
+    def _check_size(self, steps: int) -> None:
+        checked_steps(max(1, steps), "The number of steps, with the observation times,")
+        if (normals := (steps + KNOTS) * self.scheme.channels + self.problem.start_dimension) > MAX_COORDINATES:
+            raise ValueError(
+                f"{steps:,} steps of {self.traits.m:,} Brownian motions take {normals:,} normals a path; expected at "
+                f"most {MAX_COORDINATES:,}. Use fewer steps, with a higher-order scheme."
+            )
+
+    def width(self, twins: bool = False) -> int:
+        """The numbers in a path's largest working tensor."""
+        problem, scheme = self.problem, self.scheme
+        wide = problem.sde.noise == "general" and scheme.dynamics.constant is None
+        width = problem.d * scheme.copies * (1 + twins) * (self.traits.m if wide else 1)
+        return max(width, problem.d * self.observations // (1 if self.strides(0) else 16))
+
+    def checkpointed(
+        self, advance: Callable[..., list[Walk]], graph_bytes: float, contexts: Contexts
+    ) -> Callable[..., list[Walk]]:
+        """`advance`, to be recomputed in the backward pass if the whole graph would be too large."""
+        if torch.is_grad_enabled() and graph_bytes > chunk_budget(self.problem.device.type).graph_bytes:
+            return partial(checkpoint, advance, use_reentrant=False, context_fn=contexts)
+        return advance
+
+    def kept_bytes(self, work: float, segments: int) -> int:
+        """What autograd keeps for one path: rather than run on very few paths at a time, only one segment's graph."""
+        whole = math.ceil(work * self.traits.step_bytes)
+        return min(
+            whole, max(whole // max(1, segments), chunk_budget(self.problem.device.type).graph_bytes // _FEW_PATHS)
+        )
+
+
+class _Member(NamedTuple):
+    walker: Walker
+    twinned: bool  # whether its paths run beside mirror images
+
+
+class Paths:
+    """Paths on one grid and, if `coupled`, on the next coarser one with the same noise."""
+
+    def __init__(self, hierarchy: Hierarchy, grid: int, coupled: bool, mirrored: bool) -> None:
+        self._hierarchy, self._scheme, problem = hierarchy, hierarchy.scheme, hierarchy.problem
+        self._whole = hierarchy.strides(grid - coupled)  # a striding walker takes all its noise at once
+        self._auxiliary = self._scheme.antithetic and self._scheme.channels > hierarchy.traits.m
+        mirrored = mirrored and self._scheme.antithetic and not self._whole
+        self._members = [_Member(hierarchy.walker(grid), mirrored and (self._auxiliary or coupled))]
+        self._members += [_Member(hierarchy.walker(grid - 1), mirrored and self._auxiliary)] if coupled else []
+        heavy = 8 * _FEW_PATHS * hierarchy.traits.step_bytes > chunk_budget(problem.device.type).graph_bytes
+        self.grid, unit = self._members[0].walker.grid, 1 if self._whole else len(self._members)
+        span = _WHOLE_BRIDGE if self._whole else 2 if heavy else None
+        self.brownian = Brownian(self.grid, hierarchy.strengths, hierarchy.setup.bridge, unit, span)
+        self._work = sum(walker.work * (1 + twinned) for walker, twinned in self._members)
+        self.level = Level(
+            dimension=max(1, problem.start_dimension + self.brownian.dimension),
+            cost=0.5 + self._work,
+            width=hierarchy.width(self._members[0].twinned),
+            streamed=self.brownian.streamed,
+            buffered=(self.grid.size if self._whole else self.brownian.longest) * self._scheme.channels,
+            graph_bytes=hierarchy.kept_bytes(self._work, 1 if self._whole else len(self.brownian.segments)),
+        )
+
+    def _with_mirror(self, increments: Tensor, swap: bool) -> Tensor:
+        """Append paths with the same law: auxiliary noise negated and, with `swap`, each pair of steps swapped.
+
+        The pairs' sums stay, so both fine paths belong to one coarse path, and their errors against it cancel to
+        first order (Giles and Szpruch).
+        """
+        mirror, m = (
+            increments.unflatten(0, (-1, 2)).flip(1).flatten(0, 1) if swap else increments,
+            self._hierarchy.traits.m,
+        )
+        if self._auxiliary:
+            mirror = torch.cat([mirror[:, :m], -mirror[:, m:]], 1)
+        return torch.cat([increments, mirror], 2)
+
+    def _increments(self, draw: Draw, segment: Segment) -> Tensor:
+        split = self._hierarchy.problem.start_dimension
+        return self.brownian.increments(segment, draw.head[split:] if split else draw.head, draw.tail)
+
+    def _noises(self, draw: Draw, segments: Sequence[Segment]) -> list[Tensor]:
+        """For each of the grids."""
+        parts = [self._increments(draw, segment) for segment in segments]
+        steps = self._members[0].walker.steps[segments[0].first : segments[-1].last]
+        fine, noises = self._scheme.driving(steps, torch.cat(parts) if parts[1:] else parts[0]), []
+        for coarse, (_, twinned) in enumerate(self._members):
+            noise = self._scheme.coarsened(steps, fine) if coarse and not self._whole else fine
+            noises.append(self._with_mirror(noise, swap=len(self._members) > 1 and not coarse) if twinned else noise)
+        return noises
+
+    def _starts(self, draw: Draw) -> list[Tensor]:
+        y = self._scheme.dynamics.start(draw.head[: self._hierarchy.problem.start_dimension])
+        return [torch.cat([y, y], 1) if twinned else y for _, twinned in self._members]
+
+    def _advance(self, draw: Draw, segments: Sequence[Segment], walks: list[Walk]) -> list[Walk]:
+        rows = enumerate(zip(self._members, walks, self._noises(draw, segments), strict=True))
+        return [walker.advance(walk, segments[0].first >> coarse, noise) for coarse, ((walker, _), walk, noise) in rows]
+
+    def walks(self, draw: Draw, contexts: Contexts) -> list[Walk]:
+        walks = [walker.begin(y) for (walker, _), y in zip(self._members, self._starts(draw), strict=True)]
+        graph_bytes = draw.head.shape[1] * self._work * self._hierarchy.traits.step_bytes
+        advance = self._hierarchy.checkpointed(self._advance, graph_bytes, contexts)
+        for segments in [self.brownian.segments] if self._whole else zip(self.brownian.segments):
+            walks = advance(draw, segments, walks)
+        return walks
+
+    def _difference(self, values: Sequence[Tensor]) -> Tensor:
+        """The payoff, less that on the coarser grid."""
+        pairs = zip(values, self._members, strict=True)
+        fine, *coarse = (value.unflatten(0, (2, -1)).mean(0) if twinned else value for value, (_, twinned) in pairs)
+        return fine - coarse[0] if coarse else fine
+
+    def value(self, draw: Draw, contexts: Contexts) -> Tensor:
+        walks = zip(self._members, self.walks(draw, contexts), strict=True)
+        return self._difference([walker.value(walk) for (walker, _), walk in walks])
+
+    @staticmethod
+    def values_together(jobs: Sequence[tuple["Paths", Draw]]) -> list[Tensor]:
+        """With one pass over each grid. For a few paths, the calls to torch take the time, and not the paths."""
+        loads: dict[Walker, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        for paths, draw in jobs:
+            inputs = zip(paths._members, paths._starts(draw), paths._noises(draw, paths.brownian.segments), strict=True)
+            for (walker, _), y, noise in inputs:
+                loads[walker].append((y, noise))
+        values = {}
+        for walker, parts in loads.items():
+            starts, noises = zip(*parts, strict=True)
+            walk = walker.advance(walker.begin(torch.cat(starts, 1)), 0, torch.cat(noises, 2))
+            values[walker] = iter(walker.value(walk).split([y.shape[1] for y in starts]))
+        return [paths._difference([next(values[walker]) for walker, _ in paths._members]) for paths, _ in jobs]

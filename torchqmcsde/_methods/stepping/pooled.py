@@ -1,0 +1,121 @@
+"""Grid levels for a tolerance: two ways to measure every grid, and the cheapest mix of them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._quadrature.series import Outlook
+from ..._quadrature.tally import Tally
+from .extrapolation import REACH, Means, Reading
+from .refinement import Estimates, RefinedGrids
+
+_MOST_BEYOND = 2  # doublings over which a bias is taken to go on falling as it did
+_GRIDS_AHEAD = 2  # that are priced before they are run
+_SMALL_WIDTH = 64
+
+
+def _pooled(means: Means, first: Tensor, second: Tensor) -> Tensor:
+    """The best blend of two estimates of one quantity that share no level."""
+    variance = means.variance(first)
+    return torch.lerp(first, second, (variance / (variance + means.variance(second))).nan_to_num(0.5)[..., None])
+
+
+class PooledGrids(RefinedGrids):
+    """Level 2g is the payoff on grid g, and level 2g - 1 its change from grid g - 1 on the same noise.
+
+    All of them are pooled by least squares. Where the points go then decides what the method is: one fine grid whose
+    bias is bounded from coarser ones, a multilevel sum, or an extrapolation from sorted paths on separate grids.
+    """
+
+    shallowest, growth = 4, 2  # two corrections: one for the bias, and one to see how it falls
+
+    @property
+    def deepest(self) -> int:  # type: ignore[override]
+        return self.shallowest if self.setup.warning else 2 * self.finest_grid
+
+    def grid_of(self, level: int) -> tuple[int, bool]:
+        return (level + 1) // 2, level % 2 == 1
+
+    def alike(self, level: int, other: int) -> bool:
+        return level % 2 == other % 2 == 0
+
+    def floor(self, level: int) -> float:
+        return 0.0
+
+    def survey_count(self, level: int, first: int) -> int:
+        """On a small state the calls to torch take the time, and more paths are free."""
+        small = self.level(0).width * math.prod(self.batch) <= _SMALL_WIDTH
+        return first if small else super().survey_count(level, first)
+
+    def wants_more(self, tallies: Sequence[Tally], error: Tensor) -> bool:
+        """Only for corrections that grow. The outlook prices finer grids otherwise."""
+        return len(tallies) <= self.deepest and not self.diverges(tallies) and self.summarize(tallies).flagged
+
+    def _estimates(self, means: Means) -> Estimates:
+        """By a sweep up the grids and one down, as a Kalman smoother does."""
+        levels = torch.eye(means.values.shape[-1], dtype=torch.float64, device=self.device).unbind()
+        singles, changes = levels[::2], levels[1::2]
+        pairs = list(zip(singles, changes, strict=False))
+        up = list(
+            accumulate(
+                zip(changes, levels[2::2], strict=False),
+                lambda at, new: _pooled(means, at + new[0], new[1]),
+                initial=singles[0],
+            )
+        )
+        if len(up) == len(changes):  # the survey was cut off after a correction
+            return Estimates([*up, up[-1] + changes[-1]], changes)
+        down = list(accumulate(pairs[::-1], lambda at, new: _pooled(means, at - new[1], new[0]), initial=singles[-1]))[
+            ::-1
+        ]
+        steps = list(zip(up, changes, down[1:], strict=False))
+        grids = [_pooled(means, below, above - change) for below, change, above in steps]
+        return Estimates([*grids, up[-1]], [_pooled(means, change, above - below) for below, change, above in steps])
+
+    def _choices(self, finest: int, lowest: int | None = None) -> list[tuple[int, int]]:
+        grids = range(max(min(2, finest), finest - 1 if lowest is None else lowest), finest + 1)
+        return [(grid, last) for grid in grids for last in range(max(min(2, grid), grid - _MOST_BEYOND), grid + 1)]
+
+    def outlook(self, tallies: Sequence[Tally], outputs: Tensor) -> Outlook:
+        whole, replicates = Means.of(tallies, self._unseen(tallies)), len(tallies[0].sums)
+        values, noise = (each.reshape(-1, len(tallies))[outputs] for each in (whole.values, whole.variances))
+        means = Means(values, noise, whole.reach)
+        corrections = list(self._estimates(means).corrections)
+        known, variances = len(corrections), list((means.variances * replicates).cpu().numpy().T)
+        like, costs = list(range(len(tallies))), [1.0] * len(tallies)
+        for _ in range(min(_GRIDS_AHEAD, (self.deepest + 1 - len(tallies)) // 2)):
+            # As if the bias had terms of orders 1 and 2. A correction's variance about halves.
+            corrections.append(0.75 * corrections[-1] - 0.125 * corrections[-2])
+            variances, like, costs = (
+                [*variances, variances[-2] / 2, variances[-1]],
+                like + like[-2:],
+                costs + [2 * cost for cost in costs[-2:]],
+            )
+        choices, biases, loads = self._choices(len(corrections), known - 1), list[np.ndarray](), list[np.ndarray]()
+        read = {last: self._readings(means, corrections[:last]) for last in {last for _, last in choices}}
+        neglected = self._neglected(tallies).flatten()[outputs]
+        for grid, last in choices:
+            for reading, own in zip(read[last], read[grid], strict=False):
+                fall = reading.fall ** (grid - last)
+                bias = (reading.likely / fall).maximum(own.evident) + neglected
+                found = list(_loads(reading, fall, grid, last, len(like)))
+                biases, loads = biases + [bias.cpu().numpy()] * len(found), loads + found
+        return Outlook(np.stack(biases), np.stack(loads), np.stack(variances), like, costs)
+
+
+def _loads(reading: Reading, fall: Tensor, grid: int, last: int, size: int) -> Iterator[np.ndarray]:
+    """How each level's variance counts `(levels, outputs)`, for each way to measure the value and the corrections."""
+    levels, lift = np.eye(size), reading.lift(grid - last)
+    blurs = [(reading.factor * term.blur / fall / REACH).cpu().numpy() for term in reading.terms]
+    coupled = levels[2 * last - 1], levels[2 * last - 3]
+    separate = levels[2 * last] - levels[2 * last - 2], levels[2 * last - 2] - levels[2 * last - 4]
+    for pair, bases in ((coupled, range(grid + 1) if last == grid else [grid]), (separate, [grid])):
+        changes = [abs(term.on[0] * pair[0] + term.on[1] * pair[1]) for term in reading.terms]
+        in_bias = np.max([np.outer(change, blur) for change, blur in zip(changes, blurs, strict=True)], 0)
+        for base in bases:
+            value = levels[2 * base] + levels[2 * base + 1 : 2 * grid : 2].sum(0) + lift * pair[0]
+            yield (abs(value)[:, None] + in_bias) ** 2

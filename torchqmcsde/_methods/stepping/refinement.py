@@ -1,0 +1,171 @@
+"""Levels on ever finer grids, which know their bias."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._model.linear import with_outputs
+from ..._quadrature.chunks import Share
+from ..._quadrature.evaluator import Evaluator, Sampling
+from ..._quadrature.pilot import PILOT_SEED
+from ..._quadrature.summary import Diagnostic, Summary
+from ..._quadrature.tally import Tally
+from .extrapolation import REACH, Means, Reading, readings, unseen_error
+from .levels import GridLevels
+
+_FINEST_STEPS = 1 << 14  # of a grid that the library chooses by itself
+_RARE_STEPS = 16  # a rare event needs a shift that can vary in time, and magnifies the bias
+_DEAR_STEPS = 256
+_ALONE = "Multilevel ran one grid alone, which says nothing of its bias. Raise levels, or pass None."
+_GROWING = (
+    "The corrections between grids do not shrink, so the discretization bias is unknown. Use more levels, declare any "
+    "bounds with lower= and upper=, or check that the coefficients are continuous."
+)
+
+
+class Estimates(NamedTuple):
+    """As weights on the levels: the mean on each grid, and its change from the grid before."""
+
+    grids: Sequence[Tensor]
+    corrections: Sequence[Tensor]
+
+
+class _Option(NamedTuple):
+    total: Tensor
+    bias: Tensor
+    evident: Tensor
+    weights: Tensor
+
+
+def _better(first: _Option, second: _Option) -> _Option:
+    wins = second.total < first.total
+    numbers = (new.where(wins, old) for new, old in zip(second[:3], first[:3], strict=True))
+    return _Option(*numbers, second.weights.where(wins[..., None], first.weights))  # type: ignore[call-arg]
+
+
+class RefinedGrids(GridLevels):
+    @cached_property
+    def finest_grid(self) -> int:
+        return max(3, (_FINEST_STEPS // max(1, self.hierarchy.steps(0))).bit_length() - 1)
+
+    @abstractmethod
+    def _estimates(self, means: Means) -> Estimates: ...
+
+    def _choices(self, finest: int) -> list[tuple[int, int]]:
+        """The grids that the value may come from, each with the grid up to which corrections bound its bias."""
+        return [(finest, finest)]
+
+    def _readings(self, means: Means, corrections: Sequence[Tensor]) -> list[Reading]:
+        # Striding grids converge to the grid of the dates, and no further.
+        regular = sum(not self.hierarchy.strides(grid) for grid in range(len(corrections)))
+        return readings(means, corrections, self.hierarchy.scheme.order, regular)
+
+    def _unseen(self, tallies: Sequence[Tally]) -> list[Tensor]:
+        coupled = [self.grid_of(level)[1] for level in range(len(tallies))]
+        jump = differences = torch.stack(
+            [tally.jump for tally, each in zip(tallies, coupled, strict=True) if not each]
+        ).amax(0)
+        if self.problem.check and any(((tally.span == 0) & (jump > 0)).any() for tally in tallies[1:]):
+            differences = jump * ~self._exact
+        return [
+            unseen_error(tally, differences if each else jump) for tally, each in zip(tallies, coupled, strict=True)
+        ]
+
+    def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
+        """Each output takes the extrapolation that leaves it the least error, or none at all."""
+        if len(tallies) < 2:
+            unknown = torch.full_like(tallies[0].mean, math.inf)
+            return Summary(tallies, self.dtype, None, unknown, unknown, [Diagnostic(unknown > 0, lambda: _ALONE)])
+        means = Means.of(tallies, unseen := self._unseen(tallies))
+        grids, corrections = self._estimates(means)
+        choices, options = self._choices(len(corrections)), []
+        read = {last: self._readings(means, corrections[:last]) for last in {last for _, last in choices}}
+        for grid, last in choices:
+            for reading, own in zip(read[last], read[grid], strict=False):
+                weights, fall = (
+                    grids[grid] + reading.lift(grid - last) * corrections[last - 1],
+                    reading.fall ** (grid - last),
+                )
+                # Coarser grids may stand in for the grid's own corrections only while those do not speak against it.
+                bias, evident = reading.bias / fall, own.evident
+                bias = bias.maximum(evident) if last < grid else bias
+                total = (REACH * means.variance(weights).sqrt() + bias).where(reading.valid, math.inf)
+                options.append(_Option(total, bias, evident, weights.expand_as(means.values)))
+        best = reduce(_better, options)
+        bias = best.bias
+        if self.setup.neglected:
+            bias = bias + self._neglected(tallies)
+        summary = Summary(tallies, self.dtype, best.weights.unbind(-1), bias, best.evident, unseen=unseen)
+        if len(corrections) > 1:
+            before, final = map(means.measured, corrections[-2:])
+            matters = final.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding
+            summary.diagnostics.append(Diagnostic((1.15 * final.least > before.most) & matters, lambda: _GROWING))
+        return self._with_warnings(summary, max(0, len(corrections) - 1))
+
+    def _neglected(self, tallies: Sequence[Tally]) -> Tensor:
+        return self.setup.neglected * (tallies[0].mean.abs() + tallies[0].spread)
+
+    @cached_property
+    def _exact(self) -> Tensor:
+        """For each batch item, whether two grids take the same noise, even a large one, to the same state."""
+        evaluator = Evaluator(self, [Share(1, 64, 0)], Sampling(PILOT_SEED, 1))
+        agree = torch.ones(self.batch, dtype=torch.bool, device=self.device)
+        with self.problem.dry_run():
+            for (part,) in evaluator.chunks():
+                draw, _ = evaluator.draw(part)
+                draw.head[:, ::2] *= 2
+                fine, coarse = (walk.y[:, : part.block.rows] for walk in self.walks(draw))
+                rounding = 64 * torch.finfo(self.dtype).eps ** 0.9 * fine.abs().amax(1, keepdim=True)
+                agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
+        return with_outputs(agree, len(self.outputs))
+
+    def diverges(self, tallies: Sequence[Tally]) -> bool:
+        return not all(tally.mean.isfinite().all() for tally in tallies)
+
+    def obstacle(self) -> str:
+        if (steps := self.hierarchy.steps(0)) < _DEAR_STEPS or not self.setup.rates:
+            return ""
+        rate = max(abs(complex(*rate)) for _, *rate in self.setup.rates)
+        return f"The drift is stiff or oscillates, at a rate of {rate:.2g}, so the coarsest grid has {steps:,} steps."
+
+    def for_rare_events(self, tallies: Sequence[Tally] | None) -> GridLevels | None:
+        """A mixture found on a grid that has the event badly wrong would not suit the finer ones."""
+        if super().for_rare_events(None) is None or not self.setup.mesh or self._exact.all():
+            return super().for_rare_events(tallies)
+        if tallies is None:
+            missing = math.ceil(math.log2(_RARE_STEPS / self.hierarchy.steps(0)))
+        else:
+            finest = sum(tally.mean for level, tally in enumerate(tallies) if not level or self.grid_of(level)[1])
+            factor = (finest / tallies[0].mean).log2().abs().nan_to_num(0, 2).max().item()
+            if not (missing := min(2, math.floor(factor / 1.5))) or self.finest_grid <= 3 + missing:
+                return None
+        return self.with_setup(doublings=self.setup.doublings + missing) if missing > 0 else self
+
+
+class TelescopedGrids(RefinedGrids):
+    """Level 0 is the payoff on grid 0, and level l its change from grid l - 1 to grid l on the same noise."""
+
+    shallowest = 3  # three corrections: two to show an order, and one to check it
+
+    @property
+    def deepest(self) -> int:  # type: ignore[override]
+        return self.finest_grid
+
+    def grid_of(self, level: int) -> tuple[int, bool]:
+        return level, level > 0
+
+    def _estimates(self, means: Means) -> Estimates:
+        levels = torch.eye(means.values.shape[-1], dtype=torch.float64, device=self.device)
+        return Estimates(levels.cumsum(0).unbind(), levels[1:].unbind())
+
+    def _readings(self, means: Means, corrections: Sequence[Tensor]) -> list[Reading]:
+        """A user who asks for fewer than three corrections gets their plain sum."""
+        return super()._readings(means, corrections)[: None if len(corrections) > 2 else 1]
+
+    def wants_more(self, tallies: Sequence[Tally], error: Tensor) -> bool:
+        return not self.setup.warning and super().wants_more(tallies, error)

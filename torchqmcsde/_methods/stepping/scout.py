@@ -1,0 +1,130 @@
+"""A few paths that run ahead with steps of their own choosing, to find what steps the equation needs."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .grid import Grid, Timeline
+from .local import Neighbourhood, normals
+from .schemes import Scheme
+from .setup import Mesh
+
+STRESS = 1.5  # every second path takes this much more noise, to go where only a few in a million would
+_PATHS, _MOST_NUMBERS = 32, 1 << 15
+_LONGEST_STRETCH = 0.25
+_SHORTEST_STEP = 1e-10
+_RETRIES = 3  # for a path that is not finite. A shorter step seldom keeps it inside a function's domain.
+
+Limit = Callable[[Neighbourhood], float]
+
+
+class Stop(NamedTuple):
+    """Where the paths paused, and the longest step that they found fit to get there."""
+
+    end: float
+    step: float
+    around: Neighbourhood
+
+
+class Scout:
+    """`limit` gives the longest step, as a fraction of the horizon. The paths pause at all of `marks`."""
+
+    def __init__(self, scheme: Scheme, limit: Limit, marks: Sequence[float] = (), stress: float = STRESS) -> None:
+        self.scheme, self.limit, self._marks, self.implicit = scheme, limit, marks, False
+        model, self._generator = scheme.dynamics, np.random.default_rng(0)
+        paths = _PATHS if _PATHS * model.problem.d * math.prod(model.problem.batch) <= _MOST_NUMBERS else 8
+        paths = paths if stress > 1 else 8
+        self._stress = model.problem.cast(torch.tensor([1.0, stress] * (paths // 2), device="cpu"))
+        self._stress = self._stress.view(-1, *(1,) * len(model.problem.batch))
+        self.y = model.start(normals(model, self._generator, model.problem.start_dimension, paths) * self._stress)
+        self.size = self.y.abs().amax(1, True)
+        self.fraction, self.steps, self.stops = 0.0, 0, list[Stop]()
+        self._next: float | None = None
+        self._felt = 1.0  # the longest step that differences are taken over
+
+    @property
+    def finished(self) -> bool:
+        return self.fraction >= 1
+
+    def mesh(self, steady: bool) -> Mesh:
+        """So far, and from there on as lately.
+
+        A few paths meet a stiff spot only now and then. So if the coefficients are `steady` in time, a step must also
+        suit the pauses that are about as late.
+        """
+        reach = 2.0 if steady else 1.0
+        parts = [
+            (end, min(stop.step for stop in self.stops if end / reach <= stop.end <= end * reach), False)
+            for end, *_ in self.stops
+        ]
+        return (*parts, *([] if self.finished else [(1.0, min(stop.step for stop in self.recent), False)]))
+
+    @property
+    def recent(self) -> list[Stop]:
+        return [stop for stop in self.stops if stop.end >= self.fraction / 2]
+
+    def switched(self, scheme: Scheme, limit: Limit) -> "Scout":
+        """A copy that goes on with implicit steps."""
+        other = copy.copy(self)
+        other.scheme, other.limit, other.stops, other.implicit = scheme, limit, list(self.stops), True
+        other._felt = min(stop.step for stop in self.recent)
+        return other
+
+    def look(self, step: float, fraction: float | None = None, y: Tensor | None = None) -> Neighbourhood:
+        """Just after the present time, unless another is given."""
+        fraction = self.fraction + 1e-6 * step if fraction is None else fraction
+        return Neighbourhood(
+            self.scheme.dynamics, fraction, self.y if y is None else y, min(step, self._felt), self.size
+        )
+
+    def moved(self, end: float, count: int) -> Tensor:
+        model, y, memory = self.scheme.dynamics, self.y, tuple[Tensor, ...]()
+        grid = Grid(Timeline.between(model.problem, self.fraction, end, self.implicit), (count,))
+        for step, root in zip(self.scheme.prepared(grid), grid.roots, strict=True):
+            dw = normals(model, self._generator, 1, self.scheme.channels, y.shape[1]) * (self._stress * root)
+            y, memory = self.scheme.advance(step._replace(first=False), y, self.scheme.driving([step], dw)[0], memory)
+        return y
+
+    def _first_step(self) -> float:
+        step = _LONGEST_STRETCH
+        for _ in range(3):  # what the paths feel depends on the step
+            if (allowed := max(_SHORTEST_STEP, self.limit(self.look(step)))) >= step:
+                break
+            step = allowed
+        return allowed
+
+    def run(self, most_steps: int) -> "Scout":
+        """Until the end, or until that many steps have been taken. The looks grow rarer as the steps add up."""
+        allowed, failures = self._next or self._first_step(), 0
+        before = allowed
+        while not self.finished and self.steps < most_steps:
+            count = max(1, self.steps // 4)
+            mark = min([mark for mark in self._marks if mark > self.fraction + _SHORTEST_STEP], default=1.0)
+            end = min(self.fraction + min(count * allowed, _LONGEST_STRETCH), 1.0)
+            end = mark if end > mark - 1e-6 * allowed else end
+            count = math.ceil((end - self.fraction) / allowed - 1e-3) or 1
+            step, y = (end - self.fraction) / count, self.moved(end, count)
+            healthy = y.isfinite().all(0)
+            if not healthy.all() and failures < _RETRIES:
+                allowed, failures = max(_SHORTEST_STEP, step / 4), failures + 1
+                continue
+            if not healthy.any(0).all():
+                end, y = 1.0, self.y
+            elif not healthy.all():
+                y = y.where(healthy, y.gather(1, healthy.byte().argmax(0, True).expand(len(y), 1, *y.shape[2:])))
+            around = self.look(step, end - 1e-6 * step, y)
+            found = max(_SHORTEST_STEP, self.limit(around))
+            if found < step / 2:
+                allowed = max(found, step / 4)
+                continue
+            self.stops.append(Stop(end, min(before, found, allowed if failures else 1), around))
+            self.fraction, self.y, self.steps = end, y, self.steps + count
+            self.size = self.size.maximum(y[:, ::2].abs().mean(1, True))
+            before, allowed = found, min(found, 4 * allowed)
+        self._next = allowed
+        return self

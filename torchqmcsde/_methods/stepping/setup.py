@@ -1,0 +1,40 @@
+"""The choices behind a time-stepping plan."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+from typing_extensions import Self
+
+from ..._quadrature.plan import Setup
+
+# Where a part of the horizon ends and its longest step, both as fractions of the horizon, and whether it is implicit.
+Mesh = tuple[tuple[float, float, bool], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class GridSetup(Setup):
+    """The defaults give the plain scheme on equal steps."""
+
+    bridge: bool = True  # False leaves the coordinates in step order
+    strengths: Tensor | None = None  # the noise's principal components
+    factors: Tensor | None = None
+    kinds: Tensor | None = None  # each component's `Kind`
+    slopes: Tensor | None = None  # of each component's drift in itself, for the bounded step
+    constant_noise: bool = False  # in those coordinates
+    linear_part: Tensor | None = None  # `(2, d)`: the centre and widths of the secant, for the exponential step
+    breaks: Tensor | None = None  # times at which a coefficient is discontinuous
+    mesh: Mesh = ()  # of the coarsest grid
+    doublings: int = 0  # of that grid's steps; if negative, its steps pass over 2^-doublings dates each
+    sort_axes: Tensor | None = None  # `(keys, d)`, for a state too large to sort by its components
+    rates: tuple[tuple[float, float, float], ...] = ()  # eigenvalues of the drift: (from which fraction, re, im)
+    neglected: float = 0.0  # the relative effect of noise that is faster than the steps
+    warning: str = ""  # a reason to distrust every result
+
+    @classmethod
+    def from_format_1(cls, tensors: Mapping[str, Tensor]) -> Self:
+        named = {name: tensors.get(name) for name in ("strengths", "factors", "breaks")}
+        return cls(**named, doublings=int(tensors.get("doublings", 0)))  # type: ignore[arg-type]
+
+    def finer(self, doublings: int = 1) -> Self:
+        return replace(self, doublings=self.doublings + doublings)

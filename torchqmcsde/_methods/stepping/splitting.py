@@ -1,0 +1,39 @@
+"""A scheme for Stratonovich equations with several Brownian motions."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .grid import Step
+from .schemes import Scheme
+
+
+def _runge_kutta(field: Callable[[float, Tensor], Tensor], y: Tensor, length: Tensor) -> Tensor:
+    """The classical step of order 4. `field` takes the share of the step that is done."""
+    total, trial = y, y
+    for share, weight, reach in ((0.0, 1 / 6, 0.5), (0.5, 1 / 3, 0.5), (0.5, 1 / 3, 1.0), (1.0, 1 / 6, 0.0)):
+        slope = field(share, trial)
+        total = torch.addcmul(total, slope, length, value=weight)
+        trial = torch.addcmul(y, slope, length, value=reach) if reach else trial
+    return total
+
+
+class Splitting(Scheme):
+    """Half the drift's flow, the flow along sigma dW, and the other half. Eight drift and four diffusion calls.
+
+    It keeps what the equation conserves, such as a spin's length, to high order. Its weak order is 2 if the noise's
+    columns commute. If not, a term of order 1 in the fourth power of the noise remains, and extrapolation removes it.
+    """
+
+    order, calls, reach, antithetic = 2, 8.0, 2.5, True
+
+    def amplification(self, z: np.ndarray) -> np.ndarray:
+        return abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], z / 2)) ** 2
+
+    def move(self, step: Step, y: Tensor, dw: Tensor) -> Tensor:
+        model, middle, noise = self.dynamics, step.t.lerp(step.end, 0.5), self.dynamics.correlate(dw)
+        y = _runge_kutta(lambda share, y: model.drift(step.t.lerp(middle, share), y), y, step.dt / 2)
+        y = _runge_kutta(lambda _, y: model.diffusion(middle, y).times(noise), y, step.dt.new_ones(()))
+        return _runge_kutta(lambda share, y: model.drift(middle.lerp(step.end, share), y), y, step.dt / 2)

@@ -1,0 +1,49 @@
+"""What the eigenvalues of the drift's Jacobian say about a step. They come here times the horizon."""
+
+import math
+
+import numpy as np
+
+from .loop import Walker
+
+# How much a grid may magnify an error, beyond what the equation does: by the end, and before later steps damp it.
+_LASTING_GROWTH, _PASSING_GROWTH = 10.0, 1e3
+
+
+def resolving_steps(rates: np.ndarray, order: int) -> np.ndarray:
+    """For each eigenvalue, the fraction of the horizon that an explicit step of this order may take.
+
+    A step errs by |rate h|^(order + 1), and the errors add up for as long as the mode remembers them. So a weakly
+    damped oscillation needs shorter steps than a decay at the same rate.
+    """
+    return (np.maximum(abs(rates.real), 1) / np.maximum(abs(rates), 1e-9) ** (order + 1)) ** (1 / order)
+
+
+def instability(walker: Walker, rates: tuple[tuple[float, float, float], ...]) -> str:
+    """Why the grid is unstable, if it is. `rates` are as in `GridSetup`."""
+    grid, (t0, t1) = walker.grid, walker.problem.given_times
+    if not (rates and grid.size):
+        return ""
+    horizon = (t1 - t0 if t0.device == t1.device else walker.problem.horizon).abs().max().item()
+    fastest, longest = max(math.hypot(re, im) for _, re, im in rates), max(length for length, _ in grid.lengths)
+    stride = grid.size / len(walker.steps)
+    if (fastest * horizon) ** 2 * longest * stride < 1:
+        return ""
+    lengths = np.repeat(*map(np.array, zip(*grid.lengths, strict=True)))
+    table, times = np.array(rates), np.cumsum(lengths) - lengths
+    growth = np.full(len(lengths), -np.inf)
+    for since, re, im in table:
+        until = table[table[:, 0] > since, 0].min(initial=np.inf)
+        now = (times >= since - 1e-9) & (times < until - 1e-9) & ~grid.implicit
+        z = complex(re, im) * horizon * lengths[now] * stride
+        growth[now] = np.maximum(growth[now], np.log(walker.scheme.amplification(z) + 1e-300) - z.real.clip(0))
+    total = np.cumsum(np.concatenate([[0], growth.clip(-10) / stride]))
+    excess = total - np.minimum.accumulate(total)
+    if excess[-1] <= math.log(_LASTING_GROWTH) and excess.max() <= math.log(_PASSING_GROWTH):
+        return ""
+    needed = 1 / resolving_steps((table[:, 1] + 1j * table[:, 2]) * horizon, walker.scheme.order).min()
+    return (
+        f"The {walker.scheme.name} scheme is unstable on {len(walker.steps):,} steps, whatever the payoff shows: the "
+        f"drift is stiff or oscillates, at a rate of {fastest:.2g}. Use about {needed:.2g} steps or more, or "
+        "tq.expectation."
+    )

@@ -1,0 +1,36 @@
+"""Importance sampling from a mixture of Gaussians, for rare events and far tails."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+STRATA = 64  # shares are multiples of 1 / STRATA, so that a net gives each component exactly its share
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Component j draws the first k coordinates as `means[j] + scales[j] * z`, with chance `shares[j]`.
+
+    One component is the standard normal itself, which bounds the weights. `complete` is False if the search met
+    paying paths that no component reaches.
+    """
+
+    means: Tensor  # (components, k)
+    scales: Tensor
+    shares: Tensor  # (components,)
+    complete: bool = True
+
+    def log_ratios(self, y: Tensor) -> Tensor:
+        """log(share * density / standard density) of each component at `y` `(k, n)`: `(components, n)`."""
+        precisions = self.scales**-2
+        constant = self.shares.log() - (self.scales.log() + self.means.square() * precisions / 2).sum(1)
+        linear, quadratic = (self.means * precisions).to(y), ((1 - precisions) / 2).to(y)
+        return torch.addmm(constant[:, None].to(y), linear, y).addmm_(quadratic, y.square())
+
+    def move(self, normals: Tensor, selectors: Tensor) -> Tensor:
+        """Move `normals` `(D, n)` in place, each to the component that its normal selector picks. Returns weights."""
+        thresholds = torch.special.ndtri(self.shares.cumsum(0)[:-1]).to(selectors)
+        chosen, leading = torch.bucketize(selectors, thresholds), normals[: self.means.shape[1]]
+        leading.mul_(self.scales.to(leading)[chosen].T).add_(self.means.to(leading)[chosen].T)
+        return self.log_ratios(leading).logsumexp(0).neg_().exp_()

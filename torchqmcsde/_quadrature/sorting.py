@@ -1,0 +1,79 @@
+"""Array-RQMC: the paths of a replicate are sorted by state, and each takes the point of its rank.
+
+Neighbouring states then get well spread moves. The points have a fresh digital shift each time, so that every path
+on its own is driven by independent normals. See L'Ecuyer, Lecot and Tuffin (2008).
+"""
+
+import torch
+from torch import Tensor
+
+from .._points import Block, Points, Window
+from .._points.normal import corners, midpoints, shifted_normals
+
+MOST_KEYS = 3  # with more, too few paths are left to tell each key's values apart
+
+
+def _argsort(keys: Tensor) -> Tensor:
+    """Along the last axis, whose length is a power of two."""
+    if not keys.is_cpu:
+        return keys.argsort(stable=True)
+    # With each index in its key's last bits, NumPy's vectorized sort does the job in a seventh of argsort's time.
+    size = keys.shape[-1]
+    packed = keys.double().nan_to_num().contiguous().view(torch.int64)
+    packed.bitwise_and_(-size).bitwise_or_(torch.arange(size, device="cpu"))
+    packed.view(torch.float64).numpy().sort()
+    return packed.bitwise_and_(size - 1)
+
+
+def _bits(size: int, keys: int) -> list[int]:
+    """How many bits of a rank each key decides."""
+    total = size.bit_length() - 1
+    return [(total + keys - 1 - key) // keys for key in range(keys)]
+
+
+def order_by(keys: Tensor) -> Tensor:
+    """Indices `(..., n)` that sort into batches by `keys[0]`, within each batch by `keys[1]`, and so on."""
+    order, batches = _argsort(keys[0]), 1
+    for key, bits in zip(keys[1:], _bits(keys.shape[-1], len(keys)), strict=False):
+        batches <<= bits
+        within = _argsort(key.gather(-1, order).unflatten(-1, (batches, -1)))
+        order = order.unflatten(-1, (batches, -1)).gather(-1, within).flatten(-2)
+    return order
+
+
+class Sorter:
+    """Hands out the noise of one block, whose replicates each hold a power of two of paths.
+
+    The paths must be moved in slices of at most `limit`.
+    """
+
+    def __init__(self, points: Points, block: Block, dimension: int, limit: int) -> None:
+        self._points, self._block, self._dimension, self.limit = points, block, dimension, limit
+        self._words: Tensor | None = None
+        self._shifts = Window(
+            lambda first, last: points.shifts(block, first, last), len(block.replicates) * block.items * 64
+        )
+
+    def _ranked_net(self, keys: int) -> Tensor:
+        """The net, sorted as the paths will be: by its index, then by coordinates that serve for nothing else."""
+        words = self._points.net(self._block, keys - 1 + self._dimension)
+        if keys == 1:
+            return words
+        index = torch.arange(self._block.count, device=words.device).expand_as(words[:1])
+        order = order_by(torch.cat([index, words[: keys - 1]]))
+        return words[keys - 1 :].gather(2, order.expand_as(words[keys - 1 :]))
+
+    def _grouped(self, tensor: Tensor) -> Tensor:
+        """`(k, paths, *batch)` as `(k, replicates, items, count)`."""
+        return tensor.detach().reshape(len(tensor), len(self._block.replicates), self._block.count, -1).transpose(2, 3)
+
+    def normals(self, keys: Tensor, first: int, last: int) -> Tensor:
+        """Coordinates `first` to `last`, `(last - first, paths, *batch)`, for paths at `keys` `(k, paths, *batch)`."""
+        dtype = keys.dtype
+        if self._words is None:
+            self._words = corners(self._ranked_net(len(keys)), dtype)[:, :, None]
+        ranked = shifted_normals(self._words[: last - first], midpoints(self._shifts(first, last), dtype), dtype)
+        order = order_by(self._grouped(keys))
+        shape = (last - first, *order.shape)
+        normals = ranked.new_empty(shape).scatter_(3, order.expand(shape), ranked.expand(shape))
+        return normals.transpose(2, 3).reshape(last - first, *keys.shape[1:])

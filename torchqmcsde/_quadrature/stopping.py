@@ -1,0 +1,132 @@
+"""Stopping rules, which tell the driver how much to run. Here is the one for a fixed sample count."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .allocation import allocate
+from .chunks import power_of_two_below
+from .evaluator import Sampling
+from .pilot import Pilot, output_scale
+from .plan import WEIGHTED_COUNT, Plan
+from .series import Series
+from .summary import Summary
+from .tally import Tally
+from .warp import PLAIN, Warp
+
+SURVEY_COUNT = 64
+_SORTING_HANDICAPS = 3.0, 8.0  # the latter in training, since they help gradients less
+_SEARCH_PAYS = 1 << 13  # paths in a call. A search for a rare event takes a few times as many.
+
+
+class Shortfall(Enum):
+    """What a run lacked, to meet its goal."""
+
+    PRECISION = auto()
+    SECONDS = auto()
+    WORK = auto()
+    LEVELS = auto()
+
+
+class Review(NamedTuple):
+    """The state of a run after a round."""
+
+    summary: Summary
+    counts: Sequence[int] | None = None  # for the next round, or None to stop. One entry more adds a level.
+    shortfall: Shortfall | None = None
+
+
+class Effort(NamedTuple):
+    work: float  # for one replicate, in the units of `Level.cost`
+    seconds: float
+
+
+class StoppingRule(ABC):
+    sampling: Sampling
+    levels: int | None = None  # the highest level; None chooses it
+    survey_count = SURVEY_COUNT
+    usual: Warp = PLAIN  # for a level that is not worth tuning
+    affords_search = True
+    sorts_from = 1024  # points that a level is tuned for
+
+    @abstractmethod
+    def wants_more(self, pilot: Pilot[Any]) -> bool:
+        """Whether the pilot should meet more levels."""
+
+    @abstractmethod
+    def price(self, pilot: Pilot[Any]) -> float:
+        """What plans are compared by. Less is better."""
+
+    def sorting_handicap(self, pilot: Pilot[Any]) -> float:
+        """What sorted paths must gain, to be chosen. Their rival is the best of many trials, and so partly lucky."""
+        return 0.4
+
+    @abstractmethod
+    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float) -> Sequence[int]:
+        """The points that each level is tuned for, after a survey that took `seconds`, if a rival costs `price`."""
+
+    @abstractmethod
+    def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]: ...
+
+    @abstractmethod
+    def review(self, series: Series[Any], plan: Plan[Any], tallies: Sequence[Tally], effort: Effort) -> Review: ...
+
+
+@dataclass
+class FixedCount(StoppingRule):
+    """`samples` points in each replicate, shared among the levels."""
+
+    sampling: Sampling
+    samples: int
+    levels: int | None
+
+    def __post_init__(self) -> None:
+        self.survey_count = min(SURVEY_COUNT, max(2, self.samples // 8))
+        paths = self.samples * self.sampling.replicates
+        self.affords_search = paths >= _SEARCH_PAYS and self.samples >= 8 * WEIGHTED_COUNT
+
+    def _counts(self, pilot: Pilot[Any]) -> tuple[int, ...]:
+        least = power_of_two_below(min(64 / self.sampling.replicates, self.samples / 64))  # to see a level's size
+        least = WEIGHTED_COUNT if pilot.plans[0].warp.mixture else least
+        return tuple(allocate(pilot.plans, pilot.costs, self.samples, least))
+
+    def _error(self, plan: Plan[Any], tallies: Sequence[Tally]) -> Tensor:
+        return output_scale(tallies).nan_to_num(posinf=0) * plan.error / self.sampling.replicates**0.5
+
+    def _plan(self, pilot: Pilot[Any]) -> Plan[Any]:
+        return Plan(pilot.series.setup, tuple(pilot.plans), self._counts(pilot))
+
+    def wants_more(self, pilot: Pilot[Any]) -> bool:
+        return pilot.series.wants_more(pilot.tallies, self._error(self._plan(pilot), pilot.tallies))
+
+    def price(self, pilot: Pilot[Any]) -> float:
+        """Variance times work."""
+        plan = self._plan(pilot)
+        return plan.error**2 * pilot.costs.work(plan.counts)
+
+    def sorting_handicap(self, pilot: Pilot[Any]) -> float:
+        """They make the value a rough function of the parameters."""
+        return _SORTING_HANDICAPS[pilot.training]
+
+    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float) -> Sequence[int]:
+        return self._counts(pilot)
+
+    def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]:
+        return self._counts(pilot)
+
+    def review(self, series: Series[Any], plan: Plan[Any], tallies: Sequence[Tally], effort: Effort) -> Review:
+        """Add levels while the bias matters: the model may have changed since the pilot."""
+        if not series.deepest:
+            return Review(series.summarize(tallies))
+        extend, replicates = self.sampling.check and self.levels is None, self.sampling.replicates
+        error = None if replicates > 1 else self._error(plan, tallies)
+        summary = series.summarize(tallies[: series.usable(tallies)] if extend else tallies, error)
+        if not (extend and series.wants_more(tallies, summary.stderr if error is None else error)):
+            return Review(summary)
+        counts = [tally.count for tally in tallies]
+        least = WEIGHTED_COUNT if plan.levels[0].warp.mixture else min(counts[-1], 64 // replicates)
+        return Review(summary, [*counts, max(counts[-1] // 4, least, 1)])

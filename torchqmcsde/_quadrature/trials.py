@@ -1,0 +1,77 @@
+"""The warps tried for one level, and how they rank."""
+
+import bisect
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from .chunks import power_of_two_below
+from .plan import WEIGHTED_COUNT, LevelPlan
+from .tally import Tally
+from .warp import Warp
+
+MANY_POINTS = 1024
+_FEW_DIMENSIONS = 9  # so few can all be widened; beyond that the weights' own variance takes over
+_SHIFT = 0.7
+
+
+class Trials:
+    """For a level that will get `count` points. A widened warp must gain the factor `handicap`."""
+
+    def __init__(self, level: int, dimension: int, count: int, handicap: float) -> None:
+        self.level, self.dimension, self.count, self._handicap = level, dimension, count, handicap
+        self.short = min(256, max(WEIGHTED_COUNT, power_of_two_below(count / 4)))
+        self.long = min(2048, max(power_of_two_below(count / 8), 4 * self.short * (handicap > 1)))
+        self.results: list[tuple[LevelPlan, Tally]] = []  # the best first
+
+    def _score(self, plan: LevelPlan) -> float:
+        """Trials are noisy, so a warp must clearly beat the usual winner, which has one widened coordinate.
+
+        Widening them all raises the rate, and so does keeping the problem's own axes. Both show only with more
+        points than a trial has.
+        """
+        widened, turning = plan.warp.widened, 2.0 if self.count > MANY_POINTS else 0.7
+        gain = (self.count / plan.measured_at) ** (0.1 * min(3, widened) * (widened == self.dimension))
+        handicap = (1 if widened in (1, self.dimension) else 1.6) * (1 if plan.warp.reflectors is None else turning)
+        return plan.variance * handicap * (self._handicap if widened else 1) / gain
+
+    def enter(self, plan: LevelPlan, tally: Tally) -> None:
+        bisect.insort(self.results, (plan, tally), key=lambda result: self._score(result[0]))
+
+    @property
+    def best(self) -> Warp:
+        return self.results[0][0].warp
+
+    def candidates(self, reflectors: Tensor | None) -> list[Warp]:
+        dimension = self.dimension
+        widenings = {0: 1.0, 1: 1.5} | ({dimension: 1.4} if 1 < dimension <= _FEW_DIMENSIONS else {3: 1.25})
+        return [
+            Warp(widened, scale, reflectors=rotation)
+            for rotation in ([None] if reflectors is None else [None, reflectors])
+            for widened, scale in widenings.items()
+            if widened <= dimension
+        ]
+
+    @property
+    def shifted(self) -> list[Warp]:
+        """A lopsided payoff does better with the points moved toward its mass."""
+        affordable = self.best.widened and self.count >= 4 * self.short
+        return [replace(self.best, shift=shift) for shift in (-_SHIFT, _SHIFT)] if affordable else []
+
+    @property
+    def finalists(self) -> list[LevelPlan]:
+        """The two best, if a longer trial can be afforded. Where widening is in doubt, the best without it too."""
+        plans = [plan for plan, _ in self.results]
+        if self._handicap == 1 or not plans[0].warp.widened:
+            return plans[:2] if self.count >= 32 * self.short else []
+        return [plans[0], next(plan for plan in plans if not plan.warp.widened)]
+
+
+def with_measured_rate(earlier: LevelPlan, later: LevelPlan) -> LevelPlan:
+    if not (0 < earlier.variance < math.inf and 0 < later.variance < math.inf):
+        return later
+    if later.measured_at == earlier.measured_at:
+        return later
+    rate = math.log(earlier.variance / later.variance) / math.log(later.measured_at / earlier.measured_at)
+    return replace(later, rate=min(2.5, max(1.0, (rate + later.rate) / 2)))  # halfway, since it is noisy
