@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import torch
 from common import options, table, timed
 from everyday_problems import Row, diffusions
+from everyday_variants import variants
 from tqdm import tqdm
 
 import torchqmcsde as tq
@@ -38,7 +39,7 @@ def miss(row: Row, estimate: tq.Estimate, loosen: float = 1.0) -> float:
 def speed(title: str, rows: Sequence[Row], seeds: int) -> None:
     seconds, lines = unit(), []
     for row in tqdm(rows, leave=False, disable=None):
-        runs = [timed(lambda row=row, seed=seed: row.solve(seed=seed, max_seconds=30)) for seed in range(seeds)]
+        runs = [timed(lambda row=row, seed=seed: row.solve(seed=seed)) for seed in range(seeds)]
         worst, flagged = max(miss(row, run) for run, _ in runs), sum(not run.converged for run, _ in runs)
         units = statistics.median(time for _, time in runs) / seconds
         lines.append((row.name, f"{row.rtol:g}", f"{worst:.2f}", flagged or None, units, runs[0][0]._choices))
@@ -51,7 +52,7 @@ def speed(title: str, rows: Sequence[Row], seeds: int) -> None:
 def coverage(rows: Sequence[Row], seeds: int) -> None:
     lines, everything = [], []
     for row in tqdm(rows, leave=False, disable=None):
-        runs = [row.solve(LOOSEN, seed=seed, max_seconds=30) for seed in range(seeds)]
+        runs = [row.solve(LOOSEN, seed=seed, max_seconds=60) for seed in range(seeds)]
         misses = [miss(row, run, LOOSEN) for run in runs if run.converged]
         everything += misses
         lines.append((row.name, len(misses), sum(each <= 1 for each in misses), max(misses, default=None)))
@@ -75,6 +76,8 @@ def main(arguments: argparse.Namespace) -> None:
     rows[0].solve(100)  # one-time imports are charged to no row
     if "speed" in arguments.only:
         speed("Diffusions", rows, 1 if arguments.quick else 3)
+    if "variants" in arguments.only:
+        speed("Variants", variants()[:: 8 if arguments.quick else 1], 1)
     if "coverage" in arguments.only:
         coverage(rows, 1 if arguments.quick else COVERAGE_SEEDS)
     if "deadline" in arguments.only:
@@ -82,4 +85,4 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(options(__doc__, ["speed", "coverage", "deadline"]))
+    main(options(__doc__, ["speed", "variants", "coverage", "deadline"]))

@@ -13,6 +13,11 @@ from torch import Tensor
 import torchqmcsde as tq
 
 INF = math.inf
+HESTON_CALLS = [
+    ("Heston, past Feller", (0.04, 2, 0.04, 0.6, -0.7), 1.0, 105, 4.41743052, 1e-3),
+    ("Heston, mild", (0.08, 2.5, 0.07, 0.45, -0.4), 1.5, 95, 15.1310805, 1e-3),
+    ("Heston, 15 years", (0.04, 0.3, 0.04, 0.9, -0.5), 15.0, 100, 16.6492229, 3e-3),
+]
 
 
 class Row(NamedTuple):
@@ -161,9 +166,7 @@ def diffusions() -> list[Row]:
     well, cubic = tq.SDE(lambda t, x: 3 * x * (1 - x**2), 0.75), tq.SDE(lambda t, x: -x - x**3, 1.0)
     stiff, modes = [[-1, 1], [900, -3000]], reverse_diffusion([-2, 0, 1.5], [0.2, 0.5, 0.3], 0.1, 3.0)
     return [
-        *heston("Heston, past Feller", (0.04, 2, 0.04, 0.6, -0.7), 1.0, 105, 4.41743052),
-        *heston("Heston, mild", (0.08, 2.5, 0.07, 0.45, -0.4), 1.5, 95, 15.1310805),
-        *heston("Heston, 15 years", (0.04, 0.3, 0.04, 0.9, -0.5), 15.0, 100, 16.6492229, 3e-3),
+        *(row for each in HESTON_CALLS for row in heston(*each)),
         Row("CIR bond", *cir_bond(0.5, 0.03, 0.3), [0.02, 0], 10.0, 0.777204693, 1e-4),
         Row("CEV, absorbed", cev, call(1.1), [1], 3.0, 0.36286742),
         Row("Wright-Fisher", wright_fisher(0.1, 0.2), square, [0.5], 1.5, 0.334140031),

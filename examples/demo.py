@@ -1,40 +1,37 @@
-"""The paper's three problems, by its four estimators and by the default MSTG."""
+"""Four problems, each by one call to tq.expectation, beside its known value."""
 
+import math
 import time
+from typing import Any
 
 import torch
 
 import torchqmcsde as tq
 
-SAMPLES = 4096  # in each of 16 replicates: the paper's 65,536 paths in all
 
-
-def estimators(problem: tq.problems.Problem) -> dict[str, torch.nn.Module]:
-    model, textbook = (problem.sde, problem.payoff), {"samples": SAMPLES, "variance_reduction": False}
-    return {
-        "EM-MC (11 steps)": tq.EulerMaruyama(*model, steps=11, points="iid", **textbook),
-        "EM-QMC (11 steps)": tq.EulerMaruyama(*model, steps=11, **textbook),
-        "MSTG-MC": tq.MSTG(*model, points="iid", **textbook),
-        "MSTG-QMC": tq.MSTG(*model, **textbook),
-        "MSTG, default": tq.MSTG(*model, samples=SAMPLES),
-    }
+def show(name: str, known: float, sde: tq.SDE, payoff: Any, x0: Any, t1: float, rtol: float) -> None:
+    began = time.perf_counter()
+    estimate = tq.expectation(sde, payoff, torch.as_tensor(x0, dtype=torch.float64), t1, rtol=rtol, seed=0)
+    low, high = estimate.interval()
+    print(f"{name:<22}{estimate:14.7g}{(high - low) / 2:11.1e}{known:14.7g}{time.perf_counter() - began:9.2f}")
 
 
 def main() -> None:
     torch.set_num_threads(1)
-    warm_up = tq.problems.paper_basket(10)  # so that torch's one-time set-up is charged to no estimator
-    tq.MSTG(warm_up.sde, warm_up.payoff, samples=64)(warm_up.x0, warm_up.t1)
-    for problem in (tq.problems.paper_1d(), tq.problems.paper_basket(4), tq.problems.paper_basket(10)):
-        print(f"\n{problem.name:<20}{'value':>11}{'stderr':>10}{'reference':>12}{'error':>10}{'seconds':>9}")
-        for name, estimator in estimators(problem).items():
-            began = time.perf_counter()
-            estimate = estimator(problem.x0, problem.t1, seed=0)
-            seconds, error = time.perf_counter() - began, float(estimate) - problem.reference
-            print(
-                f"  {name:<18}{estimate:11.7f}{estimate.stderr:10.1e}{problem.reference:12.7f}"
-                f"{error:10.1e}{seconds:9.2f}"
-            )
-    print("\nThe default's time includes its pilot. Euler's error includes a bias that its stderr cannot see.")
+    print(f"{'problem':<22}{'estimate':>14}{'± at 95%':>11}{'known':>14}{'seconds':>9}")
+    for problem, rtol in ((tq.problems.paper_basket(10), 3e-4), (tq.problems.heston(), 1e-3)):
+        show(problem.name, problem.reference, problem.sde, problem.payoff, problem.x0, problem.t1, rtol)
+
+    # One mode decays 1,600 times faster than the other. The value solves the equations of the second moments.
+    rates = torch.tensor([[-2, 1.5], [1000, -2000]], dtype=torch.float64)
+    stiff = tq.SDE(lambda t, x: x @ rates.T, [0.5, 40])
+    show("stiff system", 0.618036219, stiff, lambda x: x.square().sum(-1), [1, 1], 1.0, 1e-3)
+
+    # The final state is Gaussian, and 4 lies five standard deviations above its mean.
+    distance = (4 - 0.5 * math.exp(-1.5)) / (0.8 * math.sqrt(-math.expm1(-3)))
+    reverting = tq.SDE(lambda t, x: -0.5 * x, 0.8)
+    show("rare event", math.erfc(distance / 2**0.5) / 2, reverting, lambda x: x[..., 0] > 4, [0.5], 3.0, 1e-2)
+    print("\nEach interval counts the time step's bias, and each time includes the pilot.")
 
 
 if __name__ == "__main__":

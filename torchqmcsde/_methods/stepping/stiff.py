@@ -89,7 +89,9 @@ def exponential_setup(explicit: Scout, plain: GridSetup, demands: Demands, rival
     )
     if 1 / residual(here) > min(rival / 2, 16 * _SCOUT_STEPS) and not residual.exact:
         return None
-    scout = Scout(scheme, residual, demands.marks).run(min(4 * _SCOUT_STEPS, math.ceil(rival / 2) + 8) + len(demands.marks))
+    scout = Scout(scheme, residual, demands.marks).run(
+        min(4 * _SCOUT_STEPS, math.ceil(rival / 2) + 8) + len(demands.marks)
+    )
     mesh, neglected = demands.mesh(scout), 0.0
     if not (exact := residual.exact and demands.steady):
         if not scheme.exact_noise and (neglected := _neglected(scout)) > demands.precision:
