@@ -1,7 +1,7 @@
 """tq.expectation, with default arguments, on the problems that people bring.
 
-`speed` and `variants` time each row. `coverage` counts the runs within 5 times the tolerance. `deadline` asks for a
-tolerance out of reach in two seconds.
+`speed`, `events` and `variants` time each row. `coverage` counts the runs within 5 times the tolerance. `deadline` asks
+for a tolerance out of reach in two seconds.
 """
 
 import argparse
@@ -11,6 +11,8 @@ from collections.abc import Sequence
 
 import torch
 from common import options, table, timed
+from everyday_event_variants import event_variants
+from everyday_events import events
 from everyday_problems import Row, diffusions
 from everyday_variants import variants
 from tqdm import tqdm
@@ -72,17 +74,21 @@ def deadline(rows: Sequence[Row]) -> None:
 
 def main(arguments: argparse.Namespace) -> None:
     warnings.simplefilter("ignore", tq.ConvergenceWarning)
-    rows = diffusions()[:: 8 if arguments.quick else 1]
+    stride = 8 if arguments.quick else 1
+    rows, event_rows = diffusions()[::stride], events()[::stride]
     rows[0].solve(100)  # one-time imports are charged to no row
     if "speed" in arguments.only:
         speed("Diffusions", rows, 1 if arguments.quick else 3)
+    if "events" in arguments.only:
+        speed("Walls, exits and jumps", event_rows, 1 if arguments.quick else 3)
     if "variants" in arguments.only:
-        speed("Variants", variants()[:: 8 if arguments.quick else 1], 1)
+        speed("Variants", (variants() + event_variants())[::stride], 1)
     if "coverage" in arguments.only:
-        coverage(rows, 1 if arguments.quick else COVERAGE_SEEDS)
+        for table_rows in (rows, event_rows):
+            coverage(table_rows, 1 if arguments.quick else COVERAGE_SEEDS)
     if "deadline" in arguments.only:
-        deadline(rows)
+        deadline(rows + event_rows)
 
 
 if __name__ == "__main__":
-    main(options(__doc__, ["speed", "variants", "coverage", "deadline"]))
+    main(options(__doc__, ["speed", "events", "variants", "coverage", "deadline"]))

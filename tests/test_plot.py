@@ -32,3 +32,11 @@ def test_bad_input():
         tq.plot.convergence([run(64, replicates=1)])
     with pytest.raises(TypeError, match="expected an Estimate"):
         tq.plot.levels(0.3)
+
+
+def test_distribution_draws_a_density_and_its_quantiles():
+    sde = tq.SDE(lambda t, x: 0, 1.0)
+    quantiles = tq.quantile(sde, lambda x: x[..., 0], 0.0, 1.0, [0.1, 0.9], atol=0.01, seed=0)
+    density, *marks = tq.plot.distribution(tq.sample(sde, 0.0, 1.0, steps=1, paths=4096), quantiles=quantiles).patches
+    assert density.get_xy()[:, 1].max() == pytest.approx(0.399, abs=0.02)
+    assert [mark.get_x() for mark in marks] == pytest.approx([-1.2816, 1.2816], abs=0.03)

@@ -6,9 +6,11 @@ from ._methods.fixed_grid import EulerMaruyama, FixedGrid
 from ._methods.mstg.estimator import MSTG
 from ._methods.multilevel import Multilevel
 from ._methods.sampler import sample
-from ._model.payoffs import PathPayoff, RunningCost
+from ._model.events import Impulse, Jumps
+from ._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
 from ._model.sde import SDE
 from ._quadrature.estimate import ConvergenceWarning, Estimate
+from ._quantile import quantile
 
 __version__ = "0.1.0"
 
@@ -18,14 +20,19 @@ __all__ = [
     "ConvergenceWarning",
     "Estimate",
     "EulerMaruyama",
+    "FirstExit",
     "FixedGrid",
+    "Impulse",
+    "Jumps",
     "Multilevel",
     "PathPayoff",
     "RunningCost",
+    "RunningMax",
     "diffusion",
     "expectation",
     "interop",
     "plot",
     "problems",
+    "quantile",
     "sample",
 ]

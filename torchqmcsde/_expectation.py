@@ -12,24 +12,26 @@ from ._methods.choice import Candidate, Choice
 from ._methods.method import Method
 from ._methods.mstg.estimator import StochasticGrid, refusal
 from ._methods.options import Options, checked_sde
-from ._methods.stepping.design import Brief, refinable_setup
+from ._methods.stepping.design import Brief, make_finite, refinable_setup
 from ._methods.stepping.methods import TimeStepping
 from ._methods.stepping.pooled import PooledGrids
 from ._methods.stepping.selection import SCHEME_NAMES, check_scheme
-from ._methods.verdict import conclude, sampling_diagnostics, warn
+from ._methods.verdict import conclude, sampling_diagnostics
 from ._model import arguments
 from ._model.calls import broadcasts_to
 from ._model.probe import Traits, check_additive, find_traits, noise_needs_gradient
 from ._model.problem import Problem
 from ._model.sde import SDE
+from ._model.workarounds import check_workarounds
 from ._quadrature.deadline import Deadline, OutOfTime
-from ._quadrature.estimate import Estimate, t_quantile
+from ._quadrature.estimate import Estimate, t_quantile, warn
 from ._quadrature.stopping import Review, Shortfall
 from ._quadrature.summary import Diagnostic, Summary
 from ._quadrature.tolerance import DEFAULT_RTOL, Tolerance
 
 _DEFAULT_BUDGET = 1 << 31  # numbers of state that the drift is evaluated on: about a minute of one core
 _LEAST_BUDGET = 1 << 20  # evaluations, however large the state
+_FLAGGED_SAVING = 256  # of the budget, for a value that is known to be cut short
 _METHODS = ("auto", "mstg", "multilevel")
 
 
@@ -94,6 +96,7 @@ def expectation(
     with checked_call("expectation", options, sde, payoff, x0, t0, t1, seed, deadline) as (problem, sampling):
         traits = find_traits(problem)
         check_additive(problem)
+        check_workarounds(problem, common_noise)
         check_scheme(scheme, problem)
         budget = max(_LEAST_BUDGET, _DEFAULT_BUDGET // (problem.d * math.prod(problem.batch)))
         if max_evaluations is not None:
@@ -102,6 +105,8 @@ def expectation(
         rule = Tolerance(sampling, atol, rtol, confidence, budget / replicates, partial(_unsure, problem))
         brief = Brief(scheme, True, not noise_needs_gradient(problem), (rtol or DEFAULT_RTOL) / 10)
         try:
+            make_finite(problem, traits, brief.precision, sampling.agreed)
+            rule.work /= _FLAGGED_SAVING if problem.warning else 1
             candidate, review = Choice(problem, _methods(problem, traits, method, brief), rule).run()
         except OutOfTime:
             return _no_value(problem, traits, replicates)

@@ -7,7 +7,7 @@ import torch
 
 from ._quadrature.estimate import Estimate
 
-__all__ = ["convergence", "levels"]
+__all__ = ["convergence", "distribution", "levels"]
 
 
 def _axes(ax: Any) -> Any:
@@ -70,4 +70,31 @@ def levels(estimate: Estimate, *, ax: Any = None) -> Any:
     ax.set_xticks(numbers, [f"{row.level}\n{row.paths:,}" for row in rows])
     ax.set(xlabel="level, and its paths", title=estimate.method)
     ax.legend()
+    return ax
+
+
+def distribution(values: Any, *, quantiles: Estimate | None = None, ax: Any = None) -> Any:
+    """Plot the density of a final state's component, and return the axes.
+
+    Args:
+        values: Samples `(paths,)`, or `(paths, k)` for k curves, as from `tq.sample`.
+        quantiles: A result of `tq.quantile`, drawn as lines with their intervals.
+        ax: Matplotlib axes to draw on.
+    """
+    samples = torch.as_tensor(values).detach().cpu()
+    if samples.ndim not in (1, 2) or len(samples) < 2 or samples.is_complex() or not samples.isfinite().all():
+        raise ValueError(
+            f"values has shape {tuple(samples.shape)} and dtype {samples.dtype}; expected finite real samples (paths,) "
+            "or (paths, k). Pick components of tq.sample's result, as in states[..., 0]."
+        )
+    ax, columns = _axes(ax), samples.double().reshape(len(samples), -1).T
+    for index, column in enumerate(columns):
+        bins = min(100, max(5, round(2 * len(column) ** (1 / 3))))
+        ax.hist(column.numpy(), bins, density=True, histtype="stepfilled", alpha=0.5, label=f"component {index}")
+    if quantiles is not None:
+        for low, high in zip(*(end.flatten().tolist() for end in _checked(quantiles).interval()), strict=True):
+            ax.axvspan(low, high, color="black", linewidth=1)
+    ax.set(xlabel="value", ylabel="density")
+    if len(columns) > 1:
+        ax.legend()
     return ax

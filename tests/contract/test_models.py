@@ -113,7 +113,7 @@ def test_loose_forms_of_x0(method, x0):
 
 
 @pytest.mark.parametrize(
-    "x0", [[math.nan], [], "1", [[1], [1, 2]], torch.ones(1).half(), torch.distributions.Uniform(0, 1)]
+    "x0", [[math.nan], [], "1", [[1], [1, 2]], torch.ones(1).half(), torch.distributions.Beta(2, 2)]
 )
 def test_bad_starts(method, x0):
     with pytest.raises((ValueError, TypeError), match="x0"):

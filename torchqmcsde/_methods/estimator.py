@@ -13,6 +13,7 @@ from .._model import arguments
 from .._model.probe import Traits, check_additive, find_traits
 from .._model.problem import Problem
 from .._model.sde import SDE
+from .._model.workarounds import check_workarounds
 from .._quadrature.driver import run
 from .._quadrature.estimate import Estimate
 from .._quadrature.evaluator import Sampling
@@ -25,6 +26,7 @@ from .._quadrature.summary import Summary
 from .call import checked_call
 from .method import Method
 from .options import SHARED_DOC, Options, checked_samples, checked_sde
+from .stepping.design import PRECISION, make_finite
 from .verdict import conclude, non_finite_cause
 
 DEFAULT_SAMPLES = 4096
@@ -66,7 +68,7 @@ class Estimator(nn.Module, ABC, Generic[S]):
         """Estimate the payoff's mean for paths that start at `x0` at time `t0` and run to `t1`.
 
         Args:
-            x0: The start `(*batch, d)`, or a `Normal` or `MultivariateNormal`. It sets dtype and device.
+            x0: The start `(*batch, d)`, or a distribution. It sets dtype and device.
             t1: The end time: a number, or a tensor that broadcasts to `batch`. It may lie before `t0`.
             t0: The start time, likewise.
             seed: An integer repeats a result. None draws a new randomization from torch's generator.
@@ -80,7 +82,7 @@ class Estimator(nn.Module, ABC, Generic[S]):
 
     def _estimate(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, seed: int | None) -> Estimate:
         with checked_call(type(self).__name__, self._options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
-            traits = self._examine(problem)
+            traits = self._examine(problem, sampling)
             summary = self._run(problem, traits, sampling)
             if problem.check and not summary.finite:
                 raise non_finite_cause(problem, lambda: self._run(problem, traits, sampling))
@@ -88,16 +90,19 @@ class Estimator(nn.Module, ABC, Generic[S]):
 
     def _tune(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any) -> None:
         with checked_call(type(self).__name__, self._options, sde, payoff, x0, t0, t1, 0) as (problem, sampling):
-            traits = self._examine(problem)
+            traits = self._examine(problem, sampling)
             if self._options.variance_reduction:
                 self._plan = self._new_plan(self._method(problem, traits), sampling)
 
-    def _examine(self, problem: Problem) -> Traits:
+    def _examine(self, problem: Problem, sampling: Sampling) -> Traits:
         key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled()
         probed = self._probed
         if probed is None or probed[0] != key:
             probed = self._probed = key, find_traits(problem)
+            check_workarounds(problem, sampling.common_noise)
+        problem.call.dense = probed[1].dense
         check_additive(problem)
+        make_finite(problem, probed[1], PRECISION, sampling.agreed)
         return probed[1]
 
     def _shared_plan(self, ranks: Ranks) -> Plan[S] | None:

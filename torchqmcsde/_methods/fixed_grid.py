@@ -28,7 +28,7 @@ class FixedGrid(Estimator[GridSetup]):
 
     Args:
         sde: A `tq.SDE`.
-        payoff: `payoff(x)` of the final state, a `PathPayoff` or a `RunningCost`.
+        payoff: `payoff(x)` of the final state, or a payoff on the path, such as a `FirstExit`.
         steps: The number of steps. Observation times may add to it.
         scheme: `"euler"`, `"heun"`, `"adams"`, `"tamed"`, `"milstein"`, `"platen"`, or `"auto"` to suit the noise.
         (shared)
@@ -77,7 +77,7 @@ class EulerMaruyama(FixedGrid):
 
     Args:
         sde: A `tq.SDE`.
-        payoff: `payoff(x)` of the final state, a `PathPayoff` or a `RunningCost`.
+        payoff: `payoff(x)` of the final state, or a payoff on the path, such as a `FirstExit`.
         steps: The number of steps. Observation times may add to it.
         (shared)
 

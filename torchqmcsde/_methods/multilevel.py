@@ -33,7 +33,7 @@ class Multilevel(Estimator[GridSetup]):
 
     Args:
         sde: A `tq.SDE`.
-        payoff: `payoff(x)` of the final state, a `PathPayoff` or a `RunningCost`.
+        payoff: `payoff(x)` of the final state, or a payoff on the path, such as a `FirstExit`.
         scheme: As for `FixedGrid`.
         levels: The number of corrections. None adds them until the bias is well under the sampling error.
         steps: The steps of the coarsest grid. None takes the first that is stable.

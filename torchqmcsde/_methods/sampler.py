@@ -10,6 +10,7 @@ from .._model import arguments
 from .._model.payoffs import PathPayoff
 from .._model.probe import check_additive, find_traits
 from .._model.sde import SDE
+from .._model.workarounds import check_workarounds
 from .._quadrature.chunks import Share
 from .._quadrature.evaluator import Evaluator
 from .call import checked_call
@@ -23,7 +24,7 @@ MAX_RESULT = 1 << 32
 
 
 def _identity(x: Tensor) -> Tensor:
-    return x
+    return torch.view_as_real(x) if x.is_complex() else x
 
 
 def sample(
@@ -68,6 +69,7 @@ def sample(
                 "with different seeds, or use an estimator, which keeps no paths."
             )
         check_additive(problem)
+        check_workarounds(problem, common_noise)
         check_scheme(scheme, problem)
         setup = unplanned_setup(problem, traits, scheme, ordered=options.variance_reduction and points != "iid")
         levels = GridLevels(problem, traits, scheme, steps, setup)
@@ -85,4 +87,5 @@ def sample(
         states = sampling.chunk_limit.retry(run)
         if options.check and not states.is_meta and not states.isfinite().all():
             raise non_finite_cause(problem, run)
-        return states
+        layout = problem.call.layout
+        return torch.view_as_complex(states) if layout and layout.complex else states

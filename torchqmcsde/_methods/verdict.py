@@ -1,8 +1,5 @@
 """Decides whether a result can be trusted, and tells the user when it cannot."""
 
-import os
-import sys
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -10,21 +7,12 @@ from torch import Tensor
 
 from .._model.calls import Runaway
 from .._model.linear import with_outputs
-from .._model.payoffs import PathPayoff, RunningCost
+from .._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
+from .._model.probe import watched_values
 from .._model.problem import Problem
-from .._quadrature.estimate import ConvergenceWarning, Estimate
+from .._quadrature.estimate import Estimate, warn
 from .._quadrature.summary import Diagnostic, Summary
 from .stepping.trial import trial_states
-
-_OWN_CODE = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    frame, depth = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=depth)
 
 
 def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPointError:
@@ -44,12 +32,24 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
     """False for outputs that are constant for a reason: no noise reaches what they read."""
     with problem.dry_run():
         x = trial_states(problem)[-1][1]
-        noisy = with_outputs((x != x[:, :1]).any(0).any(0), like.ndim - len(problem.batch))
-        if isinstance(problem.payoff, PathPayoff | RunningCost):
+        noisy = with_outputs((x != x[:, :1]).any(0).any(0) | bool(problem.jumps), like.ndim - len(problem.batch))
+        if isinstance(problem.payoff, FirstExit):  # a start outside leaves at once
+            start = problem.x0.expand(problem.d, 2, *problem.batch)
+            inside = (watched_values(problem, problem.t0, start).reshape(2, *problem.batch, -1)[0] > 0).all(-1)
+            noisy = noisy & with_outputs(inside | (problem.start_root is not None), like.ndim - len(problem.batch))
+        if problem.jumps or isinstance(problem.payoff, RunningCost | FirstExit | RunningMax):
             return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
         # A payoff that answers to a nudge is not stuck on a flat piece.
         t1 = problem.t0 + problem.horizon
-        here, nudged = (problem.final_value(t1, state) for state in (x, x + 1e-4 * (x.abs() + 1e-2)))
+        states = [x, x + 1e-4 * (x.abs() + 1e-2)]
+        if isinstance(problem.payoff, PathPayoff):
+            noisy = noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
+            here, nudged = (problem.path_value(t1, torch.cat([y] * len(problem.payoff.times), 1)) for y in states)
+            # Only an output that keeps to the start's own value is known to read no later time.
+            start = problem.x0.expand_as(x)
+            moved = problem.path_value(t1, torch.cat([start] + [x] * (len(problem.payoff.times) - 1), 1))
+            return noisy & ~(((here - nudged).abs() > 0).all(0) & (moved == moved[:1]).all(0))
+        here, nudged = (problem.final_value(t1, state) for state in states)  # type: ignore[assignment]
         assert here is not None and nudged is not None
         return noisy & ~((here - nudged).abs() > 0).all(0)
 
@@ -100,6 +100,8 @@ def conclude(
     problem: Problem, summary: Summary, method: str, tolerance: Tensor | float = 0.0, choices: str = ""
 ) -> Estimate:
     diagnostics = summary.diagnostics + sampling_diagnostics(problem, summary, tolerance)
+    if problem.warning:
+        diagnostics.insert(0, Diagnostic(summary.finite, lambda: problem.warning))
     if not problem.check:
         trusted = summary.finite
         for diagnostic in diagnostics:

@@ -55,7 +55,9 @@ def real_tensor(name: str, value: Any) -> Tensor:
         value = torch.stack([entry.to(device) for entry in entries])  # keeps their gradients
     if isinstance(value, Tensor):
         if value.is_complex():
-            raise TypeError(f"{name} is {value.dtype}; expected real numbers. Try torch.view_as_real.")
+            raise TypeError(
+                f"{name} is {value.dtype}; expected real numbers. Take .real and .imag, or torch.view_as_real."
+            )
         return value
     try:
         array = np.array(value)
@@ -66,10 +68,34 @@ def real_tensor(name: str, value: Any) -> Tensor:
     raise TypeError(f"{name} is {value!r}; expected a real number, or a list, array or tensor of them.")
 
 
-def finite(name: str, tensor: Tensor) -> None:
+def times(value: Any, single: bool = False) -> Tensor:
+    """A list of times. With `single`, one number is a list too."""
+    tensor = real_tensor("times", value)
+    tensor = tensor[None] if single and not tensor.ndim else tensor
+    if tensor.ndim != 1 or len(tensor) == 0:
+        raise ValueError(f"times has shape {tuple(tensor.shape)}; expected a list of one or more times.")
+    finite("times", tensor)
+    return tensor
+
+
+def is_complex(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(is_complex, value))
+    return (
+        value.is_complex()
+        if isinstance(value, Tensor)
+        else isinstance(value, np.ndarray | np.generic | complex) and np.iscomplexobj(value)
+    )
+
+
+def complex_tensor(value: Any) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, np.complex128))
+
+
+def finite(name: str, tensor: Tensor, hint: str = "") -> None:
     if not tensor.is_meta and not tensor.isfinite().all():
         bad = tensor.detach()[~tensor.isfinite()].flatten()[0].item()
-        raise ValueError(f"{name} holds {bad}; expected finite numbers only.")
+        raise ValueError(f"{name} holds {bad}; expected finite numbers only.{hint}")
 
 
 def register(module: nn.Module, name: str, value: Any, stored: bool = True) -> None:

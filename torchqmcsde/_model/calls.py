@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from . import arguments
+from .layout import StateLayout
 from .linear import state_first
 from .mistakes import explain
 
@@ -37,27 +39,61 @@ class Runaway(FloatingPointError):
     """The state blew up, rather than leaving a function's domain: a finer grid may cure it."""
 
 
+class NormWatch(TorchFunctionMode):
+    """Marks the functions that take a norm, which is 8 times slower on the library's own layout."""
+
+    def __init__(self, caller: "Caller") -> None:
+        super().__init__()
+        self._caller = caller
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(function, "__name__", "") in ("norm", "linalg_norm", "linalg_vector_norm", "normalize"):
+            self._caller.dense |= {self._caller.running}
+        return function(*args, **(kwargs or {}))
+
+
 class Caller:
     """Hands state-first tensors to user code as `(paths, *batch, d)`, and checks what comes back.
 
     The library's own arithmetic runs with autocast off. `autocast` is the dtype that the user had asked for.
     """
 
-    def __init__(self, autocast: torch.dtype | None) -> None:
-        self.autocast = autocast
+    def __init__(self, autocast: torch.dtype | None, layout: StateLayout | None = None) -> None:
+        self.autocast, self.layout = autocast, layout
         self.before: Callable[[], None] | None = None  # called first each time; it may raise, to cut the work off
         self._watching = False
-        self._layout = torch.preserve_format
+        self.dense: frozenset[str] = frozenset()  # the functions, by name, that need x in row-major order
+        self.running = ""
 
-    def run(self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor, spare: bool = False) -> Tensor:
-        """`function(t, x)`, or `function(x)` if `t` is None. `x` is `(paths, *batch, ...)`, and `spare` if a copy."""
+    def run(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        t: Tensor | None,
+        x: Tensor,
+        spare: bool = False,
+        pack: Callable[[Tensor, str], Tensor] | None = None,
+    ) -> Tensor:
+        """`function(t, x)`, or `function(x)` if `t` is None. `x` is `(paths, *batch, ...)`, and `spare` if a copy.
+
+        `pack` makes a result in the shape of the user's state into real vectors.
+        """
         if self.before is not None and not torch.compiler.is_compiling():
             self.before()
+        if not torch.compiler.is_compiling():
+            self.running = name
         inputs = [x] if t is None else [(t[..., None] if t.ndim else t).expand(*x.shape[:-1], 1), x]
         if not getattr(function, "_reads_only", False):  # the function may write into its arguments
             if t is not None:
                 inputs[0] = inputs[0].clone(memory_format=torch.contiguous_format)
-            inputs[-1] = self._copy(x, spare)
+            # `clone` is slow on a transposed matrix
+            dense = name in self.dense
+            inputs[-1] = x.clone(memory_format=torch.contiguous_format) if dense else x if spare else x * 1
+        if self.layout is not None:
+            inputs = [
+                *(time[(..., *(None,) * (len(self.layout.shape) - 1))] for time in inputs[:-1]),
+                self.layout.unpacked(inputs[-1]),
+            ]
         try:
             if self.autocast is None:
                 result = function(*inputs)
@@ -65,27 +101,27 @@ class Caller:
                 with torch.autocast(x.device.type, self.autocast, cache_enabled=False):
                     result = function(*inputs)
         except (RuntimeError, TypeError, ValueError) as error:
-            if "view size is not compatible" in str(error) and self._layout != torch.contiguous_format:
-                self._layout = torch.contiguous_format
-                return self.run(name, function, t, x)
+            if "view size is not compatible" in str(error) and name not in self.dense:
+                self.dense |= {name}
+                return self.run(name, function, t, x, pack=pack)
             if explained := explain(error, name, function, inputs):
                 raise explained from error
             raise
+        if pack is not None:
+            result = pack(
+                arguments.complex_tensor(result) if arguments.is_complex(result) else _as_tensor(name, result),
+                f"result of the {name}",
+            )
         if not isinstance(result, Tensor) or result.dtype != x.dtype:
             result = _as_tensor(name, result).to(x.device, x.dtype)
         return result
-
-    def _copy(self, x: Tensor, spare: bool) -> Tensor:
-        if self._layout == torch.contiguous_format:
-            return x.clone(memory_format=self._layout)
-        return x if spare else x * 1  # `clone` is slow on a transposed matrix
 
     def field(
         self, name: str, function: Callable[..., Any], t: Tensor, x: Tensor, spare: bool, hint: str = ""
     ) -> Tensor:
         """A function with one value for each component of the state, which is state-first here."""
         visible = x.movedim(0, -1)
-        result = self.run(name, function, t, visible, spare)
+        result = self.run(name, function, t, visible, spare, self.layout and self.layout.packed)
         if result.shape != visible.shape and not broadcasts_to(result.shape, visible.shape):
             raise ValueError(
                 f"The {name} returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; expected "

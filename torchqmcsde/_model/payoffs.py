@@ -24,11 +24,9 @@ class PathPayoff(nn.Module):
     def __init__(self, fn: Callable[[Tensor], Any], times: Any) -> None:
         super().__init__()
         arguments.register(self, "fn", arguments.function("fn", fn, "fn(xs)"))
-        times = arguments.real_tensor("times", times)
-        if times.ndim != 1 or len(times) == 0:
-            raise ValueError(f"times has shape {tuple(times.shape)}; expected a list of one or more times.")
-        arguments.finite("times", times)
-        self.times = times  # not a buffer: grids are laid out on the host, and .float() must not round them
+        self.times = arguments.times(
+            times
+        )  # not a buffer: grids are laid out on the host, and .float() must not round them
 
 
 class RunningCost(nn.Module):
@@ -50,3 +48,62 @@ class RunningCost(nn.Module):
         if terminal is not None:
             arguments.function("terminal", terminal, "terminal(x)")
         arguments.register(self, "terminal", terminal)
+
+
+class FirstExit(nn.Module):
+    """A payoff that ends when the path first leaves a domain, at the time tau. It is watched in continuous time.
+
+    It is `rate(t, x)` integrated to min(tau, t1), plus `on_exit(tau, x)` if tau <= t1, and else `terminal(x)`. A part
+    that is left out is 0. With `t1=math.inf` every path runs to its exit.
+
+    Args:
+        distance: `distance(t, x)`, positive inside the domain: `(paths, *batch)`, or `(paths, *batch, walls)`. Its
+            scale is free, but it must be continuous, and change sign at the wall.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> knock_out = tq.FirstExit(lambda t, s: s[..., 0] - 85, terminal=lambda s: (s[..., 0] - 100).relu())
+    """
+
+    distance: Callable[[Tensor, Tensor], Any]
+    on_exit: Callable[[Tensor, Tensor], Any] | None
+    terminal: Callable[[Tensor], Any] | None
+    rate: Callable[[Tensor, Tensor], Any] | None
+
+    def __init__(
+        self,
+        distance: Callable[[Tensor, Tensor], Any],
+        *,
+        on_exit: Callable[[Tensor, Tensor], Any] | None = None,
+        terminal: Callable[[Tensor], Any] | None = None,
+        rate: Callable[[Tensor, Tensor], Any] | None = None,
+    ) -> None:
+        super().__init__()
+        arguments.register(self, "distance", arguments.function("distance", distance, "distance(t, x)"))
+        for name, part, form in (("on_exit", on_exit, "t, x"), ("terminal", terminal, "x"), ("rate", rate, "t, x")):
+            arguments.register(self, name, None if part is None else arguments.function(name, part, f"{name}({form})"))
+        if on_exit is None and terminal is None and rate is None:
+            raise ValueError(
+                "FirstExit got none of on_exit, terminal and rate; expected at least one. For the chance of an exit, "
+                "pass on_exit=lambda t, x: torch.ones_like(x[..., 0])."
+            )
+
+
+class RunningMax(nn.Module):
+    """A payoff `fn(maximum, x)` of the final state, and of the maximum of `of(t, x)` over continuous time.
+
+    `of` returns `(paths, *batch)`, or `(paths, *batch, k)` for several maxima, and `maximum` has that shape. For a
+    minimum, negate it.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> lookback = tq.RunningMax(lambda t, s: -s[..., 0], lambda top, s: s[..., 0] + top)
+    """
+
+    of: Callable[[Tensor, Tensor], Any]
+    fn: Callable[[Tensor, Tensor], Any]
+
+    def __init__(self, of: Callable[[Tensor, Tensor], Any], fn: Callable[[Tensor, Tensor], Any]) -> None:
+        super().__init__()
+        arguments.register(self, "of", arguments.function("of", of, "of(t, x)"))
+        arguments.register(self, "fn", arguments.function("fn", fn, "fn(maximum, x)"))

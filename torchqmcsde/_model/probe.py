@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from .calls import NormWatch
+from .effects import check_effects
 from .mistakes import TIME_AXIS
-from .payoffs import PathPayoff, RunningCost
+from .payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
 from .problem import Problem
 from .state import untouched
 
 T = TypeVar("T")
+_WATCHED = "distance or `of`"
 
 
 class Traits(NamedTuple):
@@ -22,11 +26,12 @@ class Traits(NamedTuple):
     outputs: tuple[int, ...]
     elementwise: bool  # see `is_elementwise`
     step_bytes: int  # what autograd keeps for one path through one call of each coefficient
+    dense: frozenset[str] = frozenset()  # see `Caller`
 
 
 def _distinct_paths(problem: Problem) -> int:
     """A path count that equals no other axis, so that no wrong shape can pass by coincidence."""
-    taken = {problem.d, *problem.batch}
+    taken = {problem.d, *problem.batch, *(problem.call.layout.shape if problem.call.layout else ())}
     if isinstance(problem.payoff, PathPayoff):
         taken.add(len(problem.payoff.times))
     return next(paths for paths in range(3, 100) if paths not in taken)
@@ -55,17 +60,58 @@ def _values(problem: Problem, x: Tensor) -> dict[str, Tensor]:
     t, payoff = problem.t0, problem.payoff
     if isinstance(payoff, PathPayoff):
         return {"payoff": problem.path_value(t, torch.cat([x] * len(payoff.times), 1))}
+    if isinstance(payoff, RunningMax):
+        watched = watched_values(problem, t, x)
+        return {"payoff": problem.value("payoff", partial(payoff.fn, watched), t, x), _WATCHED: watched}
     final = problem.final_value(t, x)
     values = {} if final is None else {"payoff": final}
-    return values | {"running cost": problem.rate(t, x)} if isinstance(payoff, RunningCost) else values
+    if isinstance(payoff, FirstExit):
+        values[_WATCHED] = watched_values(problem, t, x)
+        if payoff.on_exit is not None:
+            values["on_exit"] = problem.value("on_exit", payoff.on_exit, t, x, timed=True)
+    timed = isinstance(payoff, RunningCost | FirstExit) and payoff.rate is not None
+    return values | {"running cost": problem.rate(t, x)} if timed else values
+
+
+def _continuous(name: str, function: Callable[..., Any], t: Tensor, x: Tensor) -> Any:
+    if isinstance(result := function(t, x), Tensor) and result.dtype == torch.bool:
+        raise TypeError(
+            f"The {name} returned {result.dtype}; expected real numbers that vary continuously. For the domain "
+            "x < 1, return 1 - x[..., 0]."
+        )
+    return result
+
+
+def watched_values(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+    """The distances of a `FirstExit`, or what a `RunningMax` follows, as the function shaped them."""
+    exits = isinstance(problem.payoff, FirstExit)
+    name, function = ("distance", problem.payoff.distance) if exits else ("function `of`", problem.payoff.of)
+    values = problem.value(name, partial(_continuous, name, function), t, x, timed=True)
+    if values.ndim > problem.axes + 1:
+        raise ValueError(
+            f"The {name} returned shape {tuple(values.shape)}; expected (paths, *batch), which is "
+            f"{tuple(x.shape[1:])}, or that and one more axis. {TIME_AXIS}"
+        )
+    return values
 
 
 def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
-    first, *rest = (tuple(value.shape[problem.axes :]) for value in _values(problem, x).values())
-    if rest and rest[0] != first:
+    shapes = {name: tuple(value.shape[problem.axes :]) for name, value in _values(problem, x).items()}
+    watched = shapes.pop(_WATCHED, ())
+    if watched == x.shape[1:2] and watched_values(problem, problem.t0, x[:, :2]).shape[-1] == 2:
         raise ValueError(
-            f"The terminal cost has outputs of shape {first} and the rate has {rest[0]}; expected the same. {TIME_AXIS}"
+            f"The distance or `of` returned {x.shape[1]} values for each of as many paths; expected one. {TIME_AXIS}"
         )
+    (name, first), *rest = shapes.items()
+    for other, shape in rest:
+        if shape != first:
+            first_name, other = (
+                {"payoff": "terminal cost", "running cost": "rate"}.get(each, each) for each in (name, other)
+            )
+            raise ValueError(
+                f"The {first_name} has outputs of shape {first} and the {other} has {shape}; expected the same. "
+                f"{TIME_AXIS}"
+            )
     return first
 
 
@@ -98,7 +144,7 @@ def _check_paths_apart(problem: Problem, paths: int) -> None:
             raise ValueError(
                 f"The {name} of one path changes with the other paths; expected each path to be treated on its own. "
                 "x is (paths, *batch, d), so reduce and index along the last axis, as in x.norm(dim=-1, keepdim=True) "
-                f"or x[..., 0]. {TIME_AXIS} Interacting particles belong in one state."
+                f"or x[..., 0]. {TIME_AXIS} Interacting particles belong in one state: see state_dims."
             )
 
 
@@ -113,7 +159,9 @@ def find_traits(problem: Problem) -> Traits:
         return problem.d if diffusion.diagonal else diffusion.tensor.shape[1], _outputs(problem, x)
 
     with untouched(problem.device):
-        (m, outputs), saved = evaluate(), 0
+        with NormWatch(problem.call):
+            (m, outputs), saved = evaluate(), 0
+        check_effects(problem, x)
         if torch.is_grad_enabled():
             x.requires_grad_()
             with suppress(RuntimeError):  # a function written in NumPy takes no part in autograd
@@ -126,7 +174,8 @@ def find_traits(problem: Problem) -> Traits:
             f"correlation has shape {tuple(correlation.shape)}, but the diffusion takes {m} Brownian motions; "
             f"expected ({m}, {m}). Check the last axis of x0 and of the diffusion."
         )
-    return Traits(m, tuple(outputs), is_elementwise(problem), saved + 4 * x[:, 0].numel() * x.element_size())
+    step_bytes = saved + 4 * x[:, 0].numel() * x.element_size()
+    return Traits(m, tuple(outputs), is_elementwise(problem), step_bytes, problem.call.dense)
 
 
 def scattered(problem: Problem, paths: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -166,7 +215,7 @@ def noise_needs_gradient(problem: Problem) -> bool:
 
 def is_elementwise(problem: Problem) -> bool:
     """Whether the noise is diagonal, with each component's factor a function of that component alone."""
-    if problem.sde.noise != "diagonal":
+    if problem.noise != "diagonal":
         return False
     if problem.d == 1 or problem.sde.additive:
         return True

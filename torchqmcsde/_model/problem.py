@@ -1,9 +1,10 @@
 """One call's equation, payoff, start and times, in the form that the methods work on."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,14 +13,24 @@ from . import arguments
 from .bounds import Bounds
 from .calls import Caller, broadcasts_to
 from .compiled import Compiler
+from .events import Impulse, Jumps
 from .inputs import batch_shape, read_start, read_time
+from .layout import split_parts
 from .linear import Linear, state_first, with_outputs
-from .payoffs import PathPayoff, RunningCost
+from .payoffs import FirstExit, PathPayoff, RunningCost
 from .sde import SDE, correlation_root
 from .state import autocast_dtype, exact_arithmetic, untouched
 
 _WORTH_SHARING, _FEW_PATHS = 256, 16
 _START_REACH = 5  # beyond it lies a mass of 3e-7
+
+
+class ExitTimes(NamedTuple):
+    """When the paths of a `FirstExit` leave, in multiples of the horizon."""
+
+    stages: list[tuple[float, float]]  # where each ends, and its step
+    thinning: tuple[float, ...] = ()  # when half as many paths will do
+    warning: str = ""
 
 
 class Problem:
@@ -29,43 +40,94 @@ class Problem:
         self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None = None
     ) -> None:
         self.sde, self.payoff, self.compiler = sde, payoff, compiler
-        start = read_start(x0, sde)
+        start = read_start(x0, sde, sde.state_dims)
         self.check = check = check and not start.mean.is_meta
         self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
         if check:
             arguments.finite("x0", start.mean)
-        self.given_times = read_time("t0", t0, self.device, check), read_time("t1", t1, self.device, check)
-        constant = sde.diffusion if isinstance(sde.diffusion, Tensor) else None
+        self.call, self._complex = (
+            Caller(autocast_dtype(self.device), start.layout),
+            bool(start.layout and start.layout.complex),
+        )
+        self.noise = "general" if self._complex else sde.noise
+        self.jumps = [event for event in sde.jumps if isinstance(event, Jumps)]
+        self.impulses = [event for event in sde.jumps if isinstance(event, Impulse)]
+        endless = isinstance(payoff, FirstExit)
+        self.given_times = read_time("t0", t0, self.device, check), read_time("t1", t1, self.device, check, endless)
+        # Until the paths have shown when they leave, a unit of time stands in for an infinite one.
+        self.endless: ExitTimes | None = None
+        self.unending = self.given_times[1] == math.inf
+        if endless and not self.unending.is_meta and (check or self.unending.is_cpu) and self.unending.any():
+            begin, end = self.given_times
+            self.endless = ExitTimes([])
+            self.given_times = begin, (begin.detach().to(end.device) + 1).where(self.unending, end)
+        constant, ends = self._flat_constant(), self._flat_bounds()
         self.batch = batch_shape(
             x0=start.mean.shape[:-1],
             t0=self.given_times[0].shape,
             t1=self.given_times[1].shape,
             diffusion=() if constant is None else constant.shape[: -1 if sde.noise == "diagonal" else -2],
-            lower=() if sde.lower is None else sde.lower.shape[:-1],
-            upper=() if sde.upper is None else sde.upper.shape[:-1],
+            **{name: end.shape[:-1] for name, end in zip(("lower", "upper"), ends, strict=True) if end is not None},
+            **{f"rate {i}": each.rate.shape for i, each in enumerate(self.jumps) if isinstance(each.rate, Tensor)},
         )
         self.axes = 1 + len(self.batch)
         self.x0 = state_first(start.mean, self.axes)
-        self.start_root = start.linear(self.axes)
+        self.start_root, self._quantiles = start.linear(self.axes), start.quantiles
         self.constant = None if constant is None else self._constant(constant.to(self.device, self.dtype))
-        self.bounds = None if sde.lower is None and sde.upper is None else self._bounds()
-        self.call = Caller(autocast_dtype(self.device))
+        self.bounds = None if sde.lower is None and sde.upper is None else self._bounds(*ends)
         self._shared_drift: Tensor | None = None
 
-    def _bounds(self) -> Bounds:
-        bounds = Bounds.of(self.sde.lower, self.sde.upper, self.x0)
+    def _flat_constant(self) -> Tensor | None:
+        diffusion, layout = self.sde.diffusion, self.call.layout
+        if not isinstance(diffusion, Tensor):
+            return None
+        if diffusion.is_complex() and not self._complex:
+            raise TypeError(f"diffusion is {diffusion.dtype}, but x0 is real; expected a complex x0 as well.")
+        if layout is None:
+            return diffusion
+        return layout.packed(diffusion, "diffusion") if self.sde.noise == "diagonal" else split_parts(diffusion, -2)
+
+    def _flat_bounds(self) -> list[Tensor | None]:
+        layout, ends = self.call.layout, [self.sde.lower, self.sde.upper]
+        if self._complex and any(end is not None for end in ends):
+            raise ValueError(
+                "x0 is complex, and the SDE has bounds; expected a real state. Stack its parts as components."
+            )
+        return [end if end is None or layout is None else layout.packed(end, "bound") for end in ends]
+
+    def _bounds(self, lower: Tensor | None, upper: Tensor | None) -> Bounds:
+        bounds = Bounds.of(lower, upper, self.x0)
         if self.check:
             bounds.check_start(self.x0)
-        if self.check and self.start_root is not None:
-            spread = self.start_root.variances(self.axes).sqrt()
-            if (
-                (self.x0 - _START_REACH * spread < bounds.lower) | (self.x0 + _START_REACH * spread > bounds.upper)
-            ).any():
+        if self.check and self._quantiles is not None:
+            for end in (-_START_REACH, _START_REACH):
+                bounds.check_start(self.start(torch.full_like(self.x0, end)))
+        elif self.check and self.start_root is not None:
+            reach = _START_REACH * self.start_root.variances(self.axes).sqrt()
+            if ((self.x0 - reach < bounds.lower) | (self.x0 + reach > bounds.upper)).any():
                 raise ValueError(
                     f"x0 is a Gaussian that comes within {_START_REACH} standard deviations of a bound; expected a "
-                    "start within the bounds. Narrow it, or draw a batch of starts yourself."
+                    "start within the bounds. Narrow it, or take a law that keeps to them, such as a LogNormal."
                 )
         return bounds
+
+    @property
+    def warning(self) -> str:
+        return self.endless.warning if self.endless else ""
+
+    def end_at(self, t1: Tensor) -> None:
+        """Stand in for an infinite `t1`."""
+        self.given_times = self.given_times[0], t1
+        vars(self).pop("horizon", None)
+        _ = self.horizon
+
+    def _diagonal(self, factors: Tensor) -> Linear:
+        """A complex component's two parts share one real Brownian motion."""
+        if not self._complex:
+            return Linear(factors, True)
+        return Linear.from_matrices(
+            torch.cat([part.movedim(0, -1).diag_embed() for part in factors.chunk(2)], -2), self.axes
+        )
 
     def inside(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else self.bounds.inside(x)
@@ -79,7 +141,7 @@ class Problem:
                 f"a number, a vector of length {self.d}, or a ({self.d}, m) matrix."
             )
         if diagonal:
-            return Linear(state_first(diffusion, self.axes), True)
+            return self._diagonal(state_first(diffusion, self.axes))
         return Linear.from_matrices(diffusion, self.axes)
 
     @contextmanager
@@ -120,6 +182,10 @@ class Problem:
 
     def start(self, normals: Tensor) -> Tensor:
         """The state at t0, from `normals` `(start_dimension, paths, *batch)`."""
+        if self._quantiles is not None:
+            eps = torch.finfo(self.dtype).eps
+            uniforms = torch.special.ndtr(normals).clamp(eps, 1 - eps).expand(self.d, normals.shape[1], *self.batch)
+            return self.cast(self._quantiles(uniforms.movedim(0, -1))).movedim(-1, 0).contiguous()
         x = self.x0 if self.start_root is None else self.start_root.add_to(self.x0, normals)
         return x.expand(self.d, normals.shape[1], *self.batch).contiguous()
 
@@ -146,9 +212,10 @@ class Problem:
         x = self.inside(x)
         if self.sde.noise == "diagonal":
             hint = "For a (d, m) matrix, pass noise='general'. "
-            return Linear(self.call.field("diffusion", function, t, x, self.bounds is not None, hint), True)
+            return self._diagonal(self.call.field("diffusion", function, t, x, self.bounds is not None, hint))
         visible = x.movedim(0, -1)
-        result = self.call.run("diffusion", function, t, visible, self.bounds is not None)
+        pack = (lambda matrix, _: split_parts(matrix, -2)) if self._complex else None
+        result = self.call.run("diffusion", function, t, visible, self.bounds is not None, pack)
         if result.ndim < 2 or result.shape[-2] != self.d or not broadcasts_to(result.shape[:-1], visible.shape):
             raise ValueError(
                 f"The diffusion returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; with "
@@ -159,25 +226,29 @@ class Problem:
 
     def final_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         """The payoff's part that depends on the final state: `(paths, *batch, *outputs)`."""
-        if isinstance(self.payoff, RunningCost):
+        if isinstance(self.payoff, RunningCost | FirstExit):
             terminal = self.payoff.terminal
-            return None if terminal is None else self._value("terminal cost", terminal, t, x)
-        return self._value("payoff", self.payoff, t, x)
+            return None if terminal is None else self.value("terminal cost", terminal, t, x)
+        return self.value("payoff", self.payoff, t, x)
 
     def rate(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._value("running cost", self.payoff.rate, t, x, timed=True)
+        return self.value("running cost", self.payoff.rate, t, x, timed=True)
 
     def path_value(self, t: Tensor, states: Tensor) -> Tensor:
         """`states` holds the observations one after another on the path axis."""
         assert isinstance(self.payoff, PathPayoff)
         shape = (len(self.payoff.times), -1)
         visible = self._settled(states).unflatten(1, shape).movedim((1, 0), (-2, -1))
-        return self._value("payoff", self.payoff.fn, t, states.unflatten(1, shape)[:, -1], visible=visible)
+        return self.value("payoff", self.payoff.fn, t, states.unflatten(1, shape)[:, -1], visible=visible)
+
+    def after(self, name: str, effect: Callable[[Tensor, Tensor], Any], t: Tensor, x: Tensor) -> Tensor:
+        """The state after a jump or an impulse."""
+        return self._settled(self.call.field(name, effect, t, self._settled(x), False).expand_as(x))
 
     def _settled(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else self.bounds.settled(x)
 
-    def _value(
+    def value(
         self,
         name: str,
         function: Callable[..., Any],
@@ -186,6 +257,7 @@ class Problem:
         timed: bool = False,
         visible: Tensor | None = None,
     ) -> Tensor:
+        """A function with a result for each path, such as a part of the payoff."""
         visible = self._settled(x).movedim(0, -1) if visible is None else visible
         result = self.call.run(name, function, t if timed else None, visible, self.bounds is not None)
         if result.shape[: self.axes] != x.shape[1:] or result.numel() == 0:

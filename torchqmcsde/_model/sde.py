@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from . import arguments
 from .bounds import read_bounds
+from .events import read_events
 from .mistakes import warn_if_swapped
 
 Coefficient = Callable[[Tensor, Tensor], Any]
@@ -30,6 +31,10 @@ class SDE(nn.Module):
         calculus: `"ito"` or `"stratonovich"`.
         lower, upper: Where the process lives, as a variance lives above 0: numbers, or tensors that broadcast to the
             state, with -inf and inf for a free component. No state outside them reaches a function or a result.
+        reflect: The bounds are reflecting walls.
+        jumps: A `tq.Jumps` or a `tq.Impulse`, or a list of them.
+        state_dims: How many trailing axes of `x0` form one state: 2 for a matrix or a set of particles, 3 for an image.
+            `t` gets as many axes of size 1, and the noise is elementwise.
 
     Example:
         >>> import torchqmcsde as tq
@@ -42,6 +47,7 @@ class SDE(nn.Module):
     correlation: Tensor | None
     lower: Tensor | None
     upper: Tensor | None
+    jumps: nn.ModuleList | tuple[()]
     _one_time_a_call = False  # whether paths at different times are slow to evaluate together
     _sampler = False  # whether its steps are a generative model's own, and so not to be judged for stability
 
@@ -61,6 +67,9 @@ class SDE(nn.Module):
         calculus: str = "ito",
         lower: Any = None,
         upper: Any = None,
+        reflect: bool = False,
+        jumps: Any = (),
+        state_dims: int = 1,
     ) -> None:
         super().__init__()
         arguments.register(self, "drift", arguments.function("drift", drift, "drift(t, x)"))
@@ -68,6 +77,12 @@ class SDE(nn.Module):
         warn_if_swapped("diffusion", diffusion)
         if noise is not None:
             arguments.choice("noise", noise, ("diagonal", "general"))
+        self.state_dims = arguments.count("state_dims", state_dims, 1, 16)
+        if self.state_dims > 1 and (noise := noise or "diagonal") == "general":
+            raise ValueError(
+                f"noise is 'general' with state_dims={state_dims}; expected elementwise noise. For a matrix of noise, "
+                "flatten the state."
+            )
         if not callable(diffusion):
             diffusion = _constant_diffusion(diffusion, noise)
             noise = noise or ("general" if diffusion.ndim > 1 else "diagonal")
@@ -81,13 +96,19 @@ class SDE(nn.Module):
         arguments.register(self, "correlation", correlation)
         for name, bound in zip(("lower", "upper"), read_bounds(lower, upper), strict=True):
             arguments.register(self, name, bound, stored=False)  # so that declaring one keeps old checkpoints valid
+        self.reflect = arguments.flag("reflect", reflect)
+        if self.reflect and lower is None and upper is None:
+            raise ValueError("reflect is True, but there is no wall; expected lower= or upper= as well.")
+        self.jumps = events if len(events := read_events(jumps)) else ()
 
     def extra_repr(self) -> str:
         return f"noise={self.noise!r}, additive={self.additive}, calculus={self.calculus!r}"
 
 
 def _constant_diffusion(value: Any, noise: str | None) -> Tensor:
-    diffusion = arguments.real_tensor("diffusion", value)
+    diffusion = (
+        arguments.complex_tensor(value) if arguments.is_complex(value) else arguments.real_tensor("diffusion", value)
+    )
     arguments.finite("diffusion", diffusion)
     if diffusion.numel() == 0 or (noise == "general" and diffusion.ndim < 2):
         raise ValueError(

@@ -56,7 +56,9 @@ def chunk_budget(device_type: str) -> ChunkBudget:
 def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: bool) -> int:
     """How many paths of `level` fill a chunk: a power of two, so that chunks are whole nets."""
     budget, size = chunk_budget(integrand.device.type), integrand.dtype.itemsize
-    working = max(level.width, math.prod(integrand.outputs)) * math.prod(integrand.batch) * size
+    # The outputs come once, so on a long path they may leave the cache for the sake of the steps.
+    outputs = math.prod(integrand.outputs) // int(min(16, 1 + level.cost / 8))
+    working = max(level.width, outputs) * math.prod(integrand.batch) * size
     noise = (level.dimension + level.buffered) * items * size
     factor = 1 + integrand.compiled  # a compiled step costs more to call, and keeps fewer temporaries
     limits = (

@@ -1,16 +1,48 @@
 """The result of a call."""
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from .propagation import propagate
+
+_WITHHELD: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
+_OWN_CODE = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
+
 
 class ConvergenceWarning(UserWarning):
     """A result cannot be trusted. The message says why, and what to try."""
+
+
+@contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Collect this thread's messages, for a caller that makes several estimates and reports on one."""
+    token = _WITHHELD.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _WITHHELD.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    if (withheld := _WITHHELD.get()) is not None:
+        withheld.append(message)
+        return
+    frame, depth = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=depth)
 
 
 class LevelRow(NamedTuple):
@@ -63,6 +95,7 @@ class Estimate:
     levels: tuple[LevelRow, ...]
     _trusted: bool | Tensor = field(default=True)
     _choices: str = ""  # the scheme, grids and variance reduction, in a few words
+    _replicates: Tensor | None = None  # each one's value, in float64
 
     @property
     def converged(self) -> bool:
@@ -75,6 +108,36 @@ class Estimate:
         if self.bias is not None:
             half_width = half_width + self.bias
         return self.value.detach() - half_width, self.value.detach() + half_width
+
+    def map(self, fn: Callable[[Tensor], Any]) -> "Estimate":
+        """A smooth function of the value, such as a variance, a ratio or a logarithm, with its own error bar and bias.
+
+        Example:
+            >>> import torch, torchqmcsde as tq
+            >>> sde = tq.SDE(lambda t, x: 0, 2.0)
+            >>> moments = tq.expectation(sde, lambda x: torch.cat([x, x * x], -1), 1.0, 1.0, seed=0)
+            >>> round(float(moments.map(lambda m: m[1] - m[0] ** 2)), 1)
+            4.0
+        """
+        if not callable(fn):
+            raise TypeError(f"fn is {fn!r}; expected a function of the estimate's value.")
+        found = propagate(fn, self.value, self.stderr, self.bias, self._replicates)
+        if self.converged and not found.smooth:
+            warn(
+                "The function is not finite and smooth across the estimate's error bar, so the new bar means little. "
+                "Tighten the tolerance, or use more samples."
+            )
+        value, stderr, bias, replicates, smooth = found
+        row = LevelRow(0, self.paths, value.detach(), stderr)
+        return replace(
+            self,
+            value=value,
+            stderr=stderr,
+            bias=bias,
+            levels=(row,),
+            _trusted=self.converged and smooth,
+            _replicates=replicates,
+        )
 
     def __float__(self) -> float:
         if self.value.numel() != 1:

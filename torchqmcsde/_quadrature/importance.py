@@ -4,6 +4,7 @@ The noise is inflated until some paths pay. Each bunch of paying inputs seeds on
 cross-entropy method then fit the mixture at the true scale.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -25,6 +26,7 @@ _GATHERED, _MOST_DRAWS = 512, 12  # paying paths to seed from: a way that 2% of 
 _MOST_OUTPUTS, _MOST_SHIFTS = 64, 16
 _LAST_ROUND = 4  # times the paths: the better a shift faces the event, the more Sobol' points gain
 _REACH = 0.75  # a shift reaches the inputs that go this far along it
+_FAR_OUT = 1.8  # standard deviations: just within the share `_RARE`
 _PLAIN_SHARE = _WIDE_SHARE = 1 / 8
 _WIDEST = 2.5  # more would throw paths where a grid that suits the event is unstable
 
@@ -73,8 +75,10 @@ def _denoised_mean(points: Tensor, weights: Tensor) -> Tensor:
     return mean * (1 - 3 * noise / mean.square()).nan_to_num(0).clamp(min=0)
 
 
-def _reached(points: Tensor, shifts: Tensor) -> Tensor:
-    return (shifts @ points >= _REACH * shifts.square().sum(1, True)).any(0)
+def _reached(points: Tensor, shifts: Tensor, inflation: float) -> Tensor:
+    """A payoff that rises smoothly draws a shift beyond all its inputs. Those far out along it are still its own."""
+    lengths = shifts.norm(dim=1, keepdim=True)
+    return (shifts @ points >= lengths * (_REACH * lengths).clamp(max=_FAR_OUT * inflation)).any(0)
 
 
 def _seed(points: Tensor) -> Tensor:
@@ -91,7 +95,7 @@ def _seed(points: Tensor) -> Tensor:
 
 class _Search:
     def __init__(self, integrand: Integrand, sampling: Sampling, rare: Tensor) -> None:
-        self._integrand, self._draws = integrand, 0
+        self._integrand, self._draws, self.inflation = integrand, 0, 1.0
         self._sampling = replace(sampling, replicates=1, common_noise=True, ranks=Ranks())
         outputs = rare.flatten().nonzero()[:, 0]
         self._outputs = outputs[:: -(-len(outputs) // _MOST_OUTPUTS)]
@@ -116,12 +120,13 @@ class _Search:
 
     def paying(self) -> Tensor | None:
         """Inputs that pay, each output's at the least inflation that makes them fairly common."""
-        found, waiting = [], torch.ones(len(self._outputs), dtype=torch.bool, device="cpu")
+        found, waiting = list[Tensor](), torch.ones(len(self._outputs), dtype=torch.bool, device="cpu")
         for inflation in _INFLATIONS:
             points, sizes = self._draw(inflation=inflation)
             chances = (sizes > 0).double().mean(0)
             ready = waiting & (chances >= (_RARE / 2 if inflation < _INFLATIONS[-1] else 4 / self._paths))
             if ready.any():
+                self.inflation = self.inflation if found else inflation
                 # Where most paths pay a little, it is the largest payoffs that count.
                 threshold = sizes.quantile(1 - _RARE, 0).masked_fill(~ready, torch.inf)
                 batch = [points[:, ((sizes >= threshold) & (sizes > 0)).any(1)]]
@@ -164,7 +169,7 @@ def find_mixture(integrand: Integrand, sampling: Sampling, rare: Tensor) -> Warp
         known = len(shifts)
         while left.shape[1] >= few and len(shifts) < _MOST_SHIFTS and (seed := _seed(left)).any():
             shifts = torch.cat([shifts, seed[None]])
-            left = left[:, ~_reached(left, seed[None])]
+            left = left[:, ~_reached(left, seed[None], math.inf)]
         if len(shifts) == known:
             break
         warp = _warp(shifts, shifts.new_ones(1 + len(shifts)))
@@ -173,7 +178,7 @@ def find_mixture(integrand: Integrand, sampling: Sampling, rare: Tensor) -> Warp
         shifts = _shifts(warp)
         if len(distinct := _distinct(shifts)) < len(shifts):
             shifts = _shifts(warp := search.improved(_warp(distinct, distinct.new_ones(1 + len(distinct))), 1))
-        left = paying[:, ~_reached(paying, shifts)]
+        left = paying[:, ~_reached(paying, shifts, search.inflation)]
     if warp is None:
         return None
     assert warp.mixture is not None

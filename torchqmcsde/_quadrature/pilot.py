@@ -65,6 +65,8 @@ def inherited(series: Series[S], plans: Sequence[LevelPlan], level: int, usual: 
     if plans and plans[0].warp.mixture is not None:
         return _carried(series, plans[0].warp, 0, level)
     source = max((other for other in range(len(plans)) if series.alike(level, other)), default=None)
+    if source is None and usual.sorting and not series.sorted_level(level):
+        return PLAIN
     return usual if source is None else _carried(series, plans[source].warp, source, level)
 
 

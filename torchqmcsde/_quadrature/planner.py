@@ -4,6 +4,7 @@ import math
 import statistics
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Generic
 
@@ -12,6 +13,7 @@ from .pilot import Pilot
 from .plan import Plan, S
 from .series import Series
 from .stopping import StoppingRule
+from .warp import SORTED
 
 _SORTED_GAIN = 200  # past this, sorted paths leave no other warp a chance
 
@@ -22,8 +24,8 @@ class Planner(Generic[S]):
     def __init__(self, series: Series[S], rule: StoppingRule, optional: bool = False) -> None:
         """An `optional` series is surveyed only for as long as it is promising."""
         self._optional = optional
-        self.rule, self.pilot = rule, Pilot(series, rule.sampling, rule.usual)
-        self._seconds, self._tuned = 0.0, False
+        self._seconds, self._tuned = 0.0, series.sorts_first and rule.sampling.points != "iid"
+        self.rule, self.pilot = rule, Pilot(series, rule.sampling, SORTED if self._tuned else rule.usual)
 
     @property
     def price(self) -> float:
@@ -78,8 +80,12 @@ class Planner(Generic[S]):
         first, rule = self.pilot.tallies[0], self.rule
         if not (first.mean.isfinite().all() and (rare := rare_outputs(first)).any()):
             return
+        if not (rare := rule.worth_a_search(self.pilot, rare)).any():
+            return
         series = self.pilot.series.for_rare_events(None)
         while series and (warp := rule.sampling.agreed(partial(find_mixture, series, self.pilot.sampling, rare))):
+            if warp.mixture is not None and not series.searchable:
+                warp = replace(warp, mixture=replace(warp.mixture, complete=False))
             self._meet(pilot := Pilot(series, rule.sampling, warp))
             self.pilot, series = pilot, series.for_rare_events(pilot.tallies)
 

@@ -35,6 +35,8 @@ class Series(Integrand, Generic[S]):
     setup: S  # all that it takes to build the series again
     shallowest = 0  # the range of the highest level, when it is chosen from the data
     deepest = 0
+    searchable = True  # whether all that makes a payoff rare lies in the coordinates that a warp moves
+    sorts_first = False  # whether sorted paths are known to beat every other warp
     growth = 1  # the levels that are added at a time
 
     @abstractmethod

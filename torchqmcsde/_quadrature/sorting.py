@@ -50,9 +50,19 @@ class Sorter:
     def __init__(self, points: Points, block: Block, dimension: int, limit: int) -> None:
         self._points, self._block, self._dimension, self.limit = points, block, dimension, limit
         self._words: Tensor | None = None
+        self._used = 0
         self._shifts = Window(
             lambda first, last: points.shifts(block, first, last), len(block.replicates) * block.items * 64
         )
+
+    @property
+    def count(self) -> int:
+        """The paths in each replicate."""
+        return self._block.count
+
+    def _next_shifts(self, count: int) -> Tensor:
+        self._used += count
+        return self._shifts(self._used - count, self._used)
 
     def _ranked_net(self, keys: int) -> Tensor:
         """The net, sorted as the paths will be: by its index, then by coordinates that serve for nothing else."""
@@ -67,13 +77,37 @@ class Sorter:
         """`(k, paths, *batch)` as `(k, replicates, items, count)`."""
         return tensor.detach().reshape(len(tensor), len(self._block.replicates), self._block.count, -1).transpose(2, 3)
 
-    def normals(self, keys: Tensor, first: int, last: int) -> Tensor:
-        """Coordinates `first` to `last`, `(last - first, paths, *batch)`, for paths at `keys` `(k, paths, *batch)`."""
+    def mean(self, values: Tensor) -> Tensor:
+        """For each path, the mean of `values` `(paths, *batch)` over its replicate."""
+        grouped = values.unflatten(0, (-1, self._block.count))
+        return grouped.mean(1, keepdim=True).expand_as(grouped).flatten(0, 1)
+
+    def ancestors(self, keys: Tensor, copies: Tensor, halvings: int = 0) -> Tensor:
+        """Paths `(paths, *batch)` in sorted order, drawn so that each has `copies` on average, which must have mean 1.
+
+        The draw is systematic: a path that is dropped has a neighbour that is kept. After `halvings`, only that part of
+        each replicate is drawn, and goes on.
+        """
+        order, count = order_by(self._grouped(keys)), self.count >> halvings
+        totals = self._grouped(copies[None])[0].double().gather(2, order).cumsum(2)
+        offsets = (self._next_shifts(1)[0].double() + 0.5) * 2.0**-32 + 0.5
+        ends = (totals * (count / totals[..., -1:]) + offsets).long().clamp(0, count)
+        ranks = ends.new_zeros(*ends.shape[:2], count + 1).scatter_add_(2, ends, torch.ones_like(ends)).cumsum(2)
+        firsts, last = self.count * torch.arange(len(order), device=keys.device).view(-1, 1, 1), self.count - 1
+        if halvings:
+            self._block, self._words = self._block._replace(count=count), None
+        return (order.gather(2, ranks[..., :-1].clamp(max=last)) + firsts).transpose(1, 2).reshape(-1, *keys.shape[2:])
+
+    def normals(self, keys: Tensor, count: int, in_order: bool = False) -> Tensor:
+        """The next normals `(count, paths, *batch)`, for paths at `keys` `(k, paths, *batch)`."""
         dtype = keys.dtype
         if self._words is None:
             self._words = corners(self._ranked_net(len(keys)), dtype)[:, :, None]
-        ranked = shifted_normals(self._words[: last - first], midpoints(self._shifts(first, last), dtype), dtype)
+        ranked = shifted_normals(self._words[:count], midpoints(self._next_shifts(count), dtype), dtype)
+        if in_order:
+            ranked = ranked.transpose(2, 3).expand(-1, -1, -1, keys[0, 0].numel())
+            return ranked.reshape(count, *keys.shape[1:])
         order = order_by(self._grouped(keys))
-        shape = (last - first, *order.shape)
+        shape = (count, *order.shape)
         normals = ranked.new_empty(shape).scatter_(3, order.expand(shape), ranked.expand(shape))
-        return normals.transpose(2, 3).reshape(last - first, *keys.shape[1:])
+        return normals.transpose(2, 3).reshape(count, *keys.shape[1:])

@@ -61,6 +61,10 @@ class StoppingRule(ABC):
     def price(self, pilot: Pilot[Any]) -> float:
         """What plans are compared by. Less is better."""
 
+    def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
+        """Those of the `rare` outputs that call for importance sampling."""
+        return rare
+
     def sorting_handicap(self, pilot: Pilot[Any]) -> float:
         """What sorted paths must gain, to be chosen. Their rival is the best of many trials, and so partly lucky."""
         return 0.4

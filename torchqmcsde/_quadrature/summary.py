@@ -135,4 +135,6 @@ class Summary:
             rows = [LevelRow(i, tally.paths, means[i], errors[i]) for i, tally in enumerate(self.tallies)]
         bias = None if self.bias is None else self.bias.to(self.dtype)
         paths = sum(row.paths for row in rows)
-        return Estimate(value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted, choices)
+        return Estimate(
+            value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted, choices, self._totals.detach()
+        )

@@ -28,6 +28,7 @@ _NEAREST_GOAL = 1 / 64  # of the present error. Levels for a goal further off ca
 _TUNING_SURVEYS = 6  # the time that tuning may take
 _TUNING_PAYS = 4096  # points of level 0, in each replicate, whose work equals that of tuning
 _LEAST_COUNT = 8
+_EASY = 100  # spreads to a tolerance. Plain paths meet that in about as many as a search takes.
 _CAUTION = 1.5  # levels that have not been met must promise this gain
 _MINOR_LEVEL = 5  # a level with less than one part in so many of the work is not tuned
 _TYPICAL_DIMENSION = 12  # with fewer coordinates, a level says little of the warp for a finer one
@@ -102,6 +103,13 @@ class Tolerance(StoppingRule):
         """The pilot cannot tell a value from 0 below its own error, and goes no deeper than the budget could."""
         error = self._target(pilot.summary).maximum(pilot.summary.stderr / 1000)
         return self._seconds_left() > 0 and pilot.series.wants_more(pilot.tallies, error)
+
+    def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
+        """Not one that plain paths meet, and that is no harder than the rest."""
+        first = pilot.tallies[0]
+        hardness = (first.spread / self.tolerance(pilot.summary)).nan_to_num(0)
+        limit = (2 * hardness.masked_fill(rare, 0).max()).clamp(min=_EASY)
+        return rare & ((first.span == 0) | (hardness > limit))
 
     def price(self, pilot: Pilot[Any]) -> float:
         """The work ahead."""

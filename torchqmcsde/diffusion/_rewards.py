@@ -12,13 +12,12 @@ from typing_extensions import Unpack
 from .._methods.fixed_grid import FixedGrid
 from .._methods.options import SharedOptions
 from .._methods.sampler import sample
-from .._methods.verdict import warn
 from .._model import arguments
 from .._model.calls import reads_only
 from .._model.mistakes import parameters_of
 from .._model.sde import SDE
 from .._model.state import untouched
-from .._quadrature.estimate import Estimate, LevelRow
+from .._quadrature.estimate import Estimate, LevelRow, warn
 from ._model import Model, Run
 
 _FEW_PATHS = 16

@@ -7,7 +7,7 @@ import torch
 from typing_extensions import Unpack
 
 from ..._model import arguments
-from ..._model.payoffs import PathPayoff
+from ..._model.payoffs import FirstExit, PathPayoff, RunningMax
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._model.sde import SDE
@@ -36,6 +36,10 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
         )
     if sde.lower is not None or sde.upper is not None:
         return f"MSTG takes no bounds: its Gaussian steps cannot keep to them. {ALTERNATIVE}"
+    if sde.jumps:
+        return f"MSTG takes no Jumps or Impulse. {ALTERNATIVE}"
+    if isinstance(payoff, FirstExit | RunningMax):
+        return f"MSTG takes no {type(payoff).__name__}: it never draws a whole path. {ALTERNATIVE}"
     if isinstance(payoff, PathPayoff):
         return f"MSTG takes no PathPayoff: its random grid passes no fixed times. {ALTERNATIVE}"
     return None

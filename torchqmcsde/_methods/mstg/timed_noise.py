@@ -39,7 +39,7 @@ def tabulate(problem: Problem) -> tuple[Linear, Tensor | float]:
 
     A large state gets fewer cells. The share of the variance that they miss is returned too.
     """
-    matrix = problem.sde.noise == "general" or problem.correlation_root is not None
+    matrix = problem.noise == "general" or problem.correlation_root is not None
     room = _TABLE_SIZE // (problem.d ** (1 + matrix) * math.prod(problem.batch))
     cells = min(_MOST_CELLS, max(_FEWEST_CELLS, power_of_two_below(room)))
     sigma = _at_midpoints(problem, cells, 0, cells)

@@ -73,7 +73,7 @@ class Bounded(Scheme):
         self._lines = problem.cast(torch.from_numpy(_table())).unbind()
         self._tiny = torch.finfo(problem.dtype).tiny
         self._regression = None
-        if not self._all and problem.correlation_root is not None and problem.sde.noise == "diagonal":
+        if not self._all and problem.correlation_root is not None and problem.noise == "diagonal":
             rows = self._parts.split(problem.correlation_root)
             self._regression = Linear(rows[False] @ torch.linalg.pinv(rows[True]), False)
 

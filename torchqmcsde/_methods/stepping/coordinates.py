@@ -95,7 +95,7 @@ class _Log(_Map):
         super().__init__(x0.where(x0 != 0, torch.finfo(x0.dtype).tiny), lower, upper)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x / self.x0).clamp(min=torch.finfo(x.dtype).tiny).log()
+        return (x / self.x0).clamp(min=torch.finfo(x.dtype).tiny ** 0.5).log()
 
     def inverse(self, y: Tensor) -> Tensor:
         return y.exp() * self.x0
@@ -173,6 +173,15 @@ class Coordinates:
 
     def of(self, x: Tensor) -> Tensor:
         return self.parts.join({kind: self._maps[kind].forward(part) for kind, part in self.parts.split(x).items()})
+
+    def of_new(self, x: Tensor) -> Tensor:
+        """For a state from a jump. It is NaN if a component was only guessed never to reach 0, and has."""
+        y = self.of(x)
+        if _Log in self.curved and not self._clamped:
+            parts = self.parts.split(y)
+            parts[_Log] = parts[_Log].masked_fill(self.parts.split(x)[_Log] * self.curved[_Log].x0 <= 0, torch.nan)
+            y = self.parts.join(parts)
+        return y
 
     def state(self, y: Tensor) -> Tensor:
         if not self.curved:

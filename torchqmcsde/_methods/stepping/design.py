@@ -1,6 +1,7 @@
 """Chooses the coordinates, the scheme and the coarsest grid."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -8,13 +9,16 @@ from itertools import accumulate, pairwise
 import numpy as np
 import torch
 
-from ..._model.payoffs import PathPayoff
+from ..._model.effects import jump_rates
+from ..._model.payoffs import FirstExit, PathPayoff, RunningMax
 from ..._model.probe import Traits
-from ..._model.problem import Problem
+from ..._model.problem import ExitTimes, Problem
 from ..._quadrature.sorting import MOST_KEYS
 from . import implicit
 from . import mesh as meshes
+from .crossings import KEYED_STATE
 from .dynamics import dynamics_for, principal_factors
+from .exit_times import exit_times
 from .grid import Timeline
 from .hierarchy import Hierarchy
 from .kinds import classified
@@ -22,9 +26,9 @@ from .local import Neighbourhood
 from .schemes import Scheme
 from .scout import Scout
 from .selection import scheme_for
-from .setup import GridSetup
+from .setup import GridSetup, Mesh
 from .stability import instability, resolving_steps
-from .stiff import Demands, exponential_setup, implicit_setup
+from .stiff import Demands, exponential_setup, implicit_setup, with_exact_drift
 from .time_profile import examine_time
 from .trial import trial_states
 
@@ -33,7 +37,9 @@ _UNIFORM_STEPS = 4 * _MOST_STEPS  # of the coarsest grid
 _FEW_MARKS = 32
 _SMALL_STATE = 16  # its matrices cost no more than a step does
 _LOOKS = 4
-_PRECISION = 1e-4
+_REGIME_GAP = 64  # spreads of the key, between the paths of two regimes
+_LEAST_JUMPS = 1 / 64  # the weights then add at most that share of the payoff's square to its variance
+PRECISION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Brief:
     scheme: str = "auto"
     infer: bool = False  # whether structure may be read from probes. It must not be, for a plan that is kept.
     fix_noise: bool = False  # likewise for a diffusion that looks constant
-    precision: float = _PRECISION
+    precision: float = PRECISION
 
 
 def plain_setup(problem: Problem, traits: Traits, brief: Brief, times: torch.Tensor | None = None) -> GridSetup:
@@ -79,7 +85,7 @@ def _with_factors(problem: Problem, traits: Traits, setup: GridSetup) -> GridSet
 
 
 def _noise_limit(shortest: float, around: Neighbourhood) -> float:
-    return max(shortest, 0.5 / max(0.5, around.noise_rate))
+    return min(max(shortest, 0.5 / max(0.5, around.noise_rate)), 1 / max(1, around.jump_rate))
 
 
 def _explicit_limit(scheme: Scheme, noise_shortest: float, around: Neighbourhood) -> float:
@@ -103,11 +109,38 @@ def _stored_rates(problem: Problem, looks: list[tuple[float, Neighbourhood]]) ->
 
 
 def _sort_axes(scout: Scout) -> torch.Tensor | None:
-    """The two directions in which the paths spread most."""
-    if len(scout.y) <= MOST_KEYS:
+    """The two directions in which the paths spread most. A regime, which only jumps change, leads the first key."""
+    ys = [stop.around.y for stop in scout.stops[-8:]]
+    regimes = _regimes(scout, ys[-1])
+    if len(scout.y) <= MOST_KEYS and not regimes.any():
         return None
-    states = torch.cat([stop.around.y - stop.around.y.mean(1, True) for stop in scout.stops[-8:]], 1).flatten(1)
-    return torch.linalg.svd(states[:, :256].nan_to_num(0, 0, 0).cpu().double(), full_matrices=False)[0][:, :2].T
+    states = torch.cat([y - y.mean(1, True) for y in ys], 1).flatten(1)[:, :256].nan_to_num(0, 0, 0).cpu().double()
+    if (~regimes).sum() > MOST_KEYS:
+        axes = torch.linalg.svd(states * ~regimes[:, None], full_matrices=False)[0][:, :2].T
+    else:
+        axes = torch.eye(len(states), dtype=torch.float64, device="cpu")[~regimes]
+    if regimes.any():
+        sizes = states.abs().amax(1) + 1e-3 * scout.size.flatten(1).amax(1).cpu() + 1e-30
+        axes[0] += _REGIME_GAP * (axes[0].abs() @ sizes) * regimes * regimes.cumsum(0).sqrt() / sizes
+    return axes
+
+
+def _regimes(scout: Scout, y: torch.Tensor) -> torch.Tensor:
+    """The components that take only a few values, if others take many."""
+    if not scout.scheme.dynamics.problem.jumps or len(y) > _SMALL_STATE:
+        return torch.zeros(len(y), dtype=torch.bool, device="cpu")
+    gaps = y.sort(1).values.diff(dim=1) > 1e-5 * y.abs().amax(1, True)
+    few = (2 * gaps.sum(1) < y.shape[1]).reshape(len(y), -1).all(1).cpu()
+    return few & ~few.all()
+
+
+def _with_rare_jumps(problem: Problem, setup: GridSetup, scout: Scout) -> GridSetup:
+    if not problem.jumps:
+        return setup
+    looks = [stop.around for stop in scout.stops]
+    rates = torch.stack([jump_rates(problem, look.t, look.dynamics.state(look.y)).mean(1) for look in looks])
+    rare = (rates.amax(0) * problem.horizon.abs() < _LEAST_JUMPS).any()
+    return replace(setup, least_jumps=_LEAST_JUMPS) if rare else setup
 
 
 def _timeline(problem: Problem, breaks: torch.Tensor | None) -> tuple[Timeline, list[float], list[float]]:
@@ -116,6 +149,29 @@ def _timeline(problem: Problem, breaks: torch.Tensor | None) -> tuple[Timeline, 
     ends = [min(1.0, end) for end in accumulate(timeline.fractions)]
     marks = [end for end in ends if 0 < end < 1 - 1e-9] if timeline.broken or len(ends) <= _FEW_MARKS else []
     return timeline, marks, [ends[index] for index in timeline.observed]
+
+
+def _exit_mesh(problem: Problem, traits: Traits, brief: Brief) -> Mesh:
+    """Steps on which only some of the paths leave."""
+    stages, horizon = problem.endless and problem.endless.stages, problem.horizon.abs().max().item()
+    if not stages:
+        stages, horizon = exit_times(problem, traits, brief.precision / 4, endless=False).stages, 1.0
+    return (
+        *((end / horizon, min(1, step / horizon), False) for end, step in stages if end < horizon * (1 - 1e-6)),
+        (1.0, 1.0 if stages[-1][0] < horizon * (1 - 1e-6) else stages[-1][1] / horizon, False),
+    )
+
+
+def make_finite(
+    problem: Problem, traits: Traits, precision: float, agreed: Callable[[Callable[[], ExitTimes]], ExitTimes]
+) -> None:
+    """If `t1` is infinite, put in its place a time by which nearly all paths have left."""
+    if problem.endless is None:
+        return
+    with problem.dry_run():
+        problem.endless = agreed(partial(exit_times, problem, traits, precision / 8, endless=True))
+    t0, t1 = problem.given_times
+    problem.end_at((t0.detach().to(t1.device) + problem.endless.stages[-1][0]).where(problem.unending, t1))
 
 
 def refinable_setup(problem: Problem, traits: Traits, brief: Brief) -> GridSetup:
@@ -136,14 +192,24 @@ def refinable_setup(problem: Problem, traits: Traits, brief: Brief) -> GridSetup
     demands = Demands(build, marks, observed, in_time, brief.precision, partial(_noise_limit, shortest))
     scheme = build(setup)
     scout = Scout(scheme, partial(_explicit_limit, scheme, shortest), marks).run(_FIRST_STEPS)
-    stiff = _stiff_setup(problem, traits, scout, setup, demands) if brief.scheme == "auto" else None
+    # A bridge between two states stands for the path only on steps that resolve it.
+    bridged = problem.sde.reflect or isinstance(problem.payoff, FirstExit | RunningMax)
+    stiff = _stiff_setup(problem, traits, scout, setup, demands) if brief.scheme == "auto" and not bridged else None
     setup = stiff or _explicit_setup(scout, setup, demands, brief)
+    if bridged and brief.scheme == "auto" and problem.d <= KEYED_STATE:
+        setup = with_exact_drift(scout, setup, demands)
+    if isinstance(problem.payoff, FirstExit):
+        setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, traits, brief), uniform_waste=1.2))
     looks = [
         (before.end if before else 0.0, stop.around)
         for before, stop in zip([None, *scout.stops], scout.stops, strict=False)
     ]
     setup = replace(setup, rates=_stored_rates(problem, looks), sort_axes=_sort_axes(scout))
-    if stiff or breaks is not None:
+    setup = _with_rare_jumps(problem, setup, scout)
+    if problem.endless is not None:
+        thinning = tuple(time / problem.endless.stages[-1][0] for time in problem.endless.thinning)
+        setup = replace(setup, neglected=brief.precision / 4, thinning=thinning * bool(problem.unending.all()))
+    if stiff or bridged or timeline.broken or problem.jumps:
         return setup
     return replace(setup, doublings=-meshes.stride_doublings(setup.mesh, timeline.fractions))
 

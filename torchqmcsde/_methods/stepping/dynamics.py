@@ -47,7 +47,9 @@ class Dynamics:
         return self.problem.drift(t, y)
 
     def drift_before(self, step: Step, y: Tensor) -> Tensor:
-        return self.problem.first_drift(step.t, y) if step.first else self.drift(step.t, y)
+        return (
+            self.problem.first_drift(step.t, y) if step.first and not self.problem.impulses else self.drift(step.t, y)
+        )
 
     def diffusion(self, t: Tensor, y: Tensor) -> Linear:
         return self.constant or self.problem.diffusion(t, y)

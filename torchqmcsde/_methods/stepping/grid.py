@@ -32,9 +32,12 @@ class Timeline:
 
     def __init__(self, problem: Problem, times: Tensor | None, breaks: Tensor | None = None) -> None:
         self.problem, self.observed, self.nudge = problem, [0], 0.0  # `observed` lists intervals, by their ends
-        self.broken = False
+        self.broken, self.opens = False, True  # the latter, if it starts at t0
         self.implicit: tuple[bool, ...] = ()  # for each interval, if any is
         t0, t1 = problem.given_times
+        if problem.impulses:
+            moments = [impulse.times.cpu() for impulse in problem.impulses]
+            breaks = torch.cat([*(each.double() for each in moments), *([] if breaks is None else [breaks])])
         if times is None and breaks is None:
             edges = [t0, t1] if t0.device == t1.device else [t0.to(problem.device), t1.to(problem.device)]
             self.edges = torch.stack(torch.broadcast_tensors(*edges))
@@ -46,22 +49,27 @@ class Timeline:
         self.edges, self.observed = torch.cat([t0[None], ends]), list(range(len(ends)))
         self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
         # A step reads a coefficient just inside its ends, so that at a discontinuity it sees its own side.
-        rounding = max(16 * torch.finfo(problem.dtype).eps, _rounding(times))
+        rounding = max(
+            16 * torch.finfo(problem.dtype).eps, _rounding(times), *(_rounding(each.times) for each in problem.impulses)
+        )
         self.nudge = rounding * self.edges.abs().max().item()
         if breaks is not None and ((t1 >= t0).all() or (t1 <= t0).all()):
             self._cut(breaks.view(column), 1 if (t1 >= t0).all() else -1)
             self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
+        elif problem.impulses:
+            raise ValueError("Some batch items run forward and some backward; with an Impulse, expected one direction.")
 
     @classmethod
     def between(cls, problem: Problem, first: float, last: float, implicit: bool) -> "Timeline":
         """A part of the horizon, between two fractions."""
         timeline = cls(problem, None)
-        left, right = timeline.edges.detach()
+        left, right = timeline.edges.detach()[[0, -1]]
+        timeline.observed, timeline.opens = [0], first == 0
         timeline.edges, timeline.fractions = (
             torch.stack([left.lerp(right, end) for end in (first, last)]),
             (last - first,),
         )
-        timeline.implicit, timeline.nudge = (implicit,), _SLACK * timeline.edges.abs().max().item()
+        timeline.implicit, timeline.nudge = (implicit,), 1e-3 * _SLACK * timeline.edges.abs().max().item()
         return timeline
 
     def _cut(self, breaks: Tensor, sign: int) -> None:
@@ -69,7 +77,8 @@ class Timeline:
         self.broken = True
         breaks, edges, self.observed = (sign * breaks).sort(0).values, [self.edges[:1]], []
         for left, right in pairwise(sign * self.edges):
-            inside = (breaks > left.min() + self.nudge) & (breaks < right.max() - self.nudge)
+            repeated = torch.cat([breaks[:1] > math.inf, breaks.diff(dim=0) <= self.nudge])
+            inside = ~repeated & (breaks > left.min() + self.nudge) & (breaks < right.max() - self.nudge)
             edges += [sign * breaks[inside.flatten()].clamp(left, right), sign * right[None]]
             self.observed.append(sum(map(len, edges)) - 2)
         self.edges = torch.cat(edges)
@@ -77,7 +86,13 @@ class Timeline:
     def grid(self, counts: tuple[int, ...]) -> "Grid":
         """A short grid between two plain numbers is kept, since a training loop asks for it at every step."""
         edges, problem = self.edges, self.problem
-        if edges.shape != (2,) or not edges.is_cpu or edges.requires_grad or sum(counts) > _LONGEST_KEPT:
+        if (
+            edges.shape != (2,)
+            or problem.impulses
+            or not edges.is_cpu
+            or edges.requires_grad
+            or sum(counts) > _LONGEST_KEPT
+        ):
             return Grid(self, counts)
         key = (
             *edges.tolist(),
@@ -165,9 +180,11 @@ class Grid:
         interval, done, sizes = (torch.from_numpy(array).to(edges.device) for array in _positions(counts))
         column = (-1, *(1,) * (edges.ndim - 1))
         left, right = edges[interval], edges[interval + 1]
-        self._times = problem.cast(torch.cat([edges[:1], left.lerp(right, done.view(column))]))
+        times = torch.cat([edges[:1], left.lerp(right, done.view(column))])
+        self._times, self.exact_times = problem.cast(times), times.detach()
         self._dts = problem.cast((right - left) / sizes.view(column))
-        self._axes, self._nudge = problem.axes, timeline.nudge
+        self._axes, self.nudge = problem.axes, timeline.nudge
+        self.opens = timeline.opens
         self._cuts = set(self._edges if timeline.broken else [0])
         self.implicit = np.repeat(timeline.implicit or [False] * len(counts), counts)
 
@@ -178,8 +195,8 @@ class Grid:
     @cached_property
     def steps(self) -> list[Step]:
         starts, ends = self.times, self.times[1:]
-        if self._nudge:
-            inward = (self._dts.detach() / 4).clamp(-self._nudge, self._nudge)
+        if self.nudge:
+            inward = (self._dts.detach() / 4).clamp(-self.nudge, self.nudge)
             starts, ends = (self._times[:-1] + inward).unbind(), (self._times[1:] - inward).unbind()
         rows = enumerate(zip(starts, ends, self._dts.unbind(), strict=False))
         return [Step(*times, index == 0, index not in self._cuts, bool(self.implicit[index])) for index, times in rows]

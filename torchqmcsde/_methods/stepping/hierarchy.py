@@ -20,11 +20,13 @@ from ..._quadrature.integrand import Draw, Level
 from ..options import checked_steps
 from .brownian import KNOTS, Brownian, Segment
 from .grid import Timeline
-from .loop import StridingWalker, Walk, Walker
+from .loop import StridingWalker, Walker
+from .observers import Walk
 from .selection import scheme_for
 from .setup import GridSetup
 
 _FEW_PATHS = 256
+_FEW_STEPS = 4  # on so few, several jumps in one pair of steps are common
 _WHOLE_BRIDGE = 256  # steps. Up to here one matrix product is faster than filling in between knots.
 Contexts = Callable[[], tuple[AbstractContextManager[None], AbstractContextManager[None]]]
 
@@ -42,6 +44,8 @@ class Hierarchy:
         times = problem.payoff.times if isinstance(problem.payoff, PathPayoff) else None
         self._timeline = Timeline(problem, times, setup.breaks)
         self._counts = self._timeline.follow(setup.mesh) if setup.mesh else self._timeline.counts(steps)
+        if problem.jumps:  # they come between the two steps of a pair
+            self._counts = tuple(count + count % 2 for count in self._counts)
         self.observations = 0 if times is None else len(times)
         one_each = len(self._counts) == self.observations and set(self._counts[1:]) == {1} and self._counts[0] <= 1
         self._doublings = setup.doublings if one_each else max(0, setup.doublings)
@@ -59,7 +63,9 @@ class Hierarchy:
             doublings = grid + self._doublings
             nodes = self._timeline.grid(tuple(count << max(0, doublings) for count in self._counts))
             walker = (
-                StridingWalker(self.scheme, nodes, 1 << -doublings) if doublings < 0 else Walker(self.scheme, nodes)
+                StridingWalker(self.scheme, nodes, 1 << -doublings)
+                if doublings < 0
+                else Walker(self.scheme, nodes, 4 if self.steps(0) <= _FEW_STEPS else 2, self.setup.least_jumps)
             )
             self._walkers[grid] = walker
         return self._walkers[grid]
@@ -75,7 +81,7 @@ class Hierarchy:
     def width(self, twins: bool = False) -> int:
         """The numbers in a path's largest working tensor."""
         problem, scheme = self.problem, self.scheme
-        wide = problem.sde.noise == "general" and scheme.dynamics.constant is None
+        wide = problem.noise == "general" and scheme.dynamics.constant is None
         width = problem.d * scheme.copies * (1 + twins) * (self.traits.m if wide else 1)
         return max(width, problem.d * self.observations // (1 if self.strides(0) else 16))
 
@@ -107,20 +113,25 @@ class Paths:
         self._hierarchy, self._scheme, problem = hierarchy, hierarchy.scheme, hierarchy.problem
         self._whole = hierarchy.strides(grid - coupled)  # a striding walker takes all its noise at once
         self._auxiliary = self._scheme.antithetic and self._scheme.channels > hierarchy.traits.m
-        mirrored = mirrored and self._scheme.antithetic and not self._whole
+        self._extras = hierarchy.walker(grid).extras
+        mirrored = mirrored and self._scheme.antithetic and not (self._whole or self._extras)
         self._members = [_Member(hierarchy.walker(grid), mirrored and (self._auxiliary or coupled))]
         self._members += [_Member(hierarchy.walker(grid - 1), mirrored and self._auxiliary)] if coupled else []
         heavy = 8 * _FEW_PATHS * hierarchy.traits.step_bytes > chunk_budget(problem.device.type).graph_bytes
-        self.grid, unit = self._members[0].walker.grid, 1 if self._whole else len(self._members)
-        span = _WHOLE_BRIDGE if self._whole else 2 if heavy else None
+        self.grid, unit = (
+            self._members[0].walker.grid,
+            1 if self._whole else len(self._members) * (1 + bool(problem.jumps)),
+        )
+        span = _WHOLE_BRIDGE if self._whole else max(2, unit) if heavy else None
         self.brownian = Brownian(self.grid, hierarchy.strengths, hierarchy.setup.bridge, unit, span)
         self._work = sum(walker.work * (1 + twinned) for walker, twinned in self._members)
         self.level = Level(
             dimension=max(1, problem.start_dimension + self.brownian.dimension),
             cost=0.5 + self._work,
             width=hierarchy.width(self._members[0].twinned),
-            streamed=self.brownian.streamed,
-            buffered=(self.grid.size if self._whole else self.brownian.longest) * self._scheme.channels,
+            streamed=self.brownian.streamed + self._extras * self.grid.size,
+            buffered=(self.grid.size if self._whole else self.brownian.longest)
+            * (self._scheme.channels + self._extras),
             graph_bytes=hierarchy.kept_bytes(self._work, 1 if self._whole else len(self.brownian.segments)),
         )
 
@@ -142,14 +153,21 @@ class Paths:
         split = self._hierarchy.problem.start_dimension
         return self.brownian.increments(segment, draw.head[split:] if split else draw.head, draw.tail)
 
-    def _noises(self, draw: Draw, segments: Sequence[Segment]) -> list[Tensor]:
-        """For each of the grids."""
+    def _noises(self, draw: Draw, segments: Sequence[Segment]) -> list[tuple[Tensor, Tensor | None]]:
+        """For each of the grids, its noise and its extra normals."""
         parts = [self._increments(draw, segment) for segment in segments]
         steps = self._members[0].walker.steps[segments[0].first : segments[-1].last]
         fine, noises = self._scheme.driving(steps, torch.cat(parts) if parts[1:] else parts[0]), []
-        for coarse, (_, twinned) in enumerate(self._members):
+        extras = None
+        if self._extras:
+            first, last = (
+                self.brownian.streamed + self._extras * end for end in (segments[0].first, segments[-1].last)
+            )
+            extras = draw.tail(first, last).unflatten(0, (-1, self._extras))
+        for coarse, (walker, twinned) in enumerate(self._members):
             noise = self._scheme.coarsened(steps, fine) if coarse and not self._whole else fine
-            noises.append(self._with_mirror(noise, swap=len(self._members) > 1 and not coarse) if twinned else noise)
+            noise = self._with_mirror(noise, swap=len(self._members) > 1 and not coarse) if twinned else noise
+            noises.append((noise, walker.coarsened(extras) if coarse and extras is not None else extras))
         return noises
 
     def _starts(self, draw: Draw) -> list[Tensor]:
@@ -158,7 +176,9 @@ class Paths:
 
     def _advance(self, draw: Draw, segments: Sequence[Segment], walks: list[Walk]) -> list[Walk]:
         rows = enumerate(zip(self._members, walks, self._noises(draw, segments), strict=True))
-        return [walker.advance(walk, segments[0].first >> coarse, noise) for coarse, ((walker, _), walk, noise) in rows]
+        return [
+            walker.advance(walk, segments[0].first >> coarse, *noise) for coarse, ((walker, _), walk, noise) in rows
+        ]
 
     def walks(self, draw: Draw, contexts: Contexts) -> list[Walk]:
         walks = [walker.begin(y) for (walker, _), y in zip(self._members, self._starts(draw), strict=True)]
@@ -184,7 +204,7 @@ class Paths:
         loads: dict[Walker, list[tuple[Tensor, Tensor]]] = defaultdict(list)
         for paths, draw in jobs:
             inputs = zip(paths._members, paths._starts(draw), paths._noises(draw, paths.brownian.segments), strict=True)
-            for (walker, _), y, noise in inputs:
+            for (walker, _), y, (noise, _) in inputs:
                 loads[walker].append((y, noise))
         values = {}
         for walker, parts in loads.items():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._model.payoffs import FirstExit
 from ..._model.probe import Traits, scattered, separating_masks
 from ..._model.problem import Problem
 from .coordinates import Kind
@@ -17,6 +18,7 @@ from .trial import trial_states
 _PATHS, _MOST_NUMBERS = 32, 1 << 12
 _VANISHING = 1e-5  # of a component's usual variance
 _FAR = 6  # standard deviations, from which no path reaches a bound
+_MILD = 2.0  # the variance of a logarithm over the horizon
 _TIMES = 512
 
 
@@ -78,6 +80,10 @@ class _Probe:
         # With noise that stays, it takes a drift like a Bessel process's to keep paths off the bound.
         keeps = torch.where(quiet, side * drift >= -slack, side * drift * distance >= 0.49 * variance)
         reached = ~_everywhere(gaps > 0)
+        # Mild noise in proportion to the distance never carries a path to the bound, and needs no special step.
+        gap = 1e-6 * gaps.flatten(1, 2).amax(1, True).abs().where(finite, 1)
+        rate = self.at(bound + side * gap, finite)[1] / gap.square() * self.problem.horizon.abs()
+        close = close & ~_everywhere((rate <= _MILD) & keeps & (usual > 0)).view(-1, 1, *(1,) * (close.ndim - 2))
         return _Edge(~_everywhere(~close) & ~_everywhere(usual == 0), _everywhere(quiet), _everywhere(keeps), reached)
 
 
@@ -93,7 +99,7 @@ def _kinds(probe: _Probe, infer: bool) -> tuple[Tensor, str]:
         usual = (
             probe.model.variances(problem.diffusion(probe.t, probe.x)).expand_as(probe.x).nan_to_num(0).amax(1, True)
         )
-        if free.any():
+        if free.any() and not problem.sde.jumps:
             zero, one = (
                 torch.full_like(x0, end).where(free.view(column), end - side * math.inf)
                 for end, side in ((0, 1), (1, -1))
@@ -116,6 +122,11 @@ def _kinds(probe: _Probe, infer: bool) -> tuple[Tensor, str]:
             kinds[edges[0].near | edges[1].near] = Kind.EDGE
             kinds[loud & one_sided], kinds[loud & both] = Kind.SQUARE, Kind.COSINE
             warning = _crossing(edges)
+            if problem.sde.reflect:
+                pushed = [edge.near & ~edge.keeps for edge in edges]
+                kinds[pushed[0] | pushed[1]], warning = Kind.PLAIN, ""
+            elif isinstance(problem.payoff, FirstExit) and warning:  # a wall may stop the paths before the bound
+                kinds[loud], warning = Kind.PLAIN, ""
     positive = (free & _everywhere(x0 != 0)) | _everywhere((lower == 0) & upper.isinf() & (x0 > 0))
     if positive.any() and problem.start_root is None and not problem.sde.additive:
         kinds[positive & probe.multiplicative(positive.view(column))] = Kind.LOG
@@ -128,7 +139,8 @@ def _crossing(edges: tuple[_Edge, _Edge]) -> str:
             return (
                 f"The equation carries component {crossed.nonzero()[0].item()} across its {name} bound: there its "
                 "noise does not vanish, or its drift points out. A bound only says where the process lives, so the "
-                "result depends on the scheme. Remove the bound, or change the coefficients so that paths stay inside."
+                "result depends on the scheme. For a wall, pass reflect=True. Else remove the bound, or change the "
+                "coefficients so that paths stay inside."
             )
     return ""
 

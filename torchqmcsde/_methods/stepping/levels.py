@@ -17,7 +17,7 @@ from ..._quadrature.summary import Diagnostic, Summary
 from ..._quadrature.tally import Tally
 from ..model_levels import ModelLevels
 from .hierarchy import Hierarchy, Paths
-from .loop import Walk
+from .observers import Walk
 from .setup import GridSetup
 from .sorted_paths import SortedPaths, can_sort
 from .stability import instability
@@ -73,7 +73,7 @@ class GridLevels(ModelLevels[GridSetup]):
         small = 0 < numbers * self.hierarchy.scheme.channels <= _JOINED_NUMBERS and not (
             torch.is_grad_enabled() and self._graphed
         )
-        if len(draws) > 1 and small:
+        if len(draws) > 1 and small and not self.hierarchy.walker(0).extras:
             return Paths.values_together([(self.paths(draw.level), draw) for draw in draws])
         values = []
         for draw in draws:
@@ -104,6 +104,10 @@ class GridLevels(ModelLevels[GridSetup]):
 
     def for_rare_events(self, tallies: Sequence[Tally] | None) -> "GridLevels | None":
         return self if tallies is None and self.setup.bridge and self.hierarchy.steps(0) else None
+
+    @property
+    def searchable(self) -> bool:  # type: ignore[override]
+        return not self.problem.jumps
 
     def with_setup(self, **changes: int) -> "GridLevels":
         return type(self)(*self._arguments, replace(self.setup, **changes))  # type: ignore[arg-type]

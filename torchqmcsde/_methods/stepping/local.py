@@ -6,11 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._model.effects import expected_jumps
 from ..._model.payoffs import RunningCost
 from .dynamics import Dynamics
 from .jacobian import resolvent, secants
+from .reflection import Reflection
 
 _DENSE = 64  # for a larger state, Arnoldi's iteration stands in for the Jacobian
+_MOST_JUMP_STEPS = 32  # the jumps of a step are exact however many they are, so a high rate needs no more
 _KRYLOV = 6
 _MATRICES = 32  # that are solved for their eigenvalues, and as many again of the largest
 
@@ -86,6 +89,18 @@ class Neighbourhood:
         scales = self.size.square() + level * self._horizon.abs()  # so that units do not matter
         shares = (change.nanmean(1, True) / scales).nansum(0) / (level / scales).nansum(0)
         return shares.nan_to_num(0, 0).max().item() / self.step
+
+    @cached_property
+    def jump_rate(self) -> float:
+        """Of jumps, and of crossings from one reflecting wall to the other: what a step should seldom hold two of."""
+        model, problem = self.dynamics, self.dynamics.problem
+        rate = expected_jumps(problem, self.t, model.state(self.y)) if problem.jumps else 0.0
+        walls = (
+            Reflection(model).crossing_rate(model.variances(self._sigma) * self._horizon.abs())
+            if problem.sde.reflect
+            else 0
+        )
+        return max(min(rate, _MOST_JUMP_STEPS), 4 * walls)
 
     def neglected(self, step: float, size: Tensor) -> float:
         """The relative effect on the slow components of the noise in modes that a step passes over.

@@ -1,25 +1,21 @@
-"""The time loop."""
+"""The time loop. A step is the scheme's move, then walls, jumps and impulses, each shown to the payoff's observer."""
 
-from collections import Counter
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..._model.compiled import varying
-from ..._model.linear import Linear, with_outputs
-from ..._model.payoffs import PathPayoff, RunningCost
+from ..._model.linear import Linear
+from ..._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
+from .crossings import Exit, Maximum
 from .grid import Grid, Step
+from .jumping import Impulses, JumpPart
+from .observers import Dates, Observer, Running, Walk
+from .reflection import Reflection
 from .schemes import Memory, Scheme
 
-
-class Walk(NamedTuple):
-    """Paths part of the way along a grid, in the scheme's coordinates."""
-
-    y: Tensor
-    cost: Tensor | None = None
-    seen: tuple[Tensor, ...] = ()  # the states at the observation times passed, to be joined on the path axis
-    memory: Memory = ()
+_OBSERVERS = {PathPayoff: Dates, RunningCost: Running, FirstExit: Exit, RunningMax: Maximum}
 
 
 def _advance(scheme: Scheme, step: Step, y: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
@@ -27,27 +23,73 @@ def _advance(scheme: Scheme, step: Step, y: Tensor, dw: Tensor, memory: Memory) 
 
 
 class Walker:
-    """Moves paths along one grid, and collects what the payoff needs."""
+    """Moves paths along one grid.
 
-    def __init__(self, scheme: Scheme, grid: Grid) -> None:
-        self.scheme, self.grid, self.problem = scheme, grid, scheme.dynamics.problem
-        self.steps, self.work = scheme.prepared(grid), scheme.work(grid)
-        self._stops = Counter(grid.stops if isinstance(self.problem.payoff, PathPayoff) else ())
-        running = isinstance(self.problem.payoff, RunningCost)
-        self._weights = grid.node_weights(trapezoid=scheme.order > 1) if running else ()
+    Besides its Brownian increments, a step takes `extras` normals: for walls, for the observer, and for jumps. The
+    jumps of two steps all come between them, which is Strang's splitting, and take the normals of both.
+    """
+
+    def __init__(
+        self, scheme: Scheme, grid: Grid, jump_slots: int = 2, least_jumps: float = 0.0, observed: bool = True
+    ) -> None:
+        self.scheme, self.grid, model = scheme, grid, scheme.dynamics
+        self.problem = problem = model.problem
+        kinds = (kind for payoff, kind in _OBSERVERS.items() if observed and isinstance(problem.payoff, payoff))
+        self.observer = next(kinds, Observer)(scheme, grid)
+        self.reflection = Reflection(model) if problem.sde.reflect else None
+        self._jumps = JumpPart(model, jump_slots, least_jumps) if problem.jumps else None
+        self._impulses = Impulses(model, grid) if problem.impulses else None
+        self._walls = self.reflection.normals if self.reflection else 0
+        self.bridged = self._walls + self.observer.normals
+        self.extras = self.bridged + (self._jumps.normals // 2 if self._jumps else 0)
+        self.steps = scheme.prepared(grid)
+        self.work = scheme.work(grid) + grid.size * (
+            self.observer.calls + 3 * bool(self._walls) + 3 * bool(self._jumps)
+        )
+
+    def coarsened(self, extras: Tensor) -> Tensor:
+        """For steps twice as long: the bridges' normals are merged, and the same jumps follow one another."""
+        first, second, split = extras[::2], extras[1::2], self.bridged
+        return torch.cat([(first[:, :split] + second[:, :split]) * 0.5**0.5, first[:, split:], second[:, split:]], 1)
 
     def begin(self, y: Tensor) -> Walk:
-        return Walk(y, None, (y,) * self._stops[0])
+        return self._arrive(0, self.observer.begin(Walk(y)))
 
-    def advance(self, walk: Walk, first: int, noise: Tensor) -> Walk:
-        y, cost, seen, memory = walk
-        for index, dw in enumerate(noise.unbind(), first):
-            if self._weights:
-                cost = self._accrue(cost, index, y)
-            y, memory = self._step(self.steps[index], y, dw, memory)
-            if index + 1 in self._stops:
-                seen += (y,) * self._stops[index + 1]
-        return Walk(y, cost, seen, memory)
+    def _arrive(self, node: int, walk: Walk) -> Walk:
+        if self._impulses is not None and node in self._impulses.at:
+            walk = self.observer.jumped(
+                node, walk.y, walk._replace(y=self._impulses(node, walk.y), memory=()), walk.weight
+            )
+        return self.observer.arrived(node, walk)
+
+    def jumps_after(self, index: int) -> bool:
+        return self._jumps is not None and index % 2 == 0
+
+    def advance(self, walk: Walk, first: int, noise: Tensor, extras: Tensor | None = None) -> Walk:
+        for done, dw in enumerate(noise.unbind()):
+            walk = self.diffuse(first + done, walk, dw, None if extras is None else extras[done])
+            if self.jumps_after(first + done):
+                assert extras is not None
+                walk = self.jump(first + done + 1, walk, extras[done : done + 2, self.bridged :].flatten(0, 1))
+        return walk
+
+    def diffuse(self, index: int, walk: Walk, dw: Tensor, normals: Tensor | None) -> Walk:
+        step, before = self.steps[index], walk.y
+        y, memory = self._step(step, before, dw, walk.memory)
+        if self.reflection is not None and normals is not None:
+            y = self.reflection(step, before, y, normals[: self._walls])
+        own = None if normals is None else normals[self._walls : self.bridged]
+        walk = self.observer.stepped(index, step, before, Walk(y, *walk[1:4], memory), own)
+        return walk if self.jumps_after(index) else self._arrive(index + 1, walk)
+
+    def jump(self, node: int, walk: Walk, normals: Tensor) -> Walk:
+        assert self._jumps is not None
+        parts: Sequence[Tensor] = normals.split(self._jumps.normals)
+        y, weight, length = walk.y, walk.weight, self.steps[node].dt.abs() * (2 / len(parts))
+        for part in parts:
+            y, ratio = self._jumps(self.grid.times[node], length, y, part)
+            weight = weight if ratio is None else ratio if weight is None else weight * ratio
+        return self._arrive(node, self.observer.jumped(node, walk.y, walk._replace(y=y, memory=()), weight))
 
     def _step(self, step: Step, y: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         compiler = self.problem.compiler
@@ -55,24 +97,8 @@ class Walker:
             return self.scheme.advance(step, y, dw, memory)
         return compiler(_advance, self.scheme, step, varying(y, 1), varying(dw, 1), memory)
 
-    def _accrue(self, cost: Tensor | None, index: int, y: Tensor) -> Tensor:
-        rate = self.problem.rate(self.grid.times[index], self.scheme.dynamics.state(y))
-        weight = with_outputs(self._weights[index], rate.ndim - self.problem.axes)
-        return rate * weight if cost is None else torch.addcmul(cost, rate, weight)
-
     def value(self, walk: Walk) -> Tensor:
-        """The payoff of finished paths: `(paths, *batch, *outputs)`."""
-        (y, cost, seen, _), end, model = walk, self.grid.times[-1], self.scheme.dynamics
-        final: Tensor | None
-        if isinstance(self.problem.payoff, PathPayoff):
-            final = self.problem.path_value(end, model.state(torch.cat(seen, 1)))
-        else:
-            if len(self._weights) > self.grid.size:
-                cost = self._accrue(cost, self.grid.size, y)
-            final = self.problem.final_value(end, model.state(y))
-        value = final if cost is None else cost if final is None else final + cost
-        assert value is not None
-        return self.problem.nan_unless_finite(value, y) if final is None or model.coordinates else value
+        return self.observer.value(walk)
 
 
 class StridingWalker(Walker):
@@ -95,8 +121,8 @@ class StridingWalker(Walker):
             )
         self.work = (scheme.calls + 1) * len(self.steps) + grid.size / 2
 
-    def advance(self, walk: Walk, first: int, noise: Tensor) -> Walk:
-        (y, _, seen, memory), model = walk, self.scheme.dynamics
+    def advance(self, walk: Walk, first: int, noise: Tensor, extras: Tensor | None = None) -> Walk:
+        (y, _, _, seen, memory), model = walk, self.scheme.dynamics
         for step, shares, increments in zip(self.steps, self._shares, noise.split(self._stride), strict=True):
             path = increments.transpose(0, 1).cumsum(1)
             before, (y, memory) = y, self._step(step, y, path[:, -1], memory)
@@ -106,4 +132,4 @@ class StridingWalker(Walker):
             bridge = torch.addcmul(path[: model.m], shares, path[: model.m, -1:], value=-1)
             line = torch.addcmul(before[:, None], shares, (y - before)[:, None])
             seen += (sigma.add_to(line, model.correlate(bridge)).flatten(1, 2),)
-        return Walk(y, None, seen, memory)
+        return Walk(y, None, None, seen, memory)

@@ -39,10 +39,10 @@ def mirrored(mesh: Mesh) -> Mesh:
     return tuple((1 - begin, step, implicit) for begin, _, step, implicit in _parts(mesh))[::-1]
 
 
-def finest_of(mesh: Mesh, other: Mesh) -> Mesh:
+def finest_of(mesh: Mesh, other: Mesh, uniform_waste: float = _UNIFORM_WASTE) -> Mesh:
     for begin, end, step, _ in _parts(other):
         mesh = resolved(mesh, begin, end, step)
-    return simplified(mesh)
+    return simplified(mesh, uniform_waste)
 
 
 def graded(mesh: Mesh, mark: float, shortest: float, ratio: float) -> Mesh:
@@ -54,7 +54,7 @@ def graded(mesh: Mesh, mark: float, shortest: float, ratio: float) -> Mesh:
     return mesh
 
 
-def simplified(mesh: Mesh) -> Mesh:
+def simplified(mesh: Mesh, uniform_waste: float = _UNIFORM_WASTE) -> Mesh:
     """With neighbouring parts merged."""
     merged: list[tuple[float, float, bool]] = []
     start = needed = 0.0
@@ -68,7 +68,7 @@ def simplified(mesh: Mesh) -> Mesh:
         merged.append((float(end), float(step), bool(implicit)))
         start, needed = begin, (end - begin) / step
     steps = math.ceil(1 / min(step for _, step, _ in merged) - 1e-6)
-    plain = not any(implicit for *_, implicit in merged) and steps <= _UNIFORM_WASTE * count(tuple(merged))
+    plain = not any(implicit for *_, implicit in merged) and steps <= uniform_waste * count(tuple(merged))
     return uniform(steps) if plain or len(merged) == 1 and not merged[0][2] else tuple(merged)
 
 

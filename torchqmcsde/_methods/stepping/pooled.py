@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._model.payoffs import FirstExit
 from ..._quadrature.series import Outlook
 from ..._quadrature.tally import Tally
 from .extrapolation import REACH, Means, Reading
@@ -15,7 +16,7 @@ from .refinement import Estimates, RefinedGrids
 
 _MOST_BEYOND = 2  # doublings over which a bias is taken to go on falling as it did
 _GRIDS_AHEAD = 2  # that are priced before they are run
-_SMALL_WIDTH = 64
+_SMALL_WIDTH, _FEW_STEPS = 64, 2
 
 
 def _pooled(means: Means, first: Tensor, second: Tensor) -> Tensor:
@@ -36,6 +37,11 @@ class PooledGrids(RefinedGrids):
     @property
     def deepest(self) -> int:  # type: ignore[override]
         return self.shallowest if self.setup.warning else 2 * self.finest_grid
+
+    @property
+    def sorts_first(self) -> bool:  # type: ignore[override]
+        """Resampling keeps every path at work, where most would have left. On a few steps, warps may do better."""
+        return isinstance(self.problem.payoff, FirstExit) and self.hierarchy.steps(0) > _FEW_STEPS
 
     def grid_of(self, level: int) -> tuple[int, bool]:
         return (level + 1) // 2, level % 2 == 1

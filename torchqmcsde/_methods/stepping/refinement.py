@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._model.linear import with_outputs
+from ..._model.payoffs import FirstExit, RunningMax
 from ..._quadrature.chunks import Share
 from ..._quadrature.evaluator import Evaluator, Sampling
 from ..._quadrature.pilot import PILOT_SEED
@@ -122,6 +123,8 @@ class RefinedGrids(GridLevels):
                 fine, coarse = (walk.y[:, : part.block.rows] for walk in self.walks(draw))
                 rounding = 64 * torch.finfo(self.dtype).eps ** 0.9 * fine.abs().amax(1, keepdim=True)
                 agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
+        if self.problem.jumps or isinstance(self.problem.payoff, FirstExit | RunningMax):
+            agree = agree & False  # these depend on more than the states that the grids share
         return with_outputs(agree, len(self.outputs))
 
     def diverges(self, tallies: Sequence[Tally]) -> bool:

@@ -9,8 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._model.payoffs import FirstExit
+from .gauges import Gauge
 from .grid import Grid, Timeline
 from .local import Neighbourhood, normals
+from .loop import Walker
 from .schemes import Scheme
 from .setup import Mesh
 
@@ -83,12 +86,25 @@ class Scout:
         )
 
     def moved(self, end: float, count: int) -> Tensor:
-        model, y, memory = self.scheme.dynamics, self.y, tuple[Tensor, ...]()
-        grid = Grid(Timeline.between(model.problem, self.fraction, end, self.implicit), (count,))
-        for step, root in zip(self.scheme.prepared(grid), grid.roots, strict=True):
-            dw = normals(model, self._generator, 1, self.scheme.channels, y.shape[1]) * (self._stress * root)
-            y, memory = self.scheme.advance(step._replace(first=False), y, self.scheme.driving([step], dw)[0], memory)
-        return y
+        """A path that would leave the domain of a `FirstExit` stays where it was."""
+        model, paths = self.scheme.dynamics, self.y.shape[1]
+        span = 1 + bool(model.problem.jumps)
+        grid = Grid(Timeline.between(model.problem, self.fraction, end, self.implicit), (count + count % span,))
+        walker = Walker(self.scheme, grid, observed=False)
+        walker.steps = [step._replace(first=False) for step in walker.steps]
+        walk, gauge = walker.begin(self.y), Gauge(model) if isinstance(model.problem.payoff, FirstExit) else None
+        for first in range(0, grid.size, span):
+            dw = normals(model, self._generator, span, self.scheme.channels, paths) * (
+                self._stress * grid.roots[first : first + span]
+            )
+            extras = normals(model, self._generator, span, walker.extras, paths) if walker.extras else None
+            before, walk = (
+                walk.y,
+                walker.advance(walk, first, self.scheme.driving(walker.steps[first : first + span], dw), extras),
+            )
+            if gauge is not None:
+                walk = walk._replace(y=before.where((gauge(grid.times[first + span], walk.y) <= 0).any(0), walk.y))
+        return walk.y
 
     def _first_step(self) -> float:
         step = _LONGEST_STRETCH

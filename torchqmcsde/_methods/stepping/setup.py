@@ -28,6 +28,8 @@ class GridSetup(Setup):
     doublings: int = 0  # of that grid's steps; if negative, its steps pass over 2^-doublings dates each
     sort_axes: Tensor | None = None  # `(keys, d)`, for a state too large to sort by its components
     rates: tuple[tuple[float, float, float], ...] = ()  # eigenvalues of the drift: (from which fraction, re, im)
+    least_jumps: float = 0.0  # rarer kinds of jump are drawn so often on a path, and weighted
+    thinning: tuple[float, ...] = ()  # the fractions at which sorted paths that exit are halved in number
     neglected: float = 0.0  # the relative effect of noise that is faster than the steps
     warning: str = ""  # a reason to distrust every result
 

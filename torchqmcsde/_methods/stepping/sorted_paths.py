@@ -5,73 +5,148 @@ import torch
 from torch import Tensor
 
 from ..._model.linear import Linear
+from ..._model.payoffs import FirstExit
 from ..._quadrature.chunks import power_of_two_below
 from ..._quadrature.integrand import Draw, Level
 from ..._quadrature.sorting import MOST_KEYS, Sorter
 from .brownian import bridge_matrix
 from .hierarchy import Contexts, Hierarchy
-from .loop import Walk
+from .observers import Walk
 
 _SORTS = 64  # on a path. A longer grid has short steps, and loses little by taking a few between two sorts.
 _COORDINATES = 4  # the most between two sorts: the net spreads more of them less well
+_FEWEST = 32  # paths in a replicate, below which the calls to torch take the time
 _SORT_CALLS = 1.5  # the work of a sort by one key, in Euler steps
 
 
 def can_sort(hierarchy: Hierarchy, grid: int) -> bool:
-    keyed = hierarchy.problem.d <= MOST_KEYS or hierarchy.setup.sort_axes is not None
+    problem = hierarchy.problem
+    keyed = problem.d <= MOST_KEYS or hierarchy.setup.sort_axes is not None or isinstance(problem.payoff, FirstExit)
     return keyed and not hierarchy.strides(grid) and hierarchy.steps(grid) > 0 and hierarchy.setup.bridge
 
 
 class SortedPaths:
+    """Paths that may exit are also resampled by their weights at each sort: sequential QMC (Gerber and Chopin).
+
+    Jumps get a sort of their own, since the net spreads the choice to jump well only as its first coordinate.
+    """
+
     def __init__(self, hierarchy: Hierarchy, grid: int) -> None:
         self._hierarchy, self._walker, problem = hierarchy, hierarchy.walker(grid), hierarchy.problem
-        self._channels, size = hierarchy.scheme.channels, self._walker.grid.size
-        self._span = span = power_of_two_below(min(size / _SORTS, _COORDINATES / self._channels))
+        walker, size = self._walker, self._walker.grid.size
+        self._channels, self._exits = hierarchy.scheme.channels, isinstance(problem.payoff, FirstExit)
+        self._width, self._jump_width = self._channels + walker.bridged, 2 * (walker.extras - walker.bridged)
+        self._turns = self._exits and problem.d > 1
+        span = power_of_two_below(min(size / _SORTS, _COORDINATES / self._width))
+        self._span = span = 1 if self._exits or problem.jumps else span
         self._bridges = {
             steps: problem.cast(torch.from_numpy(bridge_matrix(np.ones(steps))[0]))
             for steps in {span, size % span} - {0}
         }
-        axes = hierarchy.setup.sort_axes
+        axes = None if self._exits else hierarchy.setup.sort_axes
         self._axes = None if axes is None else Linear(problem.cast(axes), False)
         # The strongest channel takes the net's best coordinate.
-        self._order = torch.from_numpy(np.argsort(np.argsort(-np.array(hierarchy.strengths), kind="stable"))).to(
-            problem.device
-        )
-        self._in_order = list(hierarchy.strengths) == sorted(hierarchy.strengths, reverse=True)
-        sorts = -(-size // span)
+        order = np.argsort(np.argsort(-np.array(hierarchy.strengths), kind="stable"))
+        self._order = None if (np.diff(order) > 0).all() else torch.from_numpy(order).to(problem.device)
+        sorts = -(-size // span) + size // 2 * bool(problem.jumps)
+        ends = np.cumsum([length for length, count in walker.grid.lengths for _ in range(count)])
+        marks = np.searchsorted(ends, np.array(hierarchy.setup.thinning) - 1e-9) + 1
+        self._thinning = set((np.maximum.accumulate(marks - np.arange(len(marks))) + np.arange(len(marks))).tolist())
+        share = np.mean(0.5 ** np.cumsum([step in self._thinning for step in range(size)]))
         self.level = Level(
             dimension=max(1, problem.start_dimension),
-            cost=0.5 + self._walker.work + _SORT_CALLS * sorts * (problem.d if axes is None else len(axes)),
+            cost=0.5 + share * (walker.work + _SORT_CALLS * sorts * (1 if self._turns else min(problem.d, MOST_KEYS))),
             width=hierarchy.width(),
-            buffered=span * self._channels,
-            graph_bytes=hierarchy.kept_bytes(self._walker.work, sorts),
+            buffered=max(span * self._width, self._jump_width),
+            graph_bytes=hierarchy.kept_bytes(walker.work, sorts),
         )
 
-    def _keys(self, y: Tensor) -> Tensor:
-        return y.detach() if self._axes is None else self._axes.times(y.detach())
+    def _keys(self, walk: Walk) -> Tensor:
+        keys = self._walker.observer.keys(walk).detach()
+        if self._axes is not None:
+            keys = torch.cat([self._axes.times(keys[: len(walk.y)]), keys[len(walk.y) :]])
+        return keys[:MOST_KEYS]
 
-    def _increments(self, sorter: Sorter, first: int, y: Tensor) -> Tensor:
-        grid = self._walker.grid
-        steps = min(self._span, grid.size - first)
-        normals = sorter.normals(self._keys(y), first * self._channels, (first + steps) * self._channels)
+    def _resampled(self, sorter: Sorter, walk: Walk, halvings: int) -> Walk:
+        """The payoff so far stays in its place, since only its sum counts. After a halving it is set aside."""
+        assert walk.weight is not None
+        copies = (walk.weight / sorter.mean(walk.weight)).detach().nan_to_num(1)
+        ancestors = sorter.ancestors(self._keys(walk), copies, halvings)
+        y, *seen = (each.gather(1, ancestors.expand(len(each), *ancestors.shape)) for each in (walk.y, *walk.seen))
+        weight = walk.weight.gather(0, ancestors) / copies.gather(0, ancestors)
+        return Walk(y, None if halvings else walk.cost, weight, tuple(seen))
+
+    def _diffuse(self, first: int, normals: Tensor, walks: list[Walk]) -> list[Walk]:
+        (walk,), walker, steps = walks, self._walker, len(normals) // self._width
+        normals, extras = normals.split([steps * self._channels, steps * walker.bridged])
         if steps > 1:
-            normals = self._bridges[steps] @ normals.view(steps, -1)
-        normals = normals.view(steps, self._channels, *y.shape[1:])
-        return (normals if self._in_order else normals[:, self._order]) * grid.roots[first : first + steps]
+            normals = self._bridges[steps] @ normals.reshape(steps, -1)
+        normals = normals.reshape(steps, self._channels, *walk.y.shape[1:])
+        if self._turns:
+            normals = _turned(normals, walk.seen[1])
+        elif self._order is not None:
+            normals = normals[:, self._order]
+        noise = walker.scheme.driving(walker.steps[first : first + steps], normals * walker.grid.roots[first:][:steps])
+        for done, dw in enumerate(noise.unbind()):
+            walk = walker.diffuse(first + done, walk, dw, extras[done::steps] if len(extras) else None)
+        return [walk]
 
-    def _advance(self, first: int, increments: Tensor, walks: list[Walk]) -> list[Walk]:
-        noise = self._hierarchy.scheme.driving(self._walker.steps[first : first + len(increments)], increments)
-        return [self._walker.advance(walks[0], first, noise)]
+    def _jump(self, first: int, normals: Tensor, walks: list[Walk]) -> list[Walk]:
+        return [self._walker.jump(first + 1, walks[0], normals)]
 
     def value(self, draw: Draw, contexts: Contexts) -> Tensor:
-        hierarchy, sorter, size = self._hierarchy, draw.sorter, self._walker.grid.size
+        hierarchy, walker, sorter = self._hierarchy, self._walker, draw.sorter
         assert sorter is not None
-        y = hierarchy.scheme.dynamics.start(draw.head[: hierarchy.problem.start_dimension])
-        walks = [self._walker.begin(part) for part in y.split(sorter.limit, 1)]
-        graph_bytes = y.shape[1] * self._walker.work * hierarchy.traits.step_bytes
-        advance = hierarchy.checkpointed(self._advance, graph_bytes, contexts)
-        for first in range(0, size, self._span):
-            y = torch.cat([walk.y for walk in walks], 1) if walks[1:] else walks[0].y
-            parts = self._increments(sorter, first, y).split(sorter.limit, 2)
-            walks = [advance(first, part, [walk])[0] for part, walk in zip(parts, walks, strict=True)]
-        return torch.cat(list(map(self._walker.value, walks)))
+        y, limit = hierarchy.scheme.dynamics.start(draw.head[: hierarchy.problem.start_dimension]), sorter.limit
+        walks, graph_bytes = list(map(walker.begin, y.split(limit, 1))), y.shape[1] * walker.work
+        diffuse, jump = (
+            hierarchy.checkpointed(move, graph_bytes * hierarchy.traits.step_bytes, contexts)
+            for move in (self._diffuse, self._jump)
+        )
+        paths, earned = y.shape[1], list[Tensor]()
+        for first in range(0, walker.grid.size, self._span):
+            moves = [(diffuse, min(self._span, walker.grid.size - first) * self._width)]
+            for move, count in moves + [(jump, self._jump_width)] * walker.jumps_after(first):
+                whole = _joined(walks, with_record=not hierarchy.observations)
+                if self._exits:
+                    halvings = int(move is diffuse and first in self._thinning and sorter.count > _FEWEST)
+                    earned += [whole.cost] if halvings and whole.cost is not None else []
+                    walks = _split(whole := self._resampled(sorter, whole, halvings), limit)
+                keys = self._keys(whole)
+                normals = sorter.normals(keys, count, in_order=self._exits and len(keys) == 1).split(limit, 1)
+                walks = [move(first, part, [walk])[0] for part, walk in zip(normals, walks, strict=True)]
+        values = torch.cat(list(map(walker.value, walks)))
+        for cost in reversed(earned):
+            values = cost + values.repeat_interleave(len(cost) // len(values), 0)
+        return values if len(values) == paths else values.repeat_interleave(paths // len(values), 0)
+
+
+def _turned(normals: Tensor, normal: Tensor) -> Tensor:
+    """Reflected, so that the first channel, which the net spreads best, moves each path toward its wall."""
+    mirror = torch.cat(
+        [normal[:1] - 1, normal[1:], normal.new_zeros(normals.shape[1] - len(normal), *normal.shape[1:])]
+    )
+    along = (normals * mirror).sum(1, True) / mirror.square().sum(0).clamp(min=1e-20)
+    return torch.addcmul(normals, mirror, along * (mirror.square().sum(0) > 1e-20), value=-2)
+
+
+def _joined(walks: list[Walk], with_record: bool) -> Walk:
+    if len(walks) == 1:
+        return walks[0]
+    ys, costs, weights, records, _ = zip(*walks, strict=True)
+    cost, weight = (None if any(part is None for part in parts) else torch.cat(parts) for parts in (costs, weights))
+    return Walk(
+        torch.cat(ys, 1),
+        cost,
+        weight,
+        tuple(torch.cat(parts, 1) for parts in zip(*records, strict=True) if with_record),
+    )
+
+
+def _part(walk: Walk, rows: slice) -> Walk:
+    cost, weight = (None if each is None else each[rows] for each in (walk.cost, walk.weight))
+    return Walk(walk.y[:, rows], cost, weight, tuple(each[:, rows] for each in walk.seen))
+
+
+def _split(walk: Walk, limit: int) -> list[Walk]:
+    return [_part(walk, slice(first, first + limit)) for first in range(0, walk.y.shape[1], limit)]

@@ -58,15 +58,33 @@ class _Residual:
         self.radius = max(1.0, abs(rates).max())
         self._period = 1 / max(1.0, abs(rates.imag[abs(rates.imag) > abs(rates.real)]).max(initial=0))
         self._rounding = torch.finfo(problem.dtype).eps ** 0.45
-        self.exact = scheme.exact_noise and not isinstance(problem.payoff, RunningCost)
+        self.exact = scheme.exact_noise and not (isinstance(problem.payoff, RunningCost) or problem.jumps)
 
-    def __call__(self, around: Neighbourhood) -> float:
+    def rate(self, around: Neighbourhood) -> float:
         excess = ((around.jacobians - self._matrix).abs() - self._rounding * self._matrix.abs().amax(1, True)).relu()
         sizes = around.y.std(1, keepdim=True) + 0.1 * around.size
         sizes = sizes + 1e-3 * sizes.amax(0) + 1e-30
-        rate = ((excess * sizes).sum(1) / sizes).nan_to_num(0, 0).max().item()
+        return ((excess * sizes).sum(1) / sizes).nan_to_num(0, 0).max().item()
+
+    def __call__(self, around: Neighbourhood) -> float:
+        rate = self.rate(around)
         self.exact = self.exact and rate == 0
         return min(1 / max(1.0, rate), self._demands.noise_limit(around), 1.0 if self.exact else self._period)
+
+
+def _with_linear_part(explicit: Scout, plain: GridSetup) -> GridSetup:
+    x = explicit.scheme.dynamics.state(explicit.y[:, ::2]).flatten(1).double()
+    centre, spread = x.mean(1), x.std(1)
+    widths = spread + 0.01 * centre.abs()
+    return replace(plain, linear_part=torch.stack([centre, widths + 0.01 * widths.max() + (widths.max() == 0)]).cpu())
+
+
+def with_exact_drift(explicit: Scout, setup: GridSetup, demands: Demands) -> GridSetup:
+    """The same mesh with exponential steps, if the equation is linear, so that they add no bias of their own."""
+    if setup.kinds is not None or not (explicit.scheme.dynamics.constant and explicit.stops[-1].around.rates.any()):
+        return setup
+    residual = _Residual(demands.scheme_for(linear := _with_linear_part(explicit, setup)), linear, demands)
+    return linear if all(residual.rate(stop.around) == 0 for stop in explicit.stops[-4:]) else setup
 
 
 def exponential_setup(explicit: Scout, plain: GridSetup, demands: Demands, rival: float) -> GridSetup | None:
@@ -74,10 +92,7 @@ def exponential_setup(explicit: Scout, plain: GridSetup, demands: Demands, rival
     model = explicit.scheme.dynamics
     if model.problem.d > exponential.LARGEST_STATE:
         return None
-    x = model.state(explicit.y[:, ::2]).flatten(1).double()
-    centre, spread = x.mean(1), x.std(1)
-    widths = spread + 0.01 * centre.abs()
-    setup = replace(plain, linear_part=torch.stack([centre, widths + 0.01 * widths.max() + (widths.max() == 0)]).cpu())
+    setup = _with_linear_part(explicit, plain)
     scheme = demands.scheme_for(setup)
     residual = _Residual(scheme, setup, demands)
     here = Neighbourhood(
@@ -126,7 +141,7 @@ def implicit_setup(explicit: Scout, base: GridSetup, demands: Demands, rival: fl
     """If it takes less work than `rival` explicit steps."""
     problem, window_step = explicit.scheme.dynamics.problem, min(stop.step for stop in explicit.recent)
     limit = lambda around: min(_implicit_limit(around), demands.noise_limit(around))
-    if problem.d > implicit.LARGEST_STATE:
+    if problem.d > implicit.LARGEST_STATE or problem.sde.jumps:
         return None
     if min(_implicit_limit(stop.around) for stop in explicit.recent) < _IMPLICIT_WEIGHT * window_step:
         return None

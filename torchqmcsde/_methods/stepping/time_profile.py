@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from scipy.ndimage import median_filter
 
-from ..._model.payoffs import RunningCost
+from ..._model.effects import jump_rates
+from ..._model.payoffs import FirstExit, RunningCost, RunningMax
+from ..._model.probe import watched_values
 from ..._model.problem import Problem
 from .mesh import uniform
 from .setup import Mesh
@@ -30,8 +32,12 @@ def _profiles(problem: Problem, times: np.ndarray) -> np.ndarray:
     x = (1.07 * problem.x0 + 0.013).expand(problem.d, len(times), *problem.batch).contiguous()
     sigma = problem.diffusion(t, x)
     parts = [problem.drift(t, x), sigma.tensor if sigma.diagonal else sigma.tensor.flatten(0, 1)]
-    if isinstance(problem.payoff, RunningCost):
+    if isinstance(problem.payoff, RunningCost | FirstExit) and problem.payoff.rate is not None:
         parts.append(problem.rate(t, x).reshape(*x.shape[1:], -1).movedim(-1, 0))
+    if problem.jumps:
+        parts.append(jump_rates(problem, t, x))
+    if isinstance(problem.payoff, FirstExit | RunningMax):
+        parts.append(watched_values(problem, t, x).reshape(*x.shape[1:], -1).movedim(-1, 0))
     columns = []
     for part in parts:  # uneven weights, so that opposite changes in two components do not cancel
         weights = problem.cast(torch.linspace(1, 2, len(part), dtype=torch.float64, device="cpu").sqrt())

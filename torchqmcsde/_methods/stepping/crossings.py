@@ -1,0 +1,183 @@
+"""Exits and maxima in continuous time. Between two states of a grid, a path is taken to be a Brownian bridge."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._model.linear import with_outputs
+from .gauges import Gauge
+from .grid import Grid, Step
+from .observers import Observer, Walk
+from .schemes import Scheme
+
+_REACH = 3.0  # standard deviations of a step, beyond which a wall's exact distance does not matter
+_SHORTEST_SECANT = 0.02  # of the same: a shorter one would be mostly rounding in float32
+_PROJECTIONS = 2
+KEYED_STATE = 2  # a larger state is sorted by its distance to the nearest wall alone
+
+
+def bridge_excess(change: Tensor, variance: Tensor, normals: Tensor) -> Tensor:
+    """How far the maximum of a Brownian bridge lies above the mean of its ends."""
+    floor = torch.finfo(change.dtype).tiny
+    return (change * change - 2 * variance * torch.special.log_ndtr(normals) + floor).sqrt() / 2
+
+
+class Exit(Observer):
+    """Each path carries its chance of being inside as its weight, which keeps the payoff smooth.
+
+    Its record holds the distances to the walls, each over its volatility, and the normal to the nearest wall. A path
+    that has left stays at its last state inside, with no weight.
+    """
+
+    calls = 6.0
+
+    def __init__(self, scheme: Scheme, grid: Grid) -> None:
+        super().__init__(scheme, grid)
+        self._gauge, self._payoff = Gauge(self.dynamics), self.problem.payoff
+
+    def _root(self, node: int) -> Tensor:
+        steps = self.grid.steps
+        return steps[min(node, len(steps) - 1)].dt.detach().abs().sqrt() if steps else self.problem.x0.new_ones(())
+
+    def _record(self, t: Tensor, y: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """A parabola through the state and a point near the wall straightens a curved scale."""
+        distances, normals = [], []
+        for which, value in enumerate(self._gauge(t, y)):
+            slope = self._gauge.slope(t, y, which, root, value)
+            length = (value / slope.volatility).abs().clamp(_SHORTEST_SECANT * root, _REACH * root).copysign(value)
+            secant = (value - self._gauge(t, self._gauge.moved(t, y, slope, -length))[which]) / length
+            square = slope.volatility.square()
+            at_wall = (square - 4 * value * (slope.volatility - secant) / length).fmax(1e-6 * square).sqrt()
+            distances.append(2 * value / (slope.volatility + at_wall))
+            normals.append(slope.normal.detach())
+        normal, nearest = normals[0], distances[0]
+        for other, distance in zip(normals[1:], distances[1:], strict=True):
+            normal, nearest = other.where(distance < nearest, normal), nearest.minimum(distance)
+        return torch.stack(distances), normal
+
+    def _left(self, walk: Walk, t: Tensor, y: Tensor, chance: Tensor) -> Walk:
+        """The paths leave with that chance, at `t` and `y`."""
+        if self._payoff.on_exit is not None:
+            value = self.problem.value("on_exit", self._payoff.on_exit, t, self.dynamics.state(y), timed=True)
+            walk = self.add(walk, value.where(with_outputs(chance != 0, value.ndim - chance.ndim), 0), chance)
+        return walk._replace(weight=1 - chance if walk.weight is None else walk.weight * (1 - chance))
+
+    def _checked(self, node: int, before: Tensor, walk: Walk) -> Walk:
+        """A path that is outside at an instant leaves from where it is."""
+        t = self.grid.times[node]
+        record = self._record(t, walk.y, self._root(node))
+        outside = (record[0] <= 0).any(0)
+        walk = self._left(walk, t, walk.y, outside.to(walk.y.dtype))
+        return walk._replace(y=before.where(outside, walk.y), seen=(record[0].abs(), record[1]))
+
+    def begin(self, walk: Walk) -> Walk:
+        return self._checked(0, walk.y, walk)
+
+    def jumped(self, node: int, before: Tensor, walk: Walk, weight: Tensor | None) -> Walk:
+        return self._checked(node, before, walk._replace(weight=weight))
+
+    def _on_wall(self, t: Tensor, y: Tensor, walls: Tensor, root: Tensor, count: int) -> Tensor:
+        """Newton's method, along the noise."""
+        for which in range(count):
+            on = y
+            for _ in range(_PROJECTIONS):
+                value = self._gauge(t, on)[which]
+                slope = self._gauge.slope(t, on, which, root, value)
+                move = (value / slope.volatility).clamp(-_REACH * root, _REACH * root)
+                on = torch.addcmul(on, slope.direction, move, value=-1)
+            y = on if count == 1 else on.where(walls == which, y)
+        return y
+
+    def stepped(self, index: int, step: Step, before: Tensor, walk: Walk, normals: Tensor | None) -> Walk:
+        assert walk.weight is not None
+        h, root = step.dt.abs().clamp(min=torch.finfo(before.dtype).tiny ** 0.5), self._root(index)
+        near, (far, normal) = walk.seen[0], self._record(self.grid.times[index + 1], walk.y, root)
+        stays = -(near * far.relu() * (-2 / h)).expm1()
+        stay = stays[0] if len(stays) == 1 else stays.prod(0)
+        alive = walk.weight != 0
+        gone = (far <= 0).any(0) | ~alive
+        stay, y = stay.masked_fill(gone, 0), before.where(gone, walk.y)
+        t, at_exit = step.t, before
+        if self._payoff.rate is not None or self._payoff.on_exit is not None:
+            # The mean share of the step that passes before a bridge hits, given that it does.
+            shares = (
+                math.sqrt(math.pi / 2) * near * h.rsqrt() * torch.special.erfcx((near + far.abs()) * (2 * h).rsqrt())
+            )
+            walls, share = gone, shares[0]
+            if len(shares) > 1:
+                walls = ((1 - stays) / (shares + 1e-3)).detach().max(0).indices
+                share = shares.gather(0, walls[None])[0]
+            if self._payoff.rate is not None:
+                walk = self._accrued(step, before, y, walk, stay, share)
+            if self._payoff.on_exit is not None:
+                t = torch.addcmul(step.t, share, step.dt)
+                at_exit = self._on_wall(
+                    t, self._exit_state(step, before, walk.y, share).where(alive, before), walls, root, len(far)
+                )
+        return self._left(walk, t, at_exit, 1 - stay)._replace(y=y, seen=(far.abs(), normal))
+
+    def _exit_state(self, step: Step, before: Tensor, after: Tensor, share: Tensor) -> Tensor:
+        """Along the wall, the noise has had that share of the step's variance."""
+        if self.dynamics.m == 1:
+            return before.lerp(after, share)
+        move = self.dynamics.drift(step.t, before) * step.dt
+        return torch.addcmul(before + share * move, after - before - move, (share + 1e-12).sqrt())
+
+    def _accrued(self, step: Step, before: Tensor, after: Tensor, walk: Walk, stay: Tensor, share: Tensor) -> Walk:
+        assert walk.weight is not None
+        alive, h = walk.weight != 0, step.dt.abs()
+        for t, y, part in ((step.t, before, stay / 2 + (1 - stay) * share), (step.end, after, stay / 2)):
+            rate = self.problem.rate(t, self.dynamics.state(y))
+            walk = self.add(walk, rate.where(with_outputs(alive, rate.ndim - alive.ndim), 0), h * part)
+        return walk
+
+    def keys(self, walk: Walk) -> Tensor:
+        return walk.y if len(walk.y) <= KEYED_STATE else walk.seen[0].amin(0, True)
+
+    def final(self, walk: Walk) -> Tensor | None:
+        assert walk.weight is not None
+        final = super().final(walk)
+        return None if final is None else final.where(with_outputs(walk.weight != 0, final.ndim - walk.weight.ndim), 0)
+
+
+class Maximum(Observer):
+    """Each step draws the maximum of its bridge. Its record holds the maxima so far, and the present values."""
+
+    calls = 5.0
+
+    def __init__(self, scheme: Scheme, grid: Grid) -> None:
+        super().__init__(scheme, grid)
+        self._gauge, problem = Gauge(self.dynamics), self.problem
+        with problem.dry_run():
+            start = self.dynamics.start(problem.x0.new_zeros(problem.start_dimension, 2, *(1,) * len(problem.batch)))
+            self.normals = len(self._gauge(problem.t0, start))
+
+    def begin(self, walk: Walk) -> Walk:
+        return walk._replace(seen=(self._gauge(self.grid.times[0], walk.y),) * 2)
+
+    def jumped(self, node: int, before: Tensor, walk: Walk, weight: Tensor | None) -> Walk:
+        values = self._gauge(self.grid.times[node], walk.y)
+        return walk._replace(weight=weight, seen=(walk.seen[0].maximum(values), values))
+
+    def stepped(self, index: int, step: Step, before: Tensor, walk: Walk, normals: Tensor | None) -> Walk:
+        """The function is read at the state where the bridge peaks, which is exact whenever the noise is constant."""
+        assert normals is not None
+        (top, earlier), values = walk.seen, self._gauge(self.grid.times[index + 1], walk.y)
+        t, middle, h, peaks = step.t + step.dt / 2, before.lerp(walk.y, 0.5), step.dt.abs(), []
+        root = h.detach().sqrt()
+        for which, (change, normal) in enumerate(zip(values - earlier, normals, strict=True)):
+            slope = self._gauge.slope(t, middle, which, root)
+            reach = 4 * _REACH * root
+            excess = bridge_excess((change / slope.volatility).clamp(-reach, reach), h, normal)
+            peaks.append(self._gauge(t, torch.addcmul(middle, slope.direction, excess))[which])
+        return walk._replace(seen=(top.maximum(values).maximum(torch.stack(peaks)), values))
+
+    def keys(self, walk: Walk) -> Tensor:
+        return torch.cat([walk.y, walk.seen[0]])
+
+    def final(self, walk: Walk) -> Tensor:
+        top = walk.seen[0][0] if self._gauge.squeezed else walk.seen[0].movedim(0, -1)
+        payoff = partial(self.problem.payoff.fn, top * 1)
+        return self.problem.value("payoff", payoff, self.grid.times[-1], self.dynamics.state(walk.y))
