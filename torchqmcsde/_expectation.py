@@ -16,6 +16,7 @@ from ._methods.stepping.design import Brief, make_finite, refinable_setup
 from ._methods.stepping.methods import TimeStepping
 from ._methods.stepping.pooled import PooledGrids
 from ._methods.stepping.selection import SCHEME_NAMES, check_scheme
+from ._methods.transforms import one_operation
 from ._methods.verdict import conclude, sampling_diagnostics
 from ._model import arguments
 from ._model.calls import broadcasts_to
@@ -35,6 +36,7 @@ _FLAGGED_SAVING = 256  # of the budget, for a value that is known to be cut shor
 _METHODS = ("auto", "mstg", "multilevel")
 
 
+@one_operation
 def expectation(
     sde: SDE,
     payoff: Any,

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ._expectation import expectation
 from ._methods.rough import rough_values
+from ._methods.transforms import one_operation
 from ._model import arguments
 from ._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
 from ._model.sde import SDE
@@ -59,6 +60,7 @@ def _kernels(centres: Tensor, widths: Tensor, sides: Tensor, values: Tensor) -> 
     return torch.cat([torch.special.ndtr(u) + u * bells / 2, densities], -1)
 
 
+@one_operation
 def quantile(
     sde: SDE,
     output: Any,

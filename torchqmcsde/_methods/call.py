@@ -9,6 +9,7 @@ from torch import nn
 from .._model.compiled import Compiler
 from .._model.problem import Problem, opened
 from .._model.sde import SDE
+from .._model.substitution import substituting
 from .._quadrature.deadline import Deadline
 from .._quadrature.evaluator import Sampling
 from .._quadrature.progress import Progress
@@ -29,7 +30,7 @@ def checked_call(
     deadline: Deadline | None = None,
 ) -> Iterator[tuple[Problem, Sampling]]:
     ranks: Ranks = options.group
-    compiler = Compiler(sde._identity) if options.compile else None
+    compiler = Compiler(sde._identity) if options.compile and not substituting() else None
     with (
         ranks.guarded(),
         opened(sde, payoff, x0, t0, t1, options.check, compiler) as problem,

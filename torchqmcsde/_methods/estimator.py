@@ -21,12 +21,13 @@ from .._quadrature.plan import Plan, S
 from .._quadrature.planner import Planner
 from .._quadrature.ranks import Ranks
 from .._quadrature.stopping import FixedCount
-from .._quadrature.storage import decode, encode
+from .._quadrature.storage import STORED_BYTES, Stored, as_bytes, decode, encode
 from .._quadrature.summary import Summary
 from .call import checked_call
 from .method import Method
 from .options import SHARED_DOC, Options, checked_samples, checked_sde
 from .stepping.design import PRECISION, make_finite
+from .transforms import one_operation
 from .verdict import conclude, non_finite_cause
 
 DEFAULT_SAMPLES = 4096
@@ -45,7 +46,7 @@ class Estimator(nn.Module, ABC, Generic[S]):
         self._samples, self._levels = checked_samples("samples", samples), levels
         self._options = Options.read(options)
         self._plan: Plan[S] | None = None
-        self._loaded: tuple[Plan[S] | None, Tensor] | None = None
+        self._encoded: tuple[Plan[S] | None, Stored] | None = None
         self._probed: tuple[object, Traits] | None = None
 
     def __init_subclass__(cls) -> None:
@@ -64,6 +65,7 @@ class Estimator(nn.Module, ABC, Generic[S]):
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
         """The estimate with no variance reduction, and so with no plan."""
 
+    @one_operation
     def forward(self, x0: Any, t1: Any, *, t0: Any = 0.0, seed: int | None = None) -> Estimate:
         """Estimate the payoff's mean for paths that start at `x0` at time `t0` and run to `t1`.
 
@@ -75,6 +77,7 @@ class Estimator(nn.Module, ABC, Generic[S]):
         """
         return self._estimate(self.sde, self.payoff, x0, t0, t1, seed)
 
+    @one_operation
     def tune(self, x0: Any, t1: Any, *, t0: Any = 0.0) -> Self:
         """Make the plan anew, for the model as it now is. The first call does this by itself."""
         self._tune(self.sde, self.payoff, x0, t0, t1)
@@ -143,14 +146,27 @@ class Estimator(nn.Module, ABC, Generic[S]):
             return planner.survey().tune().plan(self._signature(problem, method.traits))
 
     def get_extra_state(self) -> Tensor:
-        """A loaded plan is handed on as it came, so that the release that wrote it can still read it."""
-        if self._loaded is not None and self._loaded[0] is self._plan:
-            return self._loaded[1].clone()
-        return encode(self._plan)
+        return self._stored().head.clone()
 
     def set_extra_state(self, state: Tensor) -> None:
         self._plan = decode(state, self._setup_type)
-        self._loaded = self._plan, state.to("cpu", torch.uint8, copy=True)
+        self._encoded = None if state.shape == (STORED_BYTES,) else (self._plan, Stored(as_bytes(state), None))
+
+    def _stored(self) -> Stored:
+        """A plan in an older format is handed on as it came, so that the release that wrote it can still read it."""
+        if self._encoded is None or self._encoded[0] is not self._plan:
+            self._encoded = self._plan, encode(self._plan)
+        return self._encoded[1]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if (overflow := self._stored().overflow) is not None and hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["plan"] = overflow.clone()
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        if "plan" in metadata and prefix + "_extra_state" in state:
+            self._plan = decode(metadata["plan"], self._setup_type)
 
     def extra_repr(self) -> str:
         shown = self._settings() | {"samples": self._samples} | self._options.changed()

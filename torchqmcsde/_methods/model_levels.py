@@ -1,7 +1,7 @@
 """What the levels of every method share."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from .._model.probe import Traits, find_traits
 from .._model.problem import Problem
-from .._model.state import rewinder, untouched
+from .._model.state import Contexts, rewinder, untouched
+from .._model.substitution import as_now, substituted
 from .._quadrature.plan import S
 from .._quadrature.series import Series
 
@@ -24,7 +25,7 @@ class ModelLevels(Series[S]):
         for part in (self.problem.sde, self.problem.payoff):
             owner = getattr(part, "__self__", part)
             if isinstance(owner, nn.Module):
-                yield from owner.parameters()
+                yield from map(substituted, owner.parameters())
 
     @cached_property
     def modules(self) -> set[nn.Module] | None:
@@ -35,8 +36,20 @@ class ModelLevels(Series[S]):
             find_traits(self.problem)
         return met
 
-    def checkpoint(self) -> Callable[[], AbstractContextManager[None]]:
-        return rewinder(self.device, self.modules)
+    @cached_property
+    def repeating(self) -> Contexts:
+        """For evaluations that are repeated in a backward pass."""
+        restored, device, modules = as_now(self.problem.sde, self.problem.payoff), self.device, self.modules
+
+        @contextmanager
+        def context() -> Iterator[None]:
+            with restored(), untouched(device, modules):
+                yield
+
+        return context
+
+    def checkpoint(self) -> Contexts:
+        return rewinder(self.repeating, self.device)
 
     @property
     def compiled(self) -> bool:

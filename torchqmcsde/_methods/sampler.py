@@ -18,6 +18,7 @@ from .options import Options, checked_samples, checked_sde, checked_steps
 from .stepping.design import unplanned_setup
 from .stepping.levels import GridLevels
 from .stepping.selection import SCHEME_NAMES, check_scheme
+from .transforms import one_operation
 from .verdict import non_finite_cause
 
 MAX_RESULT = 1 << 32
@@ -27,6 +28,7 @@ def _identity(x: Tensor) -> Tensor:
     return torch.view_as_real(x) if x.is_complex() else x
 
 
+@one_operation
 def sample(
     sde: SDE,
     x0: Any,

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+Contexts = Callable[[], AbstractContextManager[None]]
 _LOCK = threading.Lock()
 _REWINDING: list[int] = []  # the threads that are about to put torch's generator back
 
@@ -73,13 +74,13 @@ def untouched(device: torch.device, modules: Iterable[nn.Module] | None = None) 
                 buffer.data.copy_(values)  # through .data, so that earlier graphs stay valid
 
 
-def rewinder(device: torch.device, modules: Iterable[nn.Module] | None) -> Callable[[], AbstractContextManager[None]]:
-    """A maker of `untouched` contexts whose generators are as they are now, so that dropout repeats its masks."""
+def rewinder(untouching: Contexts, device: torch.device) -> Contexts:
+    """Those contexts, with generators that are as they are now, so that dropout repeats its masks."""
     host, gpus = torch.get_rng_state(), [torch.cuda.get_rng_state(gpu) for gpu in _gpus(device)]
 
     @contextmanager
     def rewound() -> Iterator[None]:
-        with untouched(device, modules), exact_arithmetic(device):
+        with untouching(), exact_arithmetic(device):
             torch.set_rng_state(host)
             for state in gpus:
                 torch.cuda.set_rng_state(state, device)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -63,3 +64,13 @@ def find_dependencies(run: Callable[[], Sequence[Tensor]]) -> list[Tensor]:
     computed = [tensor for key, tensor in recorders[0].outside.items() if key in recorders[1].outside]
     first, second = (leaves_behind(each, computed) for each in outputs)
     return computed + [leaf for key, leaf in first.items() if key in second]
+
+
+def pulled_back(outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The gradients, 0 where there is no path, with a graph of their own in grad mode. The outputs keep theirs."""
+    pairs = [pair for pair in zip(outputs, cotangents, strict=True) if pair[0].requires_grad]
+    found: Sequence[Tensor | None] = [None] * len(inputs)
+    if pairs:
+        ends, weights = zip(*pairs, strict=True)
+        found = torch.autograd.grad(ends, inputs, weights, True, torch.is_grad_enabled(), allow_unused=True)
+    return [torch.zeros_like(tensor) if each is None else each for tensor, each in zip(inputs, found, strict=True)]

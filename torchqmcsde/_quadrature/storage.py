@@ -2,8 +2,9 @@
 
 import base64
 import json
+import zlib
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from .plan import LevelPlan, Plan, S
 from .warp import Warp
 
 FORMAT_VERSION = 2
+# Tools that average weights need tensors of one shape, before the first call and after it.
+STORED_BYTES = 1 << 16
 _TENSOR_KEYS = {"dtype", "shape", "data"}
 
 
@@ -43,16 +46,34 @@ def _level(stored: dict[str, Any]) -> LevelPlan:
     return LevelPlan(warp, stored["variance"], stored["measured_at"], stored["rate"])
 
 
-def encode(plan: Plan[S] | None) -> Tensor:
-    text = json.dumps({"version": FORMAT_VERSION, "plan": plan}, default=_packed)
-    return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+def _checksum(content: Any) -> int:
+    return zlib.crc32(json.dumps(content, default=_packed).encode())
+
+
+class Stored(NamedTuple):
+    head: Tensor  # for `_extra_state`
+    overflow: Tensor | None  # the plan, if it is too long for that. It goes in the `state_dict`'s metadata.
+
+
+def encode(plan: Plan[S] | None) -> Stored:
+    text = json.dumps({"version": FORMAT_VERSION, "checksum": _checksum(plan), "plan": plan}, default=_packed)
+    data = torch.frombuffer(bytearray(text.encode().ljust(STORED_BYTES)), dtype=torch.uint8)
+    return Stored(data, None) if len(data) == STORED_BYTES else Stored(encode(None).head, data)
+
+
+def as_bytes(state: Tensor) -> Tensor:
+    """A copy on the CPU. Averaging a plan with itself may have left it a rounding error off."""
+    return (state.round() if state.is_floating_point() else state).to("cpu", torch.uint8, copy=True)
 
 
 def decode(state: Tensor, kind: type[S]) -> Plan[S] | None:
+    """None for an average of different plans."""
     try:
-        stored = json.loads(state.to("cpu", torch.uint8).numpy().tobytes())
+        stored = json.loads(as_bytes(state).numpy().tobytes())
         version, content = stored["version"], stored["plan"]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
+        if getattr(state, "shape", None) == (STORED_BYTES,):
+            return None
         raise ValueError(
             "The stored plan ('_extra_state') is not one that torchqmcsde wrote. Remove that key and load "
             "with strict=False: the next call makes a new plan."
@@ -62,8 +83,9 @@ def decode(state: Tensor, kind: type[S]) -> Plan[S] | None:
             f"The stored plan has format version {version}, but this release reads versions 1 to {FORMAT_VERSION}. "
             "Upgrade torchqmcsde, or remove the '_extra_state' key and load with strict=False."
         )
-    if (content := _unpacked(content)) is None:
+    if content is None or (version > 1 and stored.get("checksum") != _checksum(content)):
         return None
+    content = _unpacked(content)
     if not content["setup"].keys() <= {field.name for field in fields(kind)}:
         return None  # another kind of estimator wrote it
     setup = kind.from_format_1(content["setup"]) if version == 1 else kind(**content["setup"])

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Normal
 
 from .._methods.sampler import sample
+from .._methods.transforms import one_operation
 from .._model import arguments
 from .._model.inputs import batch_shape, like_parameters, read_start
 from .._model.mistakes import explain
@@ -52,6 +53,7 @@ class Model(nn.Module):
         # Follows .to(), for a network that has no parameters to show its dtype and device.
         self.register_buffer("_like", torch.empty(0), persistent=False)
 
+    @one_operation
     def sample(
         self,
         paths: int,

@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 from .._methods.fixed_grid import FixedGrid
 from .._methods.options import SharedOptions
 from .._methods.sampler import sample
+from .._methods.transforms import one_operation
 from .._model import arguments
 from .._model.calls import reads_only
 from .._model.mistakes import parameters_of
@@ -89,6 +90,7 @@ class ExpectedReward(nn.Module):
     def _payoff(self, run: Run) -> Callable[[Tensor], Tensor]:
         return reads_only(lambda v: run.call("reward", self.reward, run.reverse.data(v), keys=self._keys))
 
+    @one_operation
     def forward(
         self, x: Tensor | None = None, t: Any = None, *, condition: Any = None, seed: int | None = None
     ) -> Estimate:
@@ -100,6 +102,7 @@ class ExpectedReward(nn.Module):
     def _estimate(self, run: Run, seed: int | None) -> Estimate:
         return self._grid._estimate(run.sde, self._payoff(run), run.start, run.clock, 1.0, seed)
 
+    @one_operation
     def tune(self, x: Tensor | None = None, t: Any = None, *, condition: Any = None) -> "ExpectedReward":
         """Make the plan anew, for the model as it now is. The first call does this by itself."""
         run = self._run(x, t, condition)

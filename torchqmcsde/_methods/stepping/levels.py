@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._model.probe import Traits
 from ..._model.problem import Problem
-from ..._model.state import Reusable, untouched
+from ..._model.state import Reusable
 from ..._quadrature.integrand import Draw, Level
 from ..._quadrature.summary import Diagnostic, Summary
 from ..._quadrature.tally import Tally
@@ -58,7 +58,7 @@ class GridLevels(ModelLevels[GridSetup]):
         return self._sorted[grid].level
 
     def _checkpoint_contexts(self) -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
-        return nullcontext(), Reusable(partial(untouched, self.device, self.modules))
+        return nullcontext(), Reusable(self.repeating)
 
     def walks(self, draw: Draw) -> list[Walk]:
         return self.paths(draw.level).walks(draw, self._checkpoint_contexts)
