@@ -16,6 +16,7 @@ KNOWS = {
     "_model": set(),
     "_quadrature": {"_points"},
     "_methods": {"_points", "_model", "_quadrature"},
+    "_derivatives": {"_model", "_quadrature", "_methods"},
     "diffusion": {"_model", "_quadrature", "_methods"},
     "interop": {"_points", "_model", "_methods", "diffusion"},
 }

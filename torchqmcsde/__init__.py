@@ -2,6 +2,7 @@
 
 from . import diffusion, interop, plot, problems
 from ._expectation import expectation
+from ._gradient import gradient
 from ._methods.fixed_grid import EulerMaruyama, FixedGrid
 from ._methods.mstg.estimator import MSTG
 from ._methods.multilevel import Multilevel
@@ -30,6 +31,7 @@ __all__ = [
     "RunningMax",
     "diffusion",
     "expectation",
+    "gradient",
     "interop",
     "plot",
     "problems",

@@ -24,6 +24,7 @@ from .._quadrature.stopping import FixedCount
 from .._quadrature.storage import STORED_BYTES, Stored, as_bytes, decode, encode
 from .._quadrature.summary import Summary
 from .call import checked_call
+from .discontinuities import Discontinuity, find_discontinuities, warn_in_backward
 from .method import Method
 from .options import SHARED_DOC, Options, checked_samples, checked_sde
 from .stepping.design import PRECISION, make_finite
@@ -47,7 +48,7 @@ class Estimator(nn.Module, ABC, Generic[S]):
         self._options = Options.read(options)
         self._plan: Plan[S] | None = None
         self._encoded: tuple[Plan[S] | None, Stored] | None = None
-        self._probed: tuple[object, Traits] | None = None
+        self._probed: tuple[object, Traits, dict[str, Discontinuity]] | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -101,11 +102,13 @@ class Estimator(nn.Module, ABC, Generic[S]):
         key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled()
         probed = self._probed
         if probed is None or probed[0] != key:
-            probed = self._probed = key, find_traits(problem)
+            traits = find_traits(problem)
             check_workarounds(problem, sampling.common_noise)
+            probed = self._probed = key, traits, find_discontinuities(problem) if torch.is_grad_enabled() else {}
         problem.call.dense = probed[1].dense
         check_additive(problem)
         make_finite(problem, probed[1], PRECISION, sampling.agreed)
+        warn_in_backward(problem, probed[2])
         return probed[1]
 
     def _shared_plan(self, ranks: Ranks) -> Plan[S] | None:
@@ -139,10 +142,9 @@ class Estimator(nn.Module, ABC, Generic[S]):
                 "x0 is on the meta device, where a pilot can measure nothing. Call .tune(x0, t1) on a real "
                 "device first, or pass variance_reduction=False."
             )
+        rule = FixedCount(sampling, self._samples, self._levels, torch.is_grad_enabled())
         with problem.dry_run():
-            planner = Planner(
-                method.series(sampling.agreed(method.setup)), FixedCount(sampling, self._samples, self._levels)
-            )
+            planner = Planner(method.series(sampling.agreed(method.setup)), rule)
             return planner.survey().tune().plan(self._signature(problem, method.traits))
 
     def get_extra_state(self) -> Tensor:

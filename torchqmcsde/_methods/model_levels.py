@@ -1,5 +1,6 @@
 """What the levels of every method share."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
@@ -20,6 +21,10 @@ class ModelLevels(Series[S]):
         self.problem, self.traits, self.setup = problem, traits, setup
         self.batch, self.outputs = problem.batch, traits.outputs
         self.dtype, self.device = problem.dtype, problem.device
+
+    @abstractmethod
+    def for_problem(self, problem: Problem) -> "ModelLevels[S]":
+        """The same levels, for a problem of the same shape."""
 
     def parameters(self) -> Iterator[Tensor]:
         for part in (self.problem.sde, self.problem.payoff):

@@ -14,6 +14,7 @@ from .._model.workarounds import check_workarounds
 from .._quadrature.chunks import Share
 from .._quadrature.evaluator import Evaluator
 from .call import checked_call
+from .discontinuities import warn_in_backward
 from .options import Options, checked_samples, checked_sde, checked_steps
 from .stepping.design import unplanned_setup
 from .stepping.levels import GridLevels
@@ -74,6 +75,8 @@ def sample(
         check_workarounds(problem, common_noise)
         check_scheme(scheme, problem)
         setup = unplanned_setup(problem, traits, scheme, ordered=options.variance_reduction and points != "iid")
+        if options.check:
+            warn_in_backward(problem)
         levels = GridLevels(problem, traits, scheme, steps, setup)
         levels.mirrored = False  # the average of two paths is not a path
         evaluator, bar = Evaluator(levels, shares, sampling), sampling.progress

@@ -18,7 +18,7 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
 from .._model.substitution import Substitution, substituting
-from .._quadrature.dependencies import leaves_behind, pulled_back
+from .._quadrature.dependencies import leaves_behind, pulled_back, pushed_forward
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -58,9 +58,7 @@ class _Task:
         def run(arguments: Sequence[Tensor]) -> Sequence[Tensor]:
             with torch.enable_grad():
                 outputs = self.run(arguments[:count])
-                probes = [torch.zeros_like(output, requires_grad=True) for output in outputs]
-                gradients = pulled_back(outputs, [arguments[index] for index in moving], probes)
-            return pulled_back(gradients, probes, arguments[count:])
+            return next(pushed_forward(outputs, [arguments[index] for index in moving], [arguments[count:]]))
 
         return _Task(self.leaves, run)
 

@@ -14,6 +14,8 @@ from .._quadrature.estimate import Estimate, warn
 from .._quadrature.summary import Diagnostic, Summary
 from .stepping.trial import trial_states
 
+_MORE_PATHS = "Use more samples, or a payoff that is smooth where the paths go."
+
 
 def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPointError:
     """Repeat a run that ended in NaN or infinity, this time watching for the cause."""
@@ -56,28 +58,33 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
 
 def sampling_diagnostics(problem: Problem, summary: Summary, tolerance: Tensor | float = 0.0) -> list[Diagnostic]:
     """Cases in which the spread of the replicates says nothing about the error."""
-    if summary.replicates == 1:
-        return []
+    return [constant_payoff(problem, summary), *sparse_payoff(summary, tolerance)] if summary.replicates > 1 else []
+
+
+def constant_payoff(problem: Problem, summary: Summary) -> Diagnostic:
     constant = summary.constant
     if problem.check and constant.any():
         constant = constant & _could_vary(problem, constant)
     elif not problem.check:
         constant = constant & with_outputs(problem.horizon != 0, constant.ndim - len(problem.batch))
     paths = sum(tally.paths for tally in summary.tallies)
-    remedy = "Use more samples, or a payoff that is smooth where the paths go."
-    return [
-        Diagnostic(
-            constant,
-            lambda: (
-                f"The payoff took the same value on all {paths:,} paths{_where(constant)}, so a rare event "
-                f"may have been missed and the error bar means nothing. {remedy}"
-            ),
+    return Diagnostic(
+        constant,
+        lambda: (
+            f"The payoff took the same value on all {paths:,} paths{_where(constant)}, so a rare event "
+            f"may have been missed and the error bar means nothing. {_MORE_PATHS}"
         ),
+    )
+
+
+def sparse_payoff(summary: Summary, tolerance: Tensor | float) -> list[Diagnostic]:
+    paths = sum(tally.paths for tally in summary.tallies)
+    return [
         Diagnostic(
             rare := summary.rare & (10 * summary.size > tolerance),
             lambda: (
                 f"A handful of the {paths:,} paths carry the whole estimate{_where(rare)}: a rare event or a "
-                f"heavy tail, for which the error bar is unreliable. {remedy}"
+                f"heavy tail, for which the error bar is unreliable. {_MORE_PATHS}"
             ),
         ),
         Diagnostic(
@@ -97,9 +104,10 @@ def _where(mask: Tensor) -> str:
 
 
 def conclude(
-    problem: Problem, summary: Summary, method: str, tolerance: Tensor | float = 0.0, choices: str = ""
+    problem: Problem, summary: Summary, method: str, sampling: list[Diagnostic] | None = None, choices: str = ""
 ) -> Estimate:
-    diagnostics = summary.diagnostics + sampling_diagnostics(problem, summary, tolerance)
+    """`sampling` stands in for the `sampling_diagnostics` of a call with no tolerance."""
+    diagnostics = summary.diagnostics + (sampling_diagnostics(problem, summary) if sampling is None else sampling)
     if problem.warning:
         diagnostics.insert(0, Diagnostic(summary.finite, lambda: problem.warning))
     if not problem.check:

@@ -1,5 +1,6 @@
 """Checks of plain arguments, each with an error that shows the value and a way forward."""
 
+import cmath
 import math
 import numbers
 import operator
@@ -93,7 +94,7 @@ def complex_tensor(value: Any) -> Tensor:
 
 
 def finite(name: str, tensor: Tensor, hint: str = "") -> None:
-    if not tensor.is_meta and not tensor.isfinite().all():
+    if not (tensor.is_meta or cmath.isfinite(tensor.detach().sum().item()) or tensor.isfinite().all()):
         bad = tensor.detach()[~tensor.isfinite()].flatten()[0].item()
         raise ValueError(f"{name} holds {bad}; expected finite numbers only.{hint}")
 

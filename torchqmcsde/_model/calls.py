@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from . import arguments
@@ -21,6 +22,9 @@ _DOMAIN_REMEDY = (
 _POLE_REMEDY = " If it is singular at that time, as a bridge's drift is, stop just short of it."
 _RUNAWAY_REMEDY = "The state grew without bound: use more steps, scheme='tamed', or tq.expectation."
 
+_SMALL = 1 << 12  # numbers, on which a call to torch costs more than its arithmetic
+Evaluation = Callable[[], Tensor]
+Around = Callable[[str, Evaluation, Tensor], Tensor]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -31,7 +35,7 @@ def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
 
 def reads_only(function: F) -> F:
     """Mark a function of the library's own, which never writes into its arguments and so needs no copies."""
-    vars(function)["_reads_only"] = True
+    function._reads_only = True  # type: ignore[attr-defined]
     return function
 
 
@@ -61,6 +65,7 @@ class Caller:
     def __init__(self, autocast: torch.dtype | None, layout: StateLayout | None = None) -> None:
         self.autocast, self.layout = autocast, layout
         self.before: Callable[[], None] | None = None  # called first each time; it may raise, to cut the work off
+        self.around: Around | None = None  # makes each call, given its name and its x
         self._watching = False
         self.dense: frozenset[str] = frozenset()  # the functions, by name, that need x in row-major order
         self.running = ""
@@ -78,17 +83,22 @@ class Caller:
 
         `pack` makes a result in the shape of the user's state into real vectors.
         """
-        if self.before is not None and not torch.compiler.is_compiling():
-            self.before()
-        if not torch.compiler.is_compiling():
+        if eager := not torch.compiler.is_compiling():
+            if (around := self.around) is not None:
+                with self.intercepted(None):
+                    return around(name, partial(self.run, name, function, t, x, False, pack), x)
             self.running = name
-        inputs = [x] if t is None else [(t[..., None] if t.ndim else t).expand(*x.shape[:-1], 1), x]
-        if not getattr(function, "_reads_only", False):  # the function may write into its arguments
-            if t is not None:
-                inputs[0] = inputs[0].clone(memory_format=torch.contiguous_format)
-            # `clone` is slow on a transposed matrix
-            dense = name in self.dense
-            inputs[-1] = x.clone(memory_format=torch.contiguous_format) if dense else x if spare else x * 1
+            if self.before is not None:
+                self.before()
+        # The function may write into its arguments. `clone` is slow on a large transposed matrix.
+        copied = isinstance(function, nn.Module) or not hasattr(function, "_reads_only")
+        inputs, small = [x], eager and x.numel() <= _SMALL
+        if copied and name in self.dense and not (spare and x.is_contiguous()):
+            inputs = [x.clone(memory_format=torch.contiguous_format)]
+        elif copied and not spare:
+            inputs = [x.clone() if small else x * 1]
+        if t is not None:
+            inputs.insert(0, _times_for(t, x, copied, small))
         if self.layout is not None:
             inputs = [
                 *(time[(..., *(None,) * (len(self.layout.shape) - 1))] for time in inputs[:-1]),
@@ -120,7 +130,10 @@ class Caller:
         self, name: str, function: Callable[..., Any], t: Tensor, x: Tensor, spare: bool, hint: str = ""
     ) -> Tensor:
         """A function with one value for each component of the state, which is state-first here."""
-        visible = x.movedim(0, -1)
+        if x.ndim == 2 and not (spare or torch.compiler.is_compiling()) and x.numel() <= _SMALL:
+            visible, spare = torch.t_copy(x), True  # one operation, where there would be two
+        else:
+            visible = x.movedim(0, -1)
         result = self.run(name, function, t, visible, spare, self.layout and self.layout.packed)
         if result.shape != visible.shape and not broadcasts_to(result.shape, visible.shape):
             raise ValueError(
@@ -129,8 +142,17 @@ class Caller:
                 "x[..., i] and join them with torch.stack([...], dim=-1), keep the last axis, and expand "
                 "x0 to the batch of any batched parameter."
             )
-        self.watch(name, result, t, x)
-        return state_first(result, x.ndim - 1)
+        if self._watching:
+            self.watch(name, result, t, x)
+        return result.t() if result.ndim == x.ndim == 2 else state_first(result, x.ndim - 1)
+
+    @contextmanager
+    def intercepted(self, around: Around | None) -> Iterator[None]:
+        before, self.around = self.around, around
+        try:
+            yield
+        finally:
+            self.around = before
 
     @contextmanager
     def watch_closely(self, wanted: bool = True) -> Iterator[None]:
@@ -164,6 +186,19 @@ class Caller:
                 + _POLE_REMEDY
                 * bool(result[bad][0].isinf() and not runaway)
             )
+
+
+def _times_for(t: Tensor, x: Tensor, copied: bool, kept: bool) -> Tensor:
+    """One for each path. A grid outlasts a call, so a small copy is `kept` on its time until it is written to."""
+    shape, copy = (*x.shape[:-1], 1), getattr(t, "_spread", None) if kept and copied else None
+    if copy is not None and copy.shape == shape and not (copy._version or copy.requires_grad):
+        return copy
+    spread = (t[..., None] if t.ndim else t).expand(shape)
+    if copied:
+        spread = spread.clone(memory_format=torch.contiguous_format)
+        if kept and not t.requires_grad:
+            vars(t)["_spread"] = spread
+    return spread
 
 
 def _as_tensor(name: str, result: Any) -> Tensor:

@@ -4,6 +4,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,10 +124,16 @@ def read_start(x0: Any, model: nn.Module, state_dims: int = 1) -> Start:
     return start
 
 
+@lru_cache(maxsize=64)
+def _plain_time(value: float) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
 def read_time(name: str, value: Any, device: torch.device, check: bool, endless: bool = False) -> Tensor:
     """A float64 tensor. A plain number stays on the CPU, where it can be read without waiting. `endless` admits inf."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
-        return torch.tensor(float(value), dtype=torch.float64, device="cpu")
+        return _plain_time(float(value))
     time = arguments.real_tensor(name, value).double()
     if time.numel() == 0:
         raise ValueError(f"{name} has shape {tuple(time.shape)}; expected at least one time.")
@@ -140,6 +147,8 @@ def read_time(name: str, value: Any, device: torch.device, check: bool, endless:
 
 
 def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    if not any(shapes.values()):
+        return ()
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

@@ -69,6 +69,8 @@ def with_outputs(tensor: Tensor, outputs: int) -> Tensor:
 def state_first(tensor: Tensor, axes: int, state_axes: int = 1) -> Tensor:
     """Move the last `state_axes` axes to the front, and pad the others to `axes` axes for broadcasting."""
     if missing := axes + state_axes - tensor.ndim:
+        if missing >= axes and state_axes == 1:
+            return tensor.reshape(-1, *(1,) * axes)
         tensor = tensor[(None,) * missing]
     return tensor.movedim(-1, 0) if state_axes == 1 else tensor.movedim((-2, -1), (0, 1))
 

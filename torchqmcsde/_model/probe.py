@@ -125,8 +125,8 @@ def _check_paths_apart(problem: Problem, paths: int) -> None:
 
     def path_one(x: Tensor) -> dict[str, Tensor]:
         with torch.no_grad(), untouched(problem.device) as modules:  # which also repeats dropout's masks
-            sigma = problem.diffusion(problem.t0, x)
-            parts = {"drift": problem.drift(problem.t0, x).transpose(0, 1)} | _values(problem, x)
+            drift, sigma = problem.coefficients(problem.t0, x)
+            parts = {"drift": drift.transpose(0, 1)} | _values(problem, x)
             if problem.constant is None and sigma.tensor.ndim > 2 - sigma.diagonal:
                 parts["diffusion"] = sigma.tensor.movedim(2 - sigma.diagonal, 0)
             if any(isinstance(module, _BatchNorm) and module.training for module in modules):
@@ -154,8 +154,7 @@ def find_traits(problem: Problem) -> Traits:
     x = _at_start(problem, paths)
 
     def evaluate() -> tuple[int, tuple[int, ...]]:
-        problem.drift(problem.t0, x)
-        diffusion = problem.diffusion(problem.t0, x)
+        _, diffusion = problem.coefficients(problem.t0, x)
         return problem.d if diffusion.diagonal else diffusion.tensor.shape[1], _outputs(problem, x)
 
     with untouched(problem.device):
@@ -207,10 +206,10 @@ def check_additive(problem: Problem) -> None:
             )
 
 
-def noise_needs_gradient(problem: Problem) -> bool:
-    """Whether the diffusion reads a tensor that the caller may differentiate by."""
+def noise_at_start(problem: Problem) -> Tensor:
+    """Its graph shows what the diffusion reads that the caller may differentiate by."""
     with untouched(problem.device), problem.eagerly():
-        return problem.diffusion(problem.t0.detach(), _at_start(problem, 2)).tensor.requires_grad
+        return problem.diffusion(problem.t0.detach(), _at_start(problem, 2)).tensor
 
 
 def is_elementwise(problem: Problem) -> bool:

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from . import arguments
 from .bounds import Bounds
-from .calls import Caller, broadcasts_to
+from .calls import Caller, broadcasts_to, reads_only
 from .compiled import Compiler
 from .events import Impulse, Jumps
 from .inputs import batch_shape, read_start, read_time
 from .layout import split_parts
 from .linear import Linear, state_first, with_outputs
 from .payoffs import FirstExit, PathPayoff, RunningCost
-from .sde import SDE, correlation_root
+from .sde import SDE, both, correlation_root
 from .state import autocast_dtype, exact_arithmetic, untouched
 
 _WORTH_SHARING, _FEW_PATHS = 256, 16
@@ -39,7 +39,7 @@ class Problem:
     def __init__(
         self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None = None
     ) -> None:
-        self.sde, self.payoff, self.compiler = sde, payoff, compiler
+        self.sde, self.payoff, self.compiler, self._inputs = sde, payoff, compiler, (x0, t0, t1, check)
         start = read_start(x0, sde, sde.state_dims)
         self.check = check = check and not start.mean.is_meta
         self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
@@ -56,8 +56,13 @@ class Problem:
         self.given_times = read_time("t0", t0, self.device, check), read_time("t1", t1, self.device, check, endless)
         # Until the paths have shown when they leave, a unit of time stands in for an infinite one.
         self.endless: ExitTimes | None = None
-        self.unending = self.given_times[1] == math.inf
-        if endless and not self.unending.is_meta and (check or self.unending.is_cpu) and self.unending.any():
+        self.unending = self.given_times[1] == math.inf if endless else None
+        if (
+            self.unending is not None
+            and not self.unending.is_meta
+            and (check or self.unending.is_cpu)
+            and self.unending.any()
+        ):
             begin, end = self.given_times
             self.endless = ExitTimes([])
             self.given_times = begin, (begin.detach().to(end.device) + 1).where(self.unending, end)
@@ -75,7 +80,25 @@ class Problem:
         self.start_root, self._quantiles = start.linear(self.axes), start.quantiles
         self.constant = None if constant is None else self._constant(constant.to(self.device, self.dtype))
         self.bounds = None if sde.lower is None and sde.upper is None else self._bounds(*ends)
+        self._drift, self.joint = sde.drift, sde.fn is not None
         self._shared_drift: Tensor | None = None
+
+    def again(self) -> "Problem":
+        """From the same inputs, as they read now."""
+        other = Problem(self.sde, self.payoff, *self._inputs)
+        other.call, other.endless = self.call, self.endless
+        if self.unending is not None and self.endless is not None:
+            other.end_at(self.given_times[1].where(self.unending, other.given_times[1]))
+        _ = other.t0, other.horizon, other.correlation_root
+        return other
+
+    @property
+    def reads_inputs_later(self) -> bool:
+        """Whether a differentiable tensor of the user's is read after this is built, and not by a user's function."""
+        late = [each.rate for each in self.jumps] + [
+            getattr(each, "times", None) for each in (self.payoff, *self.impulses)
+        ]
+        return self._quantiles is not None or any(isinstance(each, Tensor) and each.requires_grad for each in late)
 
     def _flat_constant(self) -> Tensor | None:
         diffusion, layout = self.sde.diffusion, self.call.layout
@@ -155,7 +178,7 @@ class Problem:
     @contextmanager
     def dry_run(self) -> Iterator[None]:
         """For evaluations that are no part of the result: they keep no graph, compile nothing and leave no trace."""
-        with torch.no_grad(), untouched(self.device), self.eagerly():
+        with torch.no_grad(), untouched(self.device), self.eagerly(), self.call.intercepted(None):
             yield
 
     def cast(self, tensor: Tensor) -> Tensor:
@@ -190,7 +213,7 @@ class Problem:
         return x.expand(self.d, normals.shape[1], *self.batch).contiguous()
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.call.field("drift", self.sde.drift, t, self.inside(x), self.bounds is not None)
+        return self.call.field("drift", self._drift, t, self.inside(x), self.bounds is not None)
 
     def first_drift(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift at the start. If all paths start alike, a few stand for them, unless it is random."""
@@ -203,9 +226,23 @@ class Problem:
                 return drift[:, :1]
         return self.drift(t, x.contiguous())
 
-    def diffusion(self, t: Tensor, x: Tensor) -> Linear:
+    def coefficients(self, t: Tensor, x: Tensor) -> tuple[Tensor, Linear]:
+        if not self.joint:
+            return self.drift(t, x), self.diffusion(t, x)
+        diffusions, fn = [], self.sde.fn
+
+        def drift(t: Tensor, x: Tensor) -> Any:
+            drift, diffusion = both(fn, t, x)
+            diffusions.append(diffusion)
+            return drift
+
+        function = reads_only(drift) if hasattr(fn, "_reads_only") else drift
+        first = self.call.field("drift", function, t, self.inside(x), self.bounds is not None)
+        return first, self.diffusion(t, x, reads_only(lambda t, x: diffusions[0]))
+
+    def diffusion(self, t: Tensor, x: Tensor, function: Any = None) -> Linear:
         """The diffusion as given, without the correlation."""
-        function = self.sde.diffusion
+        function = self.sde.diffusion if function is None else function
         if isinstance(function, Tensor):
             assert self.constant is not None
             return self.constant
@@ -275,7 +312,7 @@ class Problem:
         total = with_outputs(x.detach().sum(0), value.ndim - x.ndim + 1)
         if torch.compiler.is_compiling():  # which would simplify a product with 0
             return value.add(torch.where(total.isfinite(), 0, torch.nan))
-        return value.add(total * 0)
+        return value.add(total - total)
 
 
 @contextmanager
@@ -290,5 +327,6 @@ def opened(
         problem = Problem(sde, payoff, x0, t0, t1, check, compiler)
         stack.enter_context(exact_arithmetic(problem.device))
         # Made now, in the caller's grad mode: a pilot would otherwise cache them without their graph.
-        _ = problem.t0, problem.horizon, problem.correlation_root
+        if any(time.requires_grad for time in problem.given_times) or sde.correlation is not None:
+            _ = problem.t0, problem.horizon, problem.correlation_root
         yield problem

@@ -99,10 +99,46 @@ class SDE(nn.Module):
         self.reflect = arguments.flag("reflect", reflect)
         if self.reflect and lower is None and upper is None:
             raise ValueError("reflect is True, but there is no wall; expected lower= or upper= as well.")
+        self.fn: Any = None  # that gives both coefficients at once
         self.jumps = events if len(events := read_events(jumps)) else ()
+
+    @classmethod
+    def joint(cls, fn: Callable[[Tensor, Tensor], tuple[Any, Any]], **keywords: Any) -> "SDE":
+        """For a network that feeds both coefficients. It is called once wherever both are needed at one state.
+
+        Args:
+            fn: `fn(t, x)` returns `(drift, diffusion)`.
+            keywords: Those of `SDE`.
+
+        Example:
+            >>> import torchqmcsde as tq
+            >>> geometric = tq.SDE.joint(lambda t, x: (0.05 * x, 0.2 * x))
+        """
+        warn_if_swapped("function", arguments.function("fn", fn, "fn(t, x)"))
+        sde = cls(_unset, _unset, **keywords)
+        arguments.register(sde, "fn", fn)
+        sde.drift, sde.diffusion = sde._joint_drift, sde._joint_diffusion
+        return sde
+
+    def _joint_drift(self, t: Tensor, x: Tensor) -> Any:
+        return both(self.fn, t, x)[0]
+
+    def _joint_diffusion(self, t: Tensor, x: Tensor) -> Any:
+        return both(self.fn, t, x)[1]
 
     def extra_repr(self) -> str:
         return f"noise={self.noise!r}, additive={self.additive}, calculus={self.calculus!r}"
+
+
+def _unset(t: Tensor, x: Tensor) -> None:
+    raise NotImplementedError
+
+
+def both(fn: Any, t: Tensor, x: Tensor) -> tuple[Any, Any]:
+    if not isinstance(pair := fn(t, x), tuple | list) or len(pair) != 2:
+        found = f"{len(pair)} values" if isinstance(pair, tuple | list) else f"a {type(pair).__name__}"
+        raise TypeError(f"The function of SDE.joint returned {found}; expected the pair (drift, diffusion).")
+    return pair[0], pair[1]
 
 
 def _constant_diffusion(value: Any, noise: str | None) -> Tensor:

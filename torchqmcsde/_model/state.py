@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-Contexts = Callable[[], AbstractContextManager[None]]
+Contexts = Callable[[], AbstractContextManager[Any]]
 _LOCK = threading.Lock()
 _REWINDING: list[int] = []  # the threads that are about to put torch's generator back
 

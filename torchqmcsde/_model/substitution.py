@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 _ACTIVE: ContextVar[tuple["Substitution", ...]] = ContextVar("substitutions", default=())
 _CLOSURE_DEPTH = 4
+_SIZES = (Tensor.shape, Tensor.ndim, Tensor.dtype, Tensor.device)  # the commonest reads, which no substitute changes
 
 
 class Substitution(TorchFunctionMode):
@@ -27,7 +28,10 @@ class Substitution(TorchFunctionMode):
         return type(value)(map(self._mapped, value)) if type(value) in (list, tuple) else value
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return function(*self._mapped(args), **{name: self._mapped(each) for name, each in (kwargs or {}).items()})
+        if getattr(function, "__self__", None) in _SIZES:
+            return function(*args)
+        named = {name: self._mapped(each) for name, each in kwargs.items()} if kwargs else {}
+        return function(*map(self._mapped, args), **named)
 
     @contextmanager
     def active(self) -> Iterator[None]:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,8 @@ class Block(NamedTuple):
 
     def select(self, tensor: Tensor, axis: int) -> Tensor:
         """This block's replicates of a tensor that has them all on `axis`."""
+        if len(self.replicates) == tensor.shape[axis]:
+            return tensor
         return tensor.narrow(axis, self.replicates.start, len(self.replicates))
 
 
@@ -63,8 +66,12 @@ class Points(ABC):
     def __init__(self, layout: Layout) -> None:
         keep_freed_memory()
         self.layout = layout
+
+    @cached_property
+    def _keys(self) -> Tensor:
+        layout = self.layout
         keys = random_words(host_generator(layout.seed, 0), layout.streams, 4, layout.replicates, 1, 1)
-        self._keys = torch.from_numpy(keys).to(layout.device)
+        return torch.from_numpy(keys).to(layout.device)
 
     @abstractmethod
     def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
@@ -83,7 +90,7 @@ class Points(ABC):
         if compiled and device.type == "cpu" and dtype == torch.float32 and block.rows > 1:
             slab, quantile = 4 * slab, fused_quantiles  # it keeps no temporaries
         for words in self._midpoints(block, first, last, max(1, slab // (block.rows * block.items)), dtype):
-            quantile(words, out[done : done + len(words)])
+            quantile(words, out if len(words) == len(out) else out[done : done + len(words)])
             done += len(words)
         return out.flatten(1, 2)
 

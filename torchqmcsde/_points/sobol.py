@@ -1,7 +1,8 @@
 """Sobol' points under a linear matrix scramble and a digital shift, expanded by index."""
 
+import hashlib
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
@@ -18,6 +19,9 @@ MAX_POINTS = 1 << BITS
 _TIERS = (64, 256, 1024, 4096)
 SOBOL_DIMENSIONS = _TIERS[-1]  # later coordinates are iid: Sobol' points gain nothing there
 _MOST_SCRAMBLES = 1 << 18  # bounds the memory of very many replicates
+# A training step has one replicate, and no time to scramble. It takes one of a few scrambles, which are kept. The shift
+# alone makes it unbiased.
+_SCRAMBLES, _MOST_KEPT = 16, 1024
 _DIGITS = np.uint32(1 << 31) >> np.arange(BITS, dtype=np.uint32)
 
 
@@ -51,12 +55,32 @@ def rescramble(directions: np.ndarray, words: np.ndarray) -> np.ndarray:
     return out
 
 
-def _span(directions: Tensor) -> Tensor:
+def _span(directions: np.ndarray) -> np.ndarray:
     """The XOR of every subset of the last axis, in the order of the subsets' binary codes."""
-    table = directions.new_zeros((*directions.shape[:-1], 1))
-    for direction in directions.split(1, -1):
-        table = torch.cat([table, table ^ direction], -1)
+    table = np.zeros((*directions.shape[:-1], 1 << directions.shape[-1]), np.int32)
+    for bit, direction in enumerate(np.moveaxis(directions.view(np.int32), -1, 0)):
+        np.bitwise_xor(table[..., : 1 << bit], direction[..., None], out=table[..., 1 << bit : 2 << bit])
     return table
+
+
+def _tables(
+    scramble: tuple[int, ...], shape: tuple[int, int], bits: int, width: int, device: torch.device
+) -> list[Tensor]:
+    """For `shape` `(D, replicates)`, one table for each `width` bits of the index."""
+    tiers = 1 + sum(limit < shape[0] for limit in _TIERS)
+    directions = np.concatenate([_tier(index)[:, :bits] for index in range(tiers)])[: shape[0]]
+    directions = rescramble(directions, random_words(host_generator(scramble, 1), *shape, BITS))
+    return [torch.from_numpy(_span(directions[..., bit : bit + width])).to(device) for bit in range(0, bits, width)]
+
+
+_kept_tables = lru_cache(maxsize=2 * _SCRAMBLES)(_tables)
+
+
+def _shifts(seed: tuple[int, ...], stream: int, shape: tuple[int, int]) -> Tensor:
+    if shape[1] > 1:
+        return torch.from_numpy(random_words(host_generator(seed, 2, stream), *shape, 1))
+    digest = hashlib.shake_128(repr((seed, stream)).encode()).digest(4 * shape[0])  # quicker than seeding a generator
+    return torch.frombuffer(bytearray(digest), dtype=torch.int32).view(-1, 1, 1)
 
 
 class SobolPoints(IndependentPoints):
@@ -70,23 +94,13 @@ class SobolPoints(IndependentPoints):
         super().__init__(layout)
         self._dimension = min(layout.dimension, SOBOL_DIMENSIONS, max(_TIERS[0], _MOST_SCRAMBLES // layout.replicates))
         bits = max(1, (layout.size - 1).bit_length())
-        directions, shifts = self._randomize(bits)
-        self._shifts = torch.from_numpy(shifts).to(layout.device)
         table_room = (1 << 20) // (self._dimension * layout.replicates)
         self._width = min(bits, 8, max(4, table_room.bit_length()))
-        on_device = torch.from_numpy(directions.view(np.int32)).to(layout.device)
-        self._tables = [_span(group) for group in on_device.split(self._width, -1)]
-
-    def _directions(self, bits: int) -> np.ndarray:
-        tiers = 1 + sum(limit < self._dimension for limit in _TIERS)
-        return np.concatenate([_tier(index)[:, :bits] for index in range(tiers)])[: self._dimension]
-
-    def _randomize(self, bits: int) -> tuple[np.ndarray, np.ndarray]:
-        """Directions `(D, replicates, bits)` and shifts `(streams, D, replicates, 1)`."""
-        seed, shape = self.layout.seed, (self._dimension, self.layout.replicates)
-        matrices = random_words(host_generator(seed, 1), *shape, BITS)
-        shifts = [random_words(host_generator(seed, 2, s), *shape, 1) for s in range(self.layout.streams)]
-        return rescramble(self._directions(bits), matrices), np.stack(shifts)
+        shape, alone = (self._dimension, layout.replicates), layout.replicates == 1
+        make = _kept_tables if alone and self._dimension <= _MOST_KEPT else _tables
+        scramble = (sum(layout.seed) % _SCRAMBLES,) if alone else layout.seed
+        self._tables = make(scramble, shape, bits, self._width, layout.device)
+        self._shifts = [_shifts(layout.seed, stream, shape).to(layout.device) for stream in range(layout.streams)]
 
     def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
         if first < min(last, self._dimension):
@@ -102,21 +116,30 @@ class SobolPoints(IndependentPoints):
         self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
     ) -> Iterator[Tensor]:
         """With a `dtype`, its midpoints. Rounding the small tables saves two passes over the words."""
-        tables = [block.select(table[first:last], 1) for table in self._tables]
+        whole = last - first == self._dimension
+        low, *tables, offsets = (
+            block.select(each if whole else each[first:last], 1) for each in (*self._tables, self._shifts[block.stream])
+        )
+        if block.items == 1 and block.count == low.shape[2] and not tables and height >= last - first:  # a small net
+            words = (offsets ^ low).unsqueeze(3)
+            yield words if dtype is None else midpoints(words, dtype)
+            return
         first_run, skip = divmod(block.start, 1 << self._width)
-        runs = self._counter(first_run, ((block.start + block.count - 1) >> self._width) + 1)
-        offsets = block.select(self._shifts[block.stream, first:last], 1)
-        for table in tables[1:]:
+        if tables:
+            runs = self._counter(first_run, ((block.start + block.count - 1) >> self._width) + 1)
+        for table in tables:
             offsets = offsets ^ table.index_select(-1, runs & ((1 << self._width) - 1))
             runs = runs >> self._width
-        low = tables[0][:, :, None, : skip + block.count]
+        low, offsets = low[:, :, None, : skip + block.count], offsets.unsqueeze(3)
         item_shifts = self._item_shifts(block, first, last)
         if dtype is not None:
             offsets, low = midpoints(offsets, dtype), corners(low, dtype)
             item_shifts = None if item_shifts is None else corners(item_shifts, dtype)
         for row in range(0, last - first, height):
             rows = slice(row, row + height)
-            words = (offsets[rows, :, :, None] ^ low[rows]).flatten(2)[:, :, skip : skip + block.count, None]
+            words = offsets ^ low if height >= last - first else offsets[rows] ^ low[rows]
+            words = words.view(*words.shape[:2], -1, 1)
+            words = words if words.shape[2] == block.count else words[:, :, skip : skip + block.count]
             yield words if item_shifts is None else words ^ item_shifts[rows]
 
     def _item_shifts(self, block: Block, first: int, last: int) -> Tensor | None:

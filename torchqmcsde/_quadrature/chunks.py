@@ -131,3 +131,9 @@ def schedule(
             load += block.rows / capacities[index]
     if chunk:
         yield chunk
+
+
+def one_by_one(chunks: Iterator[list[ShareBlock]]) -> Iterator[list[ShareBlock]]:
+    """The same work, in chunks that each hold one replicate of one share."""
+    for index, block in (part for chunk in chunks for part in chunk):
+        yield from ([ShareBlock(index, block._replace(replicates=range(each, each + 1)))] for each in block.replicates)

@@ -35,19 +35,27 @@ class _Recorder(TorchFunctionMode):
         return result
 
 
-def leaves_behind(outputs: Iterable[Tensor], stops: Iterable[Tensor] = ()) -> dict[int, Tensor]:
-    """The leaves that `outputs` reach without passing through a tensor in `stops`, by id."""
+def _edges_behind(outputs: Iterable[Tensor], stops: Iterable[Tensor] = ()) -> Iterator[tuple[Any, int]]:
     ends = {(tensor.grad_fn, tensor.output_nr) for tensor in stops}
     edges: list[Any] = [(tensor.grad_fn, tensor.output_nr) for tensor in outputs]
-    seen, leaves = set(), {}
+    seen = set()
     while edges:
         node, _ = edge = edges.pop()
-        if node is not None and node not in seen and edge not in ends:
-            seen.add(node)
-            edges += node.next_functions
-            if hasattr(node, "variable"):
-                leaves[id(node.variable)] = node.variable
-    return leaves
+        if node is not None and edge not in ends:
+            yield edge
+            if node not in seen:
+                seen.add(node)
+                edges += node.next_functions
+
+
+def leaves_behind(outputs: Iterable[Tensor], stops: Iterable[Tensor] = ()) -> dict[int, Tensor]:
+    """The leaves that `outputs` reach without passing through a tensor in `stops`, by id."""
+    return {id(node.variable): node.variable for node, _ in _edges_behind(outputs, stops) if hasattr(node, "variable")}
+
+
+def comes_from(outputs: Sequence[Tensor], source: Tensor) -> bool:
+    edge = torch.autograd.graph.get_gradient_edge(source)
+    return any(each is source for each in outputs) or (edge.node, edge.output_nr) in _edges_behind(outputs)
 
 
 def find_dependencies(run: Callable[[], Sequence[Tensor]]) -> list[Tensor]:
@@ -74,3 +82,34 @@ def pulled_back(outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents:
         ends, weights = zip(*pairs, strict=True)
         found = torch.autograd.grad(ends, inputs, weights, True, torch.is_grad_enabled(), allow_unused=True)
     return [torch.zeros_like(tensor) if each is None else each for tensor, each in zip(inputs, found, strict=True)]
+
+
+class NoSecondDerivative(RuntimeError):
+    """Some operation's backward pass cannot be differentiated."""
+
+
+def pushed_forward(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], directions: Iterable[Sequence[Tensor]]
+) -> Iterator[Sequence[Tensor]]:
+    """The outputs' derivatives along each of the `directions`, as the gradient of a gradient."""
+    with torch.enable_grad():
+        probes = [torch.ones_like(output, requires_grad=True) for output in outputs]
+        gradients = pulled_back(outputs, inputs, probes)
+    for tangents in directions:
+        try:
+            found = pulled_back(gradients, probes, tangents)
+        except NotImplementedError as error:
+            raise NoSecondDerivative(str(error)) from error
+        # A custom backward pass may drop its graph without a word. Both sides are the derivative of the outputs' sum.
+        sides = [
+            torch.cat([each.detach().flatten().double() for each in side])
+            for side in (found, list(map(torch.mul, gradients, tangents)))
+        ]
+        if (sides[0].sum() - sides[1].sum()).abs() > 0.01 * sum(side.abs().sum() for side in sides) + 1e-6 * len(
+            sides[0]
+        ):
+            raise NoSecondDerivative(
+                "Forward mode needs every operation's backward pass to be differentiable, and one is not. Use "
+                "backward, torch.func.jacrev or tq.gradient."
+            )
+        yield found

@@ -1,5 +1,6 @@
 """The integrator: evaluates shares of points, and tallies their chunks."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -23,7 +24,9 @@ _REPLAY_SLACK = 1e-2  # of a level's size: far above any rounding, half precisio
 
 def _by_replicate(values: Tensor, block: Block, replicates: int) -> Tensor:
     """Sum `(paths, ...)` within each replicate, into its row of `(replicates, ...)`."""
-    sums = values.view(-1, block.count, *values.shape[1:]).sum(1)
+    if replicates == 1:
+        return values.sum(0, True, dtype=torch.float64)
+    sums = values.view(-1, block.count, *values.shape[1:]).sum(1, dtype=torch.float64)
     if len(sums) == replicates:
         return sums
     padding = (0, 0) * (sums.ndim - 1) + (block.replicates.start, replicates - block.replicates.stop)
@@ -34,6 +37,10 @@ def _add(total: Tensor | None, term: Tensor) -> Tensor:
     return term if total is None else total + term
 
 
+def _side_by_side(parts: Sequence[Tensor | None]) -> Tensor | None:
+    return None if parts[0] is None else torch.cat(cast(list[Tensor], parts), -1)
+
+
 class _Accumulator:
     """Turns chunks into sums for each share, and keeps on the side what carries no gradient."""
 
@@ -42,23 +49,38 @@ class _Accumulator:
         self.weights: list[Tensor | None] = [None] * len(evaluator.shares)
         self.profiles: list[Tensor | None] = [None] * len(evaluator.shares)
 
+    def _tallied(
+        self, values: Tensor, weights: Tensor | None, block: Block, record: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The sums by replicate, and the profile."""
+        averaged = len(values) < block.rows
+        if averaged:
+            weights = values.new_tensor(block.rows, dtype=torch.float64) if weights is None else weights.sum(0, True)
+        values = values.double() if self._profiled or weights is not None else values
+        weighted = values if weights is None else values * weights
+        total = _by_replicate(
+            weighted, block._replace(count=1) if averaged else block, self.evaluator.sampling.replicates
+        )
+        if not (record and self._profiled):
+            return total, None
+        return total, profile_of(values.detach(), weighted.detach(), block.rows if averaged else 1)
+
     def sums(self, chunk: Sequence[ShareBlock], record: bool = True) -> list[Tensor | None]:
         evaluator, replicates = self.evaluator, self.evaluator.sampling.replicates
         sums: list[Tensor | None] = [None] * len(evaluator.shares)
         with evaluator.sampling.deadline.enforced() if record else nullcontext():  # a backward pass has no deadline
-            results = evaluator.evaluate(chunk)
-        for (index, block), (values, weights) in zip(chunk, results, strict=True):
-            weighted = values = values.double()
+            results = evaluator.read(chunk)
+        for (index, block), (groups, weights) in zip(chunk, results, strict=True):
             if weights is not None:
-                weights = weights.double().view(*weights.shape, *(1,) * len(evaluator.integrand.outputs))
-                weighted = values * weights
-            sums[index] = _add(sums[index], _by_replicate(weighted, block, replicates))
+                weights = weights.double().view(*weights.shape, *(1,) * (groups[0].ndim - weights.ndim))
+            parts = [self._tallied(values, weights, block, record) for values in groups]
+            total, profile = parts[0] if len(parts) == 1 else map(_side_by_side, zip(*parts, strict=True))
+            sums[index] = _add(sums[index], cast(Tensor, total))
             if not record:
                 continue
             if weights is not None:
                 self.weights[index] = _add(self.weights[index], _by_replicate(weights, block, replicates))
-            if self._profiled:
-                profile = profile_of(values.detach(), weighted.detach())
+            if profile is not None:
                 self.profiles[index] = merge_profiles(self.profiles[index], profile)
             evaluator.sampling.progress.advance(block.rows * evaluator.sampling.ranks.size)
         return sums
@@ -66,6 +88,7 @@ class _Accumulator:
     def share_with(self, ranks: Ranks, like: Tensor) -> None:
         """Combine the side records of all ranks, some of which may have met no chunk of a share."""
         axes = (len(like), *self.evaluator.noise_batch, *(1,) * len(self.evaluator.integrand.outputs))
+        axes = (len(like), 1) if self.evaluator.sampling.readout else axes
         for index, share in enumerate(self.evaluator.shares):
             if share.warp.weighted or share.jitter:
                 self.weights[index] = drawn = _add(self.weights[index], like.new_zeros(axes))
@@ -132,7 +155,7 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
         elif last and sampling.check and integrand.device.type != "meta" and halvings == sampling.chunk_limit.halvings:
             _check_replay(first_pass, last)
 
-    shape = (sampling.replicates, *integrand.batch, *integrand.outputs)
+    shape = (sampling.replicates, *evaluator.shape)
     like = torch.empty(shape, dtype=torch.float64, device=integrand.device)
     totals = ChunkedSum(terms, [like] * len(evaluator.shares), inputs, integrand.checkpoint(), sampling)()
     if sampling.ranks.size > 1:
@@ -154,6 +177,7 @@ def integrate(
             _chunked(accumulator) if more or sampling.ranks.size > 1 else accumulator.sums(first)
         )
         rows = zip(shares, sums, accumulator.weights, accumulator.profiles, strict=True)
-        return [Tally(share.count, cast(Tensor, total), w, p, share.warp.partial) for share, total, w, p in rows]
+        own = math.prod((*integrand.batch, *integrand.outputs)) if sampling.readout else None
+        return [Tally(share.count, cast(Tensor, total), w, p, share.warp.partial, own) for share, total, w, p in rows]
 
     return sampling.chunk_limit.retry(attempt)

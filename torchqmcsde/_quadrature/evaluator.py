@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._points import KINDS, Block, Layout, Window, host_generator
-from .chunks import ChunkLimit, Share, ShareBlock, paths_per_chunk, schedule, sorted_paths
+from .chunks import ChunkLimit, Share, ShareBlock, one_by_one, paths_per_chunk, schedule, sorted_paths
 from .deadline import Deadline
-from .integrand import Draw, Integrand, Level
+from .integrand import Draw, Integrand, Level, Readout, Weights
 from .progress import Progress
 from .ranks import Ranks
 from .sorting import MOST_KEYS, Sorter
@@ -35,6 +35,11 @@ class Sampling:
     progress: Progress = field(default_factory=lambda: Progress(False, ""))
     chunk_limit: ChunkLimit = field(default_factory=ChunkLimit)
     deadline: Deadline = field(default_factory=Deadline)
+    readout: Readout | None = None
+
+    def alone(self) -> "Sampling":
+        """For a search that one rank can make by itself."""
+        return replace(self, replicates=1, common_noise=True, ranks=Ranks(), readout=None)
 
     def agreed(self, work: Callable[[], T]) -> T:
         """Rank 0's result of work that the deadline may cut off."""
@@ -48,6 +53,7 @@ class Evaluator:
         self.integrand, self.shares, self.sampling = integrand, tuple(shares), sampling
         self.levels = [integrand.size(share.level, share.warp) for share in shares]
         self.noise_batch = (1,) * len(integrand.batch) if sampling.common_noise else integrand.batch
+        self.shape = (*integrand.batch, *integrand.outputs) if sampling.readout is None else (sampling.readout.size,)
         layout = Layout(
             sampling.seed,
             sampling.replicates,
@@ -67,12 +73,16 @@ class Evaluator:
     def chunks(self, graphed: bool = False) -> Iterator[list[ShareBlock]]:
         """All ranks' chunks. `graphed` leaves room for what autograd keeps."""
         items, sampling = math.prod(self.noise_batch), self.sampling
-        capacities = [self._capacity(level, graphed) for level in self.levels]
+        capacities = [
+            self._capacity(level, graphed or bool(sampling.readout and sampling.readout.graphed))
+            for level in self.levels
+        ]
         if sampling.ranks.size > 1:  # a small job must still reach every rank
             fair = (-(-share.count * sampling.replicates // sampling.ranks.size) for share in self.shares)
             capacities = list(map(min, capacities, fair))
         sizes = [sorted_paths(self.integrand, level) for level in self.levels]
-        return schedule(self.shares, capacities, sizes, sampling.replicates, items)
+        chunks = schedule(self.shares, capacities, sizes, sampling.replicates, items)
+        return one_by_one(chunks) if sampling.readout and sampling.readout.averaged else chunks
 
     def _capacity(self, level: Level, graphed: bool) -> int:
         sampling, items = self.sampling, math.prod(self.noise_batch)
@@ -101,6 +111,25 @@ class Evaluator:
         )
         return normals.view(last - first, block.rows, *self.noise_batch)
 
+    def read(self, chunk: Sequence[ShareBlock]) -> list[tuple[list[Tensor], Tensor | None]]:
+        """Each part's values, in groups for a readout, and its weights."""
+        if (readout := self.sampling.readout) is None:
+            return [([values], weights) for values, weights in self.evaluate(chunk)]
+        draws, drawn = zip(*map(self.draw, chunk), strict=True)
+        groups = [list(group) for _, group in itertools.groupby(range(len(draws)), key=lambda i: draws[i].level)]
+        weights = list(map(_split_weights, drawn))
+        joined = [_join([draws[i] for i in group]) for group in groups]
+        found = readout(
+            self.integrand,
+            joined,
+            [_joined_weights([weights[i] for i in group], [draws[i] for i in group]) for group in groups],
+        )
+        parts: list[list[Tensor]] = []
+        for group, numbers in zip(groups, found, strict=True):
+            rows = [draws[i].head.shape[1] for i in group]
+            parts += map(list, zip(*(each.split(rows) for each in numbers), strict=True)) if group[1:] else [numbers]
+        return [(numbers, each.shared) for numbers, each in zip(parts, weights, strict=True)]
+
     def evaluate(self, chunk: Sequence[ShareBlock]) -> list[tuple[Tensor, Tensor | None]]:
         """Each part's values and weights."""
         draws, weights = zip(*map(self.draw, chunk), strict=True)
@@ -115,6 +144,21 @@ def _net_dimension(share: Share, level: Level) -> int:
     if share.warp.sorting:
         return max(level.dimension, MOST_KEYS + level.buffered)
     return share.warp.selectors + level.dimension + level.streamed
+
+
+def _split_weights(weights: Tensor | None) -> Weights:
+    if weights is None or weights[0].numel() == 1:
+        return Weights(None if weights is None else weights.flatten(), None)
+    shared = weights.mean(tuple(range(1, weights.ndim)), True)
+    return Weights(shared.flatten(), (weights / shared).nan_to_num(0))
+
+
+def _joined_weights(weights: Sequence[Weights], draws: Sequence[Draw]) -> Weights:
+    """Only an averaged readout needs the shared ones, and its draws come alone."""
+    if len(weights) == 1 or all(each.own is None for each in weights):
+        return weights[0] if len(weights) == 1 else Weights(None, None)
+    pairs = zip(weights, draws, strict=True)
+    return Weights(None, torch.cat([torch.ones_like(draw.head[0]) if w.own is None else w.own for w, draw in pairs]))
 
 
 def _join(draws: Sequence[Draw]) -> Draw:

@@ -15,7 +15,6 @@ from .chunks import Share, power_of_two_below
 from .evaluator import Evaluator, Sampling
 from .integrand import Integrand
 from .mixture import STRATA, Mixture
-from .ranks import Ranks
 from .tally import Tally
 from .warp import PLAIN, Warp, reflectors_onto
 
@@ -96,7 +95,7 @@ def _seed(points: Tensor) -> Tensor:
 class _Search:
     def __init__(self, integrand: Integrand, sampling: Sampling, rare: Tensor) -> None:
         self._integrand, self._draws, self.inflation = integrand, 0, 1.0
-        self._sampling = replace(sampling, replicates=1, common_noise=True, ranks=Ranks())
+        self._sampling = sampling.alone()
         outputs = rare.flatten().nonzero()[:, 0]
         self._outputs = outputs[:: -(-len(outputs) // _MOST_OUTPUTS)]
         self._paths = power_of_two_below(min(_PATHS, max(_PATHS // 16, _MOST_NUMBERS // integrand.level(0).dimension)))

@@ -74,3 +74,26 @@ class Integrand(ABC):
     @abstractmethod
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
         """One `(paths, *batch, *outputs)` tensor for each draw. Draws come highest level first, one each."""
+
+
+class Weights(NamedTuple):
+    """Of some paths. Under common noise the batch items share them."""
+
+    shared: Tensor | None  # (paths,), which the engine applies
+    own: Tensor | None  # (paths, *batch), the factor that is left for each item
+
+
+class Readout(ABC):
+    """Turns each path into `size` numbers: the integrand's own values, flattened, and then others, such as derivatives.
+
+    Searches for a warp go on reading the integrand alone.
+    """
+
+    size: int
+    entries: slice  # those that are wanted
+    graphed = False  # whether it builds a graph
+    averaged = False  # whether the others are known only as means over a draw, which then holds one replicate
+
+    @abstractmethod
+    def __call__(self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[list[Tensor]]:
+        """For each draw, the numbers in groups: `(paths, n)`, or `(1, n)` for means."""

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from .allocation import Costs
-from .chunks import Share
+from .chunks import Share, power_of_two_below
 from .engine import integrate
 from .evaluator import Sampling
 from .importance import carried_mixture
 from .plan import WEIGHTED_COUNT, LevelPlan, S
-from .rotation import learn_rotation
+from .rotation import Rotation, learn_rotation
 from .series import Series
 from .summary import Summary
 from .tally import Tally
@@ -27,6 +27,8 @@ PILOT_SEED = (0, 0, 1)  # a user's seed has two words, so the pilot's points are
 _REPLICATES = 8
 _SEARCHING = Warp(1, 2.5)  # for a payoff that the pilot never saw move: it reaches 5 sigma on 2% of paths
 _GRADIENT_PATHS, _SORTED_TRIAL = 128, 256
+_BRIEF_REPLICATES, _BRIEF_WIDENING = 4, 1.3
+_SEPARABLE = 0.8  # a sum over the problem's own axes suits the points as it is
 _USUAL_RATE, _SORTED_RATE = 1.4, 1.8  # the most that one count of points is taken to show
 
 T = TypeVar("T")
@@ -73,16 +75,16 @@ def inherited(series: Series[S], plans: Sequence[LevelPlan], level: int, usual: 
 class Pilot(Generic[S]):
     """Holds, for each level met so far, its best `LevelPlan` and its largest `Tally`. Call under `no_grad`.
 
-    A level keeps the `usual` warp until `refine` finds a better one.
+    A level keeps the `usual` warp until `refine` finds a better one. `graphed` says that a gradient may be wanted.
     """
 
-    def __init__(self, series: Series[S], sampling: Sampling, usual: Warp = PLAIN) -> None:
+    def __init__(self, series: Series[S], sampling: Sampling, usual: Warp = PLAIN, graphed: bool = False) -> None:
         self.series, self._usual, self._replicates = series, usual, sampling.replicates
         self.sampling = replace(sampling, seed=PILOT_SEED, replicates=_REPLICATES)
         self.tallies: list[Tally] = []
         self.plans: list[LevelPlan] = []
         self.training = sampling.replicates == 1 or any(tensor.requires_grad for tensor in series.parameters())
-        self.tuned: list[int] = []
+        self._graphed, self.tuned = graphed, list[int]()
         self._memo: dict[object, Any] = {}
 
     def remembered(self, compute: Callable[[], T]) -> T:
@@ -125,7 +127,8 @@ class Pilot(Generic[S]):
             self.tallies, self.plans, self._memo = self.tallies[:level], self.plans[:level], {}
 
     def _measured(self, warp: Warp, tally: Tally) -> LevelPlan:
-        variance = (tally.variance / self.scale.square()).mean().item()
+        variances, readout = tally.variance / self.scale.square(), self.sampling.readout
+        variance = (variances[readout.entries] if readout else variances).mean().item()
         rate = 1.0 if self.sampling.points == "iid" else likely_rate(warp, tally)
         return LevelPlan(warp, variance if math.isfinite(variance) else math.inf, tally.count, rate)
 
@@ -148,17 +151,40 @@ class Pilot(Generic[S]):
         other._measure(shares, [SORTED] * len(shares))
         return None if self.series.diverges(other.tallies) else other
 
-    def refine(self, counts: Sequence[int]) -> None:
-        """Choose a warp for each level that will get `counts` points: short trials, then a longer final."""
+    def _worth_tuning(self, counts: Sequence[int]) -> list[Trials]:
         if not self.tallies[0].span.any():
             self.plans[0] = replace(self.plans[0], warp=_SEARCHING)
         rounding, least = (8 * torch.finfo(self.series.dtype).eps) ** 2, max(WEIGHTED_COUNT, 128 // self._replicates)
-        tuned = [
+        return [
             Trials(level, self.series.level(level).dimension, count, self._widening_handicap(level, count))
             for level, count in enumerate(counts)
             if count >= least and rounding < self.plans[level].variance < math.inf
         ]
-        self._try([(each, warp, each.short) for each in tuned for warp in each.candidates(self._rotation(each))])
+
+    def refine_briefly(self, counts: Sequence[int]) -> None:
+        """With about twice the paths of a call. The slopes alone decide the rotation, and one trial the widening."""
+        tuned, entries = self._worth_tuning(counts), []
+        for each in tuned:
+            paths = each.count * self._replicates
+            rotation = self._rotation(each.level, min(_GRADIENT_PATHS, paths * 3 // 8))
+            warp = Warp(reflectors=rotation.reflectors if rotation and rotation.separable < _SEPARABLE else None)
+            size = max(WEIGHTED_COUNT, power_of_two_below(min(each.count, paths / _BRIEF_REPLICATES)))
+            entries += [(each, warp, size), (each, replace(warp, widened=1, scale=_BRIEF_WIDENING), size)]
+        self._try(entries, replace(self.sampling, replicates=_BRIEF_REPLICATES))
+        for each in tuned:
+            self.plans[each.level] = each.results[0][0]
+        self._memo, self.tuned = {}, [each.level for each in tuned]
+
+    def refine(self, counts: Sequence[int]) -> None:
+        """Choose a warp for each level that will get `counts` points: short trials, then a longer final."""
+        tuned = self._worth_tuning(counts)
+        self._try(
+            [
+                (each, warp, each.short)
+                for each in tuned
+                for warp in each.candidates(self._rotation(each.level, _GRADIENT_PATHS))
+            ]
+        )
         self._try([(each, warp, each.short) for each in tuned for warp in each.shifted])
         finals = [(each, plan) for each in tuned for plan in each.finalists]
         for each, _ in finals:
@@ -183,19 +209,22 @@ class Pilot(Generic[S]):
     def _widening_handicap(self, level: int, count: int) -> float:
         """How much widening must gain. It seldom helps a bounded payoff, and its weights add noise to gradients."""
         if self.training and count <= MANY_POINTS:
-            return 6.0
+            return 3.0
         tally, payoff = self.tallies[level], level == 0 or self.series.alike(level, 0)
         return 2.5 if payoff and (tally.span <= 4.5 * tally.spread).all() else 1.0
 
-    def _rotation(self, trials: Trials) -> Tensor | None:
-        if trials.dimension == 1:
+    def _rotation(self, level: int, paths: int) -> Rotation | None:
+        if self.series.level(level).dimension == 1:
             return None
-        learn = partial(learn_rotation, self.series, trials.level, _GRADIENT_PATHS, self.sampling, self.scale)
-        return self.sampling.agreed(learn)
+        shape = torch.Size((*self.series.batch, *self.series.outputs))
+        scale = self.scale.flatten()[: shape.numel()].view(shape)
+        return self.sampling.agreed(
+            partial(learn_rotation, self.series, level, paths, self.sampling, scale, self._graphed)
+        )
 
-    def _try(self, entries: Sequence[tuple[Trials, Warp, int]]) -> None:
+    def _try(self, entries: Sequence[tuple[Trials, Warp, int]], sampling: Sampling | None = None) -> None:
         """Try warps, those of one level on the same points, and rank them among that level's results."""
         shares = [Share(trials.level, size, trials.level, warp=warp) for trials, warp, size in entries]
-        tallies = integrate(self.series, shares, self.sampling) if shares else []
+        tallies = integrate(self.series, shares, sampling or self.sampling) if shares else []
         for (trials, warp, _), tally in zip(entries, tallies, strict=True):
             trials.enter(self._measured(warp, tally), tally)

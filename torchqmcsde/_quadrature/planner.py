@@ -24,8 +24,8 @@ class Planner(Generic[S]):
     def __init__(self, series: Series[S], rule: StoppingRule, optional: bool = False) -> None:
         """An `optional` series is surveyed only for as long as it is promising."""
         self._optional = optional
-        self._seconds, self._tuned = 0.0, series.sorts_first and rule.sampling.points != "iid"
-        self.rule, self.pilot = rule, Pilot(series, rule.sampling, SORTED if self._tuned else rule.usual)
+        self._seconds, self._tuned = (0.0, series.sorts_first and rule.sampling.points != "iid")
+        self.rule, self.pilot = rule, Pilot(series, rule.sampling, SORTED if self._tuned else rule.usual, rule.graphed)
 
     @property
     def price(self) -> float:
@@ -45,6 +45,9 @@ class Planner(Generic[S]):
         pilot, rule, tuned = self.pilot, self.rule, self._tuned
         self._tuned = True
         if tuned or not pilot.tunable or not (counts := rule.tuning_counts(pilot, self._seconds, price)):
+            return self
+        if rule.brief:
+            pilot.refine_briefly(counts)
             return self
         by_sorting = pilot.with_sorting(counts, rule.sorts_from)
         if by_sorting is None or self._sorting_gain(by_sorting, counts) < _SORTED_GAIN:

@@ -3,7 +3,7 @@
 The gradient of such a sum is another one, so derivatives of every order come from the same code.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -95,6 +95,14 @@ def _silence(stack: ExitStack, tensor: Tensor) -> None:
         tensor.grad = None
 
 
+@contextmanager
+def silenced(tensors: Iterable[Tensor]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for tensor in tensors:
+            _silence(stack, tensor)
+        yield
+
+
 def _without(slots: set[int], gradients: Terms) -> Terms:
     return tuple(None if slot in slots else gradient for slot, gradient in enumerate(gradients))
 
@@ -103,9 +111,8 @@ def _without(slots: set[int], gradients: Terms) -> Terms:
 def _held_fixed(tensors: Sequence[Tensor]) -> Iterator[None]:
     """Stop gradients at computed tensors. If one comes from another input, autograd would count it twice."""
     slots: dict[Any, set[int]] = {}
-    with ExitStack() as stack:
+    with silenced(tensors), ExitStack() as stack:
         for tensor in tensors:
-            _silence(stack, tensor)
             if tensor.grad_fn is not None:
                 slots.setdefault(tensor.grad_fn, set()).add(tensor.output_nr)
         for node, stopped in slots.items():

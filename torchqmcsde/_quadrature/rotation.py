@@ -1,57 +1,110 @@
-"""Finds the directions of the Gaussian input along which a level varies most."""
+"""Finds the directions of the Gaussian input along which a level, and its gradient in training, vary most."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._points import host_generator
 from .chunks import Share
+from .dependencies import leaves_behind
 from .evaluator import Evaluator, Sampling
 from .integrand import Integrand
-from .ranks import Ranks
+from .recompute import silenced
 from .warp import reflectors_onto
 
 _DIRECTIONS = 16
 _MOST_NUMBERS = 1 << 25
+_PROJECTIONS = 4  # of the parameters' gradient. Each takes a backward pass, and no call to the model.
+_GRADIENT_WEIGHT = 0.5  # beside the value, whose noise also enters the gradient of any loss that is not linear in it
 
 
-def _gradients(integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor) -> Tensor | None:
-    """Gradients `(paths, D)` of random signed sums of the outputs, or None if autograd gives none."""
-    sampling = replace(sampling, replicates=1, points="iid", common_noise=True, ranks=Ranks())
-    evaluator = Evaluator(integrand, [Share(level, paths, level)], sampling)
-    generator = host_generator(sampling.seed, 4)
-    rows = []
+class Rotation(NamedTuple):
+    reflectors: Tensor
+    separable: float  # the share of the slopes' variance that each coordinate explains alone: 1 for a sum of squares
+
+
+def _signs(generator: np.random.Generator, like: Tensor) -> Tensor:
+    return torch.from_numpy(generator.integers(2, size=like.shape, dtype=np.int8) * 2 - 1).to(like)
+
+
+def _mixed_slopes(values: Tensor, head: Tensor, generator: np.random.Generator) -> list[Tensor]:
+    """The slopes in `head` of random projections of the parameters' gradient."""
+    leaves = [leaf for leaf in leaves_behind([values]).values() if leaf is not head and not leaf.is_complex()]
+    with suppress(RuntimeError), silenced(leaves):  # not every operation has a second derivative
+        gradients = (
+            torch.autograd.grad(values.sum(), leaves, create_graph=True, materialize_grads=True) if leaves else ()
+        )
+        projections = (sum((each * _signs(generator, each)).sum() for each in gradients) for _ in range(_PROJECTIONS))
+        return [
+            torch.autograd.grad(each, head, retain_graph=True)[0] for each in projections if isinstance(each, Tensor)
+        ]
+    return []
+
+
+def _slopes(
+    integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor, training: bool
+) -> tuple[Tensor, Tensor] | None:
+    """Inputs `(paths, D)`, and there the slopes `(k, paths, D)` of random signed sums of the outputs, if any."""
+    evaluator = Evaluator(integrand, [Share(level, paths, level)], replace(sampling.alone(), points="iid"))
+    generator, heads, slopes = host_generator(sampling.seed, 4), [], []
     for (part,) in evaluator.chunks(graphed=True):
         draw, _ = evaluator.draw(part)
         head = draw.head.requires_grad_()
         (values,) = integrand([draw])
         if not values.requires_grad:
             return None
+        values = values / scale
         signs = torch.from_numpy(generator.choice([-1.0, 1.0], values.shape)).to(values.device)
-        (gradient,) = torch.autograd.grad((values * signs / scale).sum(), head, allow_unused=True)
-        if gradient is None:
+        (slope,) = torch.autograd.grad((values * signs).sum(), head, retain_graph=training, allow_unused=True)
+        if slope is None:
             return None
-        rows.append(gradient.flatten(1).T)
-    return torch.cat(rows).nan_to_num(0, 0, 0)
+        mixed = _mixed_slopes(values, head, host_generator(sampling.seed, 6)) if training else []
+        heads.append(head.detach().flatten(1).T)
+        slopes.append(torch.stack([slope, *mixed]).flatten(2).mT)
+    kinds = min(map(len, slopes))
+    return torch.cat(heads), torch.cat([each[:kinds] for each in slopes], 1).nan_to_num(0, 0, 0)
 
 
-def learn_rotation(integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor) -> Tensor | None:
-    """Reflectors onto the leading right singular vectors of the level's gradients."""
+def _unit(rows: Tensor) -> Tensor:
+    rows = (rows / rows.abs().max()).nan_to_num(0).cpu().double()
+    return rows / rows.norm().clamp(min=1)
+
+
+def _separable(inputs: Tensor, slopes: Tensor) -> float:
+    """Squares, since each path has a sign of its own."""
+    inputs, slopes = inputs.cpu().double().square(), slopes.square()
+    inputs, centred = inputs - inputs.mean(0), slopes - slopes.mean(-2, True)
+    fits = ((inputs * centred).sum(-2).square() / inputs.square().sum(0) / centred.square().sum(-2)).nan_to_num(0)
+    return (fits * slopes.sum(-2)).sum().item()
+
+
+def learn_rotation(
+    integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor, training: bool
+) -> Rotation | None:
+    """Onto the leading right singular vectors of the level's slopes."""
     paths = min(paths, _MOST_NUMBERS // integrand.level(level).dimension)
+    training = training and paths * _PROJECTIONS * integrand.level(level).dimension <= _MOST_NUMBERS
     if paths < 2:
         return None
     try:
         with torch.enable_grad():
-            gradients = _gradients(integrand, level, paths, sampling, scale)
+            found = _slopes(integrand, level, paths, sampling, scale, training)
     except (RuntimeError, TypeError, ValueError):
         return None  # these inputs have already run without autograd, so it is only autograd that failed
-    if gradients is None or not 0 < (largest := gradients.abs().max().item()) < math.inf:
+    if found is None or not 0 < found[1][0].abs().max().item() < math.inf:
         return None
-    gradients = (gradients / largest).cpu().double()
-    wide = gradients.shape[1] > len(gradients)
-    strengths, vectors = torch.linalg.eigh(gradients @ gradients.T if wide else gradients.T @ gradients)
+    inputs, slopes = found[0], _unit(found[1][:1])
+    if len(mixed := found[1][1:]):  # the points take a linear part well on any axes
+        slopes = torch.cat([slopes, _GRADIENT_WEIGHT * _unit(mixed - mixed.mean(1, True))])
+    rows = slopes.flatten(0, 1)
+    wide = rows.shape[1] > len(rows)
+    strengths, vectors = torch.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
     kept = min(_DIRECTIONS, int((strengths > 1e-10 * strengths[-1]).sum()))
     leading = vectors[:, -kept:].flip(1).T
-    return reflectors_onto(torch.nn.functional.normalize(leading @ gradients) if wide else leading)
+    reflectors = reflectors_onto(torch.nn.functional.normalize(leading @ rows) if wide else leading)
+    return Rotation(reflectors, _separable(inputs, slopes / slopes.norm()))

@@ -55,6 +55,10 @@ class Sorter:
             lambda first, last: points.shifts(block, first, last), len(block.replicates) * block.items * 64
         )
 
+    def fresh(self) -> "Sorter":
+        """One that hands out the same noise, if this one has not begun."""
+        return Sorter(self._points, self._block, self._dimension, self.limit)
+
     @property
     def count(self) -> int:
         """The paths in each replicate."""

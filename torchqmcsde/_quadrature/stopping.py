@@ -20,6 +20,7 @@ from .warp import PLAIN, Warp
 
 SURVEY_COUNT = 64
 _SORTING_HANDICAPS = 3.0, 8.0  # the latter in training, since they help gradients less
+_FULL_PILOT = 1 << 12  # paths in a call. A full pilot takes a few times as many.
 _SEARCH_PAYS = 1 << 13  # paths in a call. A search for a rare event takes a few times as many.
 
 
@@ -51,6 +52,8 @@ class StoppingRule(ABC):
     survey_count = SURVEY_COUNT
     usual: Warp = PLAIN  # for a level that is not worth tuning
     affords_search = True
+    brief = False  # whether the work is too small for a full pilot
+    graphed = False  # whether the plan is for calls whose gradient may be taken
     sorts_from = 1024  # points that a level is tuned for
 
     @abstractmethod
@@ -87,10 +90,14 @@ class FixedCount(StoppingRule):
     sampling: Sampling
     samples: int
     levels: int | None
+    graphed: bool = False
 
     def __post_init__(self) -> None:
-        self.survey_count = min(SURVEY_COUNT, max(2, self.samples // 8))
         paths = self.samples * self.sampling.replicates
+        self.survey_count, self.brief = (
+            min(SURVEY_COUNT, max(2, min(self.samples // 8, paths // 64))),
+            paths < _FULL_PILOT,
+        )
         self.affords_search = paths >= _SEARCH_PAYS and self.samples >= 8 * WEIGHTED_COUNT
 
     def _counts(self, pilot: Pilot[Any]) -> tuple[int, ...]:

@@ -1,9 +1,10 @@
 """Combines the levels' tallies into a value, an error bar, and reasons to distrust them."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,11 +58,12 @@ class Summary:
 
     @cached_property
     def value(self) -> Tensor:
-        return self._totals.mean(0)
+        return self._totals.mean(0) if self.replicates > 1 else self._totals.squeeze(0)
 
     @cached_property
     def finite(self) -> Tensor:
-        return self.value.isfinite().all()
+        sizes = self.value.detach().abs()
+        return (sizes.max() if sizes.ndim else sizes) < math.inf
 
     @cached_property
     def rounding(self) -> Tensor:
@@ -77,9 +79,9 @@ class Summary:
 
     @cached_property
     def stderr(self) -> Tensor:
-        variance = replicate_variance(self._totals.detach()) / self.replicates
         if self.replicates == 1:
-            return variance
+            return torch.full_like(self.value, math.nan)
+        variance = replicate_variance(self._totals.detach()) / self.replicates
         coefficients = self.coefficients or [1.0] * len(self.tallies)
         missed = sum(c**2 * hidden for c, hidden in zip(coefficients, self._hidden, strict=True))
         return (variance + missed + self.rounding.square()).sqrt()
@@ -123,9 +125,23 @@ class Summary:
             & first.partial
         )
 
+    def part(self, columns: slice, shape: tuple[int, ...]) -> "Summary":
+        """Of a readout's values, without the diagnostics."""
+
+        def cut(each: Any) -> Any:
+            return each[columns].reshape(shape) if isinstance(each, Tensor) and each.ndim else each
+
+        tallies = [tally.part(columns, shape) for tally in self.tallies]
+        coefficients, unseen = (
+            None if each is None else list(map(cut, each)) for each in (self.coefficients, self.unseen)
+        )
+        return Summary(
+            tallies, self.dtype, coefficients, cut(self.bias), cut(self.evident_bias), [], unseen, self.resolution
+        )
+
     def estimate(self, method: str, trusted: bool | Tensor, choices: str = "") -> Estimate:
-        stderr = self.stderr.to(self.dtype)
         value = self.value.to(self.dtype)
+        stderr = self.stderr.to(self.dtype) if self.replicates > 1 else torch.full_like(value, math.nan)
         if len(self.tallies) == 1:
             rows = [LevelRow(0, self.tallies[0].paths, value.detach(), stderr)]
         else:

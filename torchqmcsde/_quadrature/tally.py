@@ -12,10 +12,11 @@ from .ranks import Ranks
 _SUMS = 2
 
 
-def profile_of(values: Tensor, weighted: Tensor) -> Tensor:
-    """Sums of w|f| and w f^2, and maxima of w|f|, f and -f, over axis 0."""
+def profile_of(values: Tensor, weighted: Tensor, paths: int = 1) -> Tensor:
+    """Sums of w|f| and w f^2, and maxima of w|f|, f and -f, over axis 0. Each row stands for that many `paths`."""
     sizes = weighted.abs()
-    return torch.stack([sizes.sum(0), (weighted * values).sum(0), sizes.amax(0), values.amax(0), -values.amin(0)])
+    peak = sizes.amax(0) if paths == 1 else sizes.amax(0) / paths
+    return torch.stack([sizes.sum(0), (weighted * values).sum(0), peak, values.amax(0), -values.amin(0)])
 
 
 def empty_profile(like: Tensor) -> Tensor:
@@ -42,11 +43,19 @@ class Tally:
     weights: Tensor | None  # broadcasts to sums; None if every weight is 1
     profile: Tensor | None  # (5, *shape), for diagnosis
     partial: bool = False  # whether the paths come from a mixture that is not complete
+    own: int | None = None  # under a readout, how many of the values are the integrand's
 
     def __add__(self, other: "Tally") -> "Tally":
         weights = None if self.weights is None or other.weights is None else self.weights + other.weights
         profile = None if other.profile is None else merge_profiles(self.profile, other.profile)
-        return Tally(self.count + other.count, self.sums + other.sums, weights, profile, self.partial)
+        return Tally(self.count + other.count, self.sums + other.sums, weights, profile, self.partial, self.own)
+
+    def part(self, columns: slice, shape: tuple[int, ...]) -> "Tally":
+        """Of a readout's values."""
+        assert self.profile is not None
+        sums, profile = (each[:, columns].reshape(len(each), *shape) for each in (self.sums, self.profile))
+        weights = None if self.weights is None else self.weights.view(-1, *(1,) * len(shape))
+        return Tally(self.count, sums, weights, profile, self.partial)
 
     @property
     def paths(self) -> int:

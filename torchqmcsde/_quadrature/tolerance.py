@@ -16,7 +16,7 @@ from .pilot import Pilot
 from .plan import WEIGHTED_COUNT, LevelPlan, Plan
 from .series import Series
 from .stopping import Effort, Review, Shortfall, StoppingRule
-from .summary import Summary
+from .summary import Diagnostic, Summary
 from .tally import Tally
 from .warp import PLAIN, Warp
 
@@ -36,14 +36,14 @@ _TYPICAL_DIMENSION = 12  # with fewer coordinates, a level says little of the wa
 
 @dataclass
 class Tolerance(StoppingRule):
-    """`unsure` marks the outputs of a summary whose error bar means nothing yet, given their tolerance."""
+    """`unsure` finds the outputs of a summary whose error bar means nothing yet, given their tolerance."""
 
     sampling: Sampling
     atol: Tensor | None
     rtol: float | None
     confidence: float
     work: float  # the budget for one replicate, in the units of `Level.cost`
-    unsure: Callable[[Summary, Tensor], Tensor]
+    unsure: Callable[[Summary, Tensor], list[Diagnostic]]
 
     def __post_init__(self) -> None:
         self.usual = PLAIN if self.sampling.points == "iid" else Warp(1, 1.4)
@@ -161,7 +161,9 @@ class Tolerance(StoppingRule):
         tolerance, target, counts = self.tolerance(summary), self._target(summary), [tally.count for tally in tallies]
         accurate, precise = bool((self.error(summary) <= target).all()), bool((tolerance >= target).all())
         settled = accurate and not summary.flagged
-        if settled and (effort.work * _GROWTH**2 > self.work or not self.unsure(summary, tolerance).any()):
+        if settled and (
+            effort.work * _GROWTH**2 > self.work or not any(each.mask.any() for each in self.unsure(summary, tolerance))
+        ):
             return Review(summary, None, None if precise else Shortfall.PRECISION)
         in_time = effort.work * self._seconds_left() / self.sampling.ranks.first(lambda: effort.seconds)
         in_budget = (self.work if precise else self.work / _GROWTH**2) - effort.work

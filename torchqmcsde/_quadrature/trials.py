@@ -4,10 +4,9 @@ import bisect
 import math
 from dataclasses import replace
 
-from torch import Tensor
-
 from .chunks import power_of_two_below
 from .plan import WEIGHTED_COUNT, LevelPlan
+from .rotation import Rotation
 from .tally import Tally
 from .warp import Warp
 
@@ -43,12 +42,12 @@ class Trials:
     def best(self) -> Warp:
         return self.results[0][0].warp
 
-    def candidates(self, reflectors: Tensor | None) -> list[Warp]:
+    def candidates(self, rotation: Rotation | None) -> list[Warp]:
         dimension = self.dimension
         widenings = {0: 1.0, 1: 1.5} | ({dimension: 1.4} if 1 < dimension <= _FEW_DIMENSIONS else {3: 1.25})
         return [
-            Warp(widened, scale, reflectors=rotation)
-            for rotation in ([None] if reflectors is None else [None, reflectors])
+            Warp(widened, scale, reflectors=reflectors)
+            for reflectors in ([None] if rotation is None else [None, rotation.reflectors])
             for widened, scale in widenings.items()
             if widened <= dimension
         ]

@@ -91,6 +91,20 @@ class _Adapter(nn.Module):
             )
         return result.unflatten(0, x.shape[:-1])
 
+    def _f_and_g(self, t: Tensor, y: Tensor) -> Tensor:
+        """Side by side on a last axis."""
+        f, g = self.model.f_and_g(t, y) if hasattr(self.model, "f_and_g") else self._f_and_product(t, y)
+        return torch.cat([f.expand(y.shape)[..., None], g[..., None] if self._diagonal else g], -1)
+
+    def _f_and_product(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = [self.model.f_and_g_prod(t, y, unit) for unit in self._units(t, y)]
+        return pairs[0] if self._diagonal else (pairs[0][0], torch.stack([product for _, product in pairs], -1))
+
+    @reads_only
+    def both(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        joined = self._flat(self._f_and_g, t, x)
+        return joined[..., 0], joined[..., 1] if self._diagonal else joined[..., 1:]
+
     @reads_only
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self._flat(self._f, t, x)
@@ -125,5 +139,5 @@ def from_torchsde(obj: Any, *, noise_size: int | None = None, additive: bool = F
         additive=arguments.flag("additive", additive) or noise == "additive",
         calculus=calculus,
     )
-    sde._one_time_a_call = True
+    sde._one_time_a_call, sde.fn = True, adapter.both if joint else None
     return sde

@@ -63,6 +63,9 @@ class MSTGLevels(ModelLevels[Reference]):
         self._forgetting = forgetting = self.frame.forgetting
         self._jumps = TextbookJumps(problem.d) if setup is None else StickJumps(problem.d, forgetting, self._running)
 
+    def for_problem(self, problem: Problem) -> "MSTGLevels":
+        return MSTGLevels(problem, self.traits, self.setup)
+
     def level(self, index: int) -> Level:
         branches = 1 << min(index, self._splits)
         calls = branches * (1 + max(0, index - self._splits))

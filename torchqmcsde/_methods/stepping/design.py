@@ -166,7 +166,7 @@ def make_finite(
     problem: Problem, traits: Traits, precision: float, agreed: Callable[[Callable[[], ExitTimes]], ExitTimes]
 ) -> None:
     """If `t1` is infinite, put in its place a time by which nearly all paths have left."""
-    if problem.endless is None:
+    if problem.endless is None or problem.unending is None:
         return
     with problem.dry_run():
         problem.endless = agreed(partial(exit_times, problem, traits, precision / 8, endless=True))
@@ -206,7 +206,7 @@ def refinable_setup(problem: Problem, traits: Traits, brief: Brief) -> GridSetup
     ]
     setup = replace(setup, rates=_stored_rates(problem, looks), sort_axes=_sort_axes(scout))
     setup = _with_rare_jumps(problem, setup, scout)
-    if problem.endless is not None:
+    if problem.endless is not None and problem.unending is not None:
         thinning = tuple(time / problem.endless.stages[-1][0] for time in problem.endless.thinning)
         setup = replace(setup, neglected=brief.precision / 4, thinning=thinning * bool(problem.unending.all()))
     if stiff or bridged or timeline.broken or problem.jumps:

@@ -28,10 +28,11 @@ class Dynamics:
         if factors is not None:
             self.mixing = problem.cast(factors) if self.mixing is None else self.mixing @ problem.cast(factors)
         self.constant: Linear | None = None
+        self.joint = problem.joint  # whether one call gives both coefficients
 
     def fix_noise(self, sigma: Linear) -> None:
         """Take the diffusion to be `sigma` everywhere."""
-        self.constant, self.additive, self.stratonovich = sigma, True, False
+        self.constant, self.additive, self.stratonovich, self.joint = sigma, True, False, False
         if self.mixing is not None:
             self.constant = Linear.from_matrices(sigma.matrices(self.problem.d) @ self.mixing, self.problem.axes)
             self.mixing = None
@@ -55,7 +56,16 @@ class Dynamics:
         return self.constant or self.problem.diffusion(t, y)
 
     def coefficients(self, t: Tensor, y: Tensor) -> tuple[Tensor, Linear]:
+        if self.joint:
+            return self.problem.coefficients(t, y)
         return self.drift(t, y), self.diffusion(t, y)
+
+    def before(self, step: Step, y: Tensor, late: bool = False) -> tuple[Tensor, Linear]:
+        """The coefficients at a step's start. A `late` diffusion is read halfway in time, where that gains an order."""
+        if self.joint and not (late and self.additive):
+            return self.coefficients(step.t, y)
+        sigma = self.constant or self.diffusion(step.t + step.dt / 2 if late else step.t, y)
+        return self.drift_before(step, y), sigma
 
     def diffusions(self, t: Tensor, states: list[Tensor]) -> list[Linear]:
         """The diffusion at several states, in one call."""
@@ -79,9 +89,9 @@ class Dynamics:
             return sigma.variances(self.problem.axes)
         return self.columns(sigma).square().sum(1)
 
-    def shaken(self, t: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+    def shaken(self, t: Tensor, y: Tensor, noise: Tensor, sigma: Linear | None = None) -> Tensor:
         """`y` plus the noise term. For a Stratonovich equation, sigma is averaged over the noise's own step."""
-        moved = self.diffusion(t, y).add_to(y, noise)
+        moved = (sigma or self.diffusion(t, y)).add_to(y, noise)
         return moved.lerp(self.diffusion(t, moved).add_to(y, noise), 0.5) if self.stratonovich else moved
 
     def without_drift(self) -> "Dynamics":
@@ -91,7 +101,7 @@ class Dynamics:
 class _Driftless(Dynamics):
     def __init__(self, whole: Dynamics) -> None:
         vars(self).update(copy.copy(vars(whole)))
-        self._whole, self._zero = whole, whole.problem.x0.new_zeros(())
+        self._whole, self._zero, self.joint = whole, whole.problem.x0.new_zeros(()), False
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         return self._zero
@@ -126,8 +136,8 @@ class Transformed(Dynamics):
         parts = self.coordinates.parts.split(x)
         return {kind: each.derivatives(parts[kind]) for kind, each in self.coordinates.curved.items()}
 
-    def _diffusion(self, t: Tensor, x: Tensor, derivatives: dict[type, tuple[Tensor, Tensor | float]]) -> Linear:
-        sigma, parts = self.problem.diffusion(t, x), self.coordinates.parts
+    def _diffusion(self, sigma: Linear, x: Tensor, derivatives: dict[type, tuple[Tensor, Tensor | float]]) -> Linear:
+        parts = self.coordinates.parts
         if not derivatives:
             return sigma
         tensor = sigma.tensor.expand_as(x) if sigma.diagonal else sigma.columns(self.problem.axes)
@@ -140,13 +150,17 @@ class Transformed(Dynamics):
         if self.constant is not None:
             return self.constant
         x = self.coordinates.inner_state(y)
-        return self._diffusion(t, x, self._derivatives(x))
+        return self._diffusion(self.problem.diffusion(t, x), x, self._derivatives(x))
 
     def _drift(self, t: Tensor, y: Tensor, with_noise: bool) -> tuple[Tensor, Linear | None]:
         x, parts = self.coordinates.inner_state(y), self.coordinates.parts
-        drift, derivatives = self.problem.drift(t, x), self._derivatives(x)
+        derivatives, sigma = self._derivatives(x), self.constant
         corrected = self._ito and bool(derivatives)
-        sigma = (self.constant or self._diffusion(t, x, derivatives)) if with_noise or corrected else None
+        if sigma is None and (with_noise or corrected):
+            drift, sigma = self.problem.coefficients(t, x)
+            sigma = self._diffusion(sigma, x, derivatives)
+        else:
+            drift = self.problem.drift(t, x)
         if not derivatives:
             return drift, sigma
         rows = parts.split(drift.expand_as(x))

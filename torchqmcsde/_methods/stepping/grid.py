@@ -40,7 +40,7 @@ class Timeline:
             breaks = torch.cat([*(each.double() for each in moments), *([] if breaks is None else [breaks])])
         if times is None and breaks is None:
             edges = [t0, t1] if t0.device == t1.device else [t0.to(problem.device), t1.to(problem.device)]
-            self.edges = torch.stack(torch.broadcast_tensors(*edges))
+            self.edges = torch.stack(edges if t0.shape == t1.shape else torch.broadcast_tensors(*edges))
             self.fractions: tuple[float, ...] = (1.0,)
             return
         t0, t1 = torch.broadcast_tensors(t0.cpu(), t1.cpu())

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -69,6 +69,8 @@ class GridLevels(ModelLevels[GridSetup]):
         return self.traits.step_bytes > 64 * self.problem.d * math.prod(self.batch) * self.dtype.itemsize
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
+        if len(draws) == 1 and not draws[0].sorter:
+            return [self.paths(draws[0].level).value(draws[0], self._checkpoint_contexts)]
         numbers = sum(draw.head[0].numel() * self.paths(draw.level).grid.size for draw in draws)
         small = 0 < numbers * self.hierarchy.scheme.channels <= _JOINED_NUMBERS and not (
             torch.is_grad_enabled() and self._graphed
@@ -77,7 +79,7 @@ class GridLevels(ModelLevels[GridSetup]):
             return Paths.values_together([(self.paths(draw.level), draw) for draw in draws])
         values = []
         for draw in draws:
-            sorted_paths = draw.sorter and self._sorted.get(self.grid_of(draw.level)[0])
+            sorted_paths = draw.sorter and self.sorted_level(draw.level) and self._sorted[self.grid_of(draw.level)[0]]
             values.append((sorted_paths or self.paths(draw.level)).value(draw, self._checkpoint_contexts))
         return values
 
@@ -86,7 +88,7 @@ class GridLevels(ModelLevels[GridSetup]):
 
     def _with_warnings(self, summary: Summary, grid: int) -> Summary:
         """For a value that relies on `grid`."""
-        everywhere, warning = partial(torch.ones_like, summary.tallies[0].sums[0], dtype=torch.bool), self.setup.warning
+        everywhere, warning = lambda: torch.ones_like(summary.tallies[0].sums[0], dtype=torch.bool), self.setup.warning
         if warning:
             summary.diagnostics.insert(0, Diagnostic(everywhere(), lambda: warning))
         if self.problem.check and (unstable := instability(self.hierarchy.walker(grid), self.setup.rates)):
@@ -108,6 +110,9 @@ class GridLevels(ModelLevels[GridSetup]):
     @property
     def searchable(self) -> bool:  # type: ignore[override]
         return not self.problem.jumps
+
+    def for_problem(self, problem: Problem) -> "GridLevels":
+        return type(self)(problem, *self._arguments[1:], self.setup)
 
     def with_setup(self, **changes: int) -> "GridLevels":
         return type(self)(*self._arguments, replace(self.setup, **changes))  # type: ignore[arg-type]

@@ -79,7 +79,7 @@ class Walker:
         if self.reflection is not None and normals is not None:
             y = self.reflection(step, before, y, normals[: self._walls])
         own = None if normals is None else normals[self._walls : self.bridged]
-        walk = self.observer.stepped(index, step, before, Walk(y, *walk[1:4], memory), own)
+        walk = self.observer.stepped(index, step, before, Walk(y, walk.cost, walk.weight, walk.seen, memory), own)
         return walk if self.jumps_after(index) else self._arrive(index + 1, walk)
 
     def jump(self, node: int, walk: Walk, normals: Tensor) -> Walk:

@@ -72,7 +72,7 @@ class RefinedGrids(GridLevels):
             [tally.jump for tally, each in zip(tallies, coupled, strict=True) if not each]
         ).amax(0)
         if self.problem.check and any(((tally.span == 0) & (jump > 0)).any() for tally in tallies[1:]):
-            differences = jump * ~self._exact
+            differences = jump * ~(self._exact if tallies[0].own is None else self._exact.all())
         return [
             unseen_error(tally, differences if each else jump) for tally, each in zip(tallies, coupled, strict=True)
         ]
@@ -105,7 +105,10 @@ class RefinedGrids(GridLevels):
         if len(corrections) > 1:
             before, final = map(means.measured, corrections[-2:])
             matters = final.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding
-            summary.diagnostics.append(Diagnostic((1.15 * final.least > before.most) & matters, lambda: _GROWING))
+            growing = (1.15 * final.least > before.most) & matters
+            if tallies[0].own is not None:  # among a network's weights, some corrections pass through 0 by chance
+                growing = growing & (4 * growing.sum() > (final.most > 0).sum())
+            summary.diagnostics.append(Diagnostic(growing, lambda: _GROWING))
         return self._with_warnings(summary, max(0, len(corrections) - 1))
 
     def _neglected(self, tallies: Sequence[Tally]) -> Tensor:
@@ -144,7 +147,7 @@ class RefinedGrids(GridLevels):
             missing = math.ceil(math.log2(_RARE_STEPS / self.hierarchy.steps(0)))
         else:
             finest = sum(tally.mean for level, tally in enumerate(tallies) if not level or self.grid_of(level)[1])
-            factor = (finest / tallies[0].mean).log2().abs().nan_to_num(0, 2).max().item()
+            factor = (finest / tallies[0].mean).flatten()[: tallies[0].own].log2().abs().nan_to_num(0, 2).max().item()
             if not (missing := min(2, math.floor(factor / 1.5))) or self.finest_grid <= 3 + missing:
                 return None
         return self.with_setup(doublings=self.setup.doublings + missing) if missing > 0 else self

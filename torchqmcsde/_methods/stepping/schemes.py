@@ -71,8 +71,8 @@ class Euler(Scheme):
 
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
-        moved = model.shaken(step.t, x, model.correlate(dw))
-        return torch.addcmul(moved, model.drift_before(step, x), step.dt)
+        drift, sigma = model.before(step, x)
+        return torch.addcmul(model.shaken(step.t, x, model.correlate(dw), sigma), drift, step.dt)
 
 
 class Heun(Scheme):
@@ -93,8 +93,9 @@ class Heun(Scheme):
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
         dw = model.correlate(dw)
-        moved = (model.constant or model.diffusion(step.t + step.dt / 2, x)).add_to(x, dw)
-        predicted = torch.addcmul(moved, self._capped(model.drift_before(step, x), x, step), step.dt)
+        drift, sigma = model.before(step, x, late=True)
+        moved = sigma.add_to(x, dw)
+        predicted = torch.addcmul(moved, self._capped(drift, x, step), step.dt)
         if model.stratonovich:
             moved = model.diffusion(step.t + step.dt / 2, predicted).add_to(x, dw)
         later = self._capped(model.drift(step.end, predicted), predicted, step)
@@ -154,8 +155,8 @@ class Adams(Scheme):
 
     def advance(self, step: Step, x: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         model = self.dynamics
-        slope = drift = model.drift_before(step, x)
-        length = step.dt.abs()
+        drift, sigma = model.before(step, x, late=True)
+        slope, length = drift, step.dt.abs()
         if memory and step.joined:
             # Over a far shorter step the change in the drift is mostly noise, so an older one is kept.
             earlier, age = memory
@@ -164,7 +165,7 @@ class Adams(Scheme):
             memory = earlier.where(brief, drift), length + age * brief
         else:
             memory = drift.clone(), length  # the drift may reuse its buffer
-        moved = model.shaken(step.t + step.dt / 2, x, model.correlate(dw))
+        moved = model.shaken(step.t + step.dt / 2, x, model.correlate(dw), sigma)
         return torch.addcmul(moved, slope, step.dt), memory
 
 
@@ -180,8 +181,8 @@ class Milstein(Scheme):
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
         dw = model.correlate(dw)
-        sigma = model.diffusion(step.t, x)
-        moved = torch.addcmul(sigma.add_to(x, dw), model.drift_before(step, x), step.dt)
+        drift, sigma = model.before(step, x)
+        moved = torch.addcmul(sigma.add_to(x, dw), drift, step.dt)
         if model.additive:
             return moved
         excess = dw.square() if model.stratonovich else dw.square() - step.dt.abs()

@@ -24,7 +24,8 @@ def instability(walker: Walker, rates: tuple[tuple[float, float, float], ...]) -
     grid, (t0, t1) = walker.grid, walker.problem.given_times
     if not (rates and grid.size):
         return ""
-    horizon = (t1 - t0 if t0.device == t1.device else walker.problem.horizon).abs().max().item()
+    span = t1 - t0 if t0.device == t1.device else walker.problem.horizon
+    horizon = abs((span.abs().max() if span.ndim else span).item())
     fastest, longest = max(math.hypot(re, im) for _, re, im in rates), max(length for length, _ in grid.lengths)
     stride = grid.size / len(walker.steps)
     if (fastest * horizon) ** 2 * longest * stride < 1:

@@ -25,16 +25,22 @@ def _after_events(problem: Problem, step: Step, x: Tensor, generator: np.random.
     return x
 
 
-def trial_states(problem: Problem, paths: int = 8, steps: int = 8) -> list[tuple[Tensor, Tensor]]:
-    """Times and states along Euler paths whose drift steps are capped, so that a stiff drift stays in range."""
+def trial_states(
+    problem: Problem, paths: int = 8, steps: int = 8, stresses: np.ndarray | None = None
+) -> list[tuple[Tensor, Tensor]]:
+    """Times and states along Euler paths whose drift steps are capped, so that a stiff drift stays in range.
+
+    Each path's noise is multiplied by its entry of `stresses`.
+    """
     generator, model = np.random.default_rng(0), Dynamics(problem, problem.d)
-    x, states = problem.start(normals(model, generator, problem.start_dimension, paths)), []
+    stress = 1.0 if stresses is None else problem.cast(torch.from_numpy(stresses)).view(-1, *(1,) * len(problem.batch))
+    x, states = problem.start(normals(model, generator, problem.start_dimension, paths) * stress), []
     for step in Grid(Timeline.between(problem, 0, 1, False), (steps,)).steps:
-        diffusion = problem.diffusion(step.t, x)
+        drift, diffusion = problem.coefficients(step.t, x)
         m = problem.d if diffusion.diagonal else diffusion.tensor.shape[1]
-        noise = diffusion.times(model.correlate(normals(model, generator, m, paths))) * step.dt.abs().sqrt()
+        noise = diffusion.times(model.correlate(normals(model, generator, m, paths) * stress)) * step.dt.abs().sqrt()
         reach = x.abs() + noise.abs() + 1
-        x = x + noise + torch.clamp(problem.drift(step.t, x) * step.dt, -reach, reach)
+        x = x + noise + torch.clamp(drift * step.dt, -reach, reach)
         x = _after_events(problem, step, x, generator)
         states.append((step.end, x))
     return states

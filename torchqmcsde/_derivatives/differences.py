@@ -1,0 +1,242 @@
+"""Derivatives by differences on common noise. They ask nothing of the paths, so they serve any payoff and order."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._methods.stepping.levels import GridLevels
+from .._model.calls import Evaluation
+from .._model.payoffs import FirstExit
+from .._model.probe import watched_values
+from .._model.problem import Problem
+from .._model.substitution import Substitution
+from .._quadrature.chunks import Share
+from .._quadrature.dependencies import comes_from, pushed_forward
+from .._quadrature.evaluator import Evaluator, Sampling
+from .._quadrature.integrand import Draw, Integrand, Weights
+from .._quadrature.pilot import PILOT_SEED
+from .._quadrature.recompute import silenced
+from .readout import Derivatives, evaluated
+
+MAX_DIRECTIONS = 256
+_CENTRED, _ONE_SIDED = (-3, -2, -1, 0, 1, 2, 3), (0, 1, 2, 3, 4, 5, 6)
+_PATHS = 256
+_EFFECT = 0.45  # of their spread, that one step moves the states or the payoff by
+_BLIND_STEP = 0.01  # for an entry whose own size shows nothing
+_MOST_HALVINGS = 4  # to keep a centred stencil inside the domain
+
+
+@cache
+def stencil(offsets: tuple[int, ...], order: int) -> np.ndarray:
+    """Weights `(2, 7)`: for the derivative, and for its change from the five nearest points to all seven."""
+    weights = np.zeros((2, len(offsets)))
+    for row, used in enumerate((np.arange(7), np.argsort(np.abs(offsets), kind="stable")[:5])):
+        powers = np.vander(np.array(offsets, float)[used], increasing=True).T
+        weights[row, used] = np.linalg.solve(powers, math.factorial(order) * np.eye(len(used))[order])
+    return np.stack([weights[0], weights[0] - weights[1]])
+
+
+class _Moved:
+    """`source` moved by `step`, and to second order all that was computed from it."""
+
+    def __init__(self, source: Tensor, step: Tensor) -> None:
+        self._source, self._step = source, step
+        self._known = {id(source): (source, source.detach() + step)}
+
+    def __call__(self, tensor: Tensor) -> Tensor:
+        if id(tensor) not in self._known:
+            if tensor.grad_fn is None or not comes_from([tensor], self._source):
+                return tensor
+            with torch.enable_grad(), silenced([self._source]):
+                ((slope,),) = pushed_forward([tensor], [self._source], [[self._step]])
+                ((bend,),) = pushed_forward([slope], [self._source], [[self._step]])
+            self._known[id(tensor)] = tensor, (tensor + slope + bend / 2).detach()
+        return self._known[id(tensor)][1]
+
+
+class _Variant:
+    """The problem with one tensor moved. Use it while it is `active`."""
+
+    def __init__(self, problem: Problem, source: Tensor, step: Tensor) -> None:
+        self._substitution = Substitution(_Moved(source, step))
+        with self._substitution.active():
+            self.problem = problem.again()
+        self._throughout = problem.reads_inputs_later
+
+    def active(self) -> AbstractContextManager[None]:
+        """A substitution doubles the cost of a small operation, so the library's own are spared if they can be."""
+        return self._substitution.active() if self._throughout else self.problem.call.intercepted(self._around)
+
+    def _around(self, name: str, evaluate: Evaluation, x: Tensor) -> Tensor:
+        with self._substitution:
+            result = evaluate()
+        return self._substitution.replace(result)
+
+
+@dataclass
+class _Direction:
+    """One entry of `source`. If each batch item reads only its own row of it, one entry of every row."""
+
+    source: Tensor
+    rows: int
+    entry: int
+    steps: Tensor  # (rows,), in float64
+    offsets: tuple[int, ...] = _CENTRED
+    variants: dict[int, _Variant] = field(default_factory=dict)
+
+    def move(self, steps: Tensor) -> Tensor:
+        move = self.source.new_zeros(self.rows, self.source.numel() // self.rows)
+        move[:, self.entry] = steps.to(move)
+        return move.view(self.source.shape)
+
+
+class _Trial:
+    """A few paths on the coarsest grid, which show how far a move reaches."""
+
+    def __init__(self, levels: GridLevels) -> None:
+        self._levels, self._items = levels, math.prod(levels.batch)
+        evaluator = Evaluator(levels, [Share(0, _PATHS, 0)], Sampling(PILOT_SEED, 1))
+        self._draws = [evaluator.draw(part)[0] for (part,) in evaluator.chunks()]
+        self._plain, self._inside = self._run(levels.problem), self._starts_inside(levels.problem)
+        centre = self._plain.nanmean(0)
+        spread = (self._plain - centre).abs().nanmean(0)
+        self._spread = spread.where(spread > 1e-6 * centre.abs(), centre.abs())
+
+    @staticmethod
+    def _starts_inside(problem: Problem) -> Tensor:
+        start = problem.x0.expand(-1, 1, *problem.batch)
+        return (
+            watched_values(problem, problem.t0, start) > 0 if isinstance(problem.payoff, FirstExit) else start != start
+        )
+
+    def _run(self, problem: Problem) -> Tensor:
+        """The final state and the payoff, `(paths, items, d + outputs)`."""
+        levels, rows = self._levels.for_problem(problem), []
+        walker = levels.hierarchy.walker(0)
+        for draw in self._draws:
+            (walk,) = levels.walks(draw)
+            parts = walker.scheme.dynamics.state(walk.y).movedim(0, -1), walker.value(walk)
+            rows.append(torch.cat([part.reshape(len(part), self._items, -1) for part in parts], -1))
+        return torch.cat(rows).double()
+
+    def effects(self, source: Tensor, move: Tensor) -> Tensor | None:
+        """For each item. None if the move leaves the problem's domain, or takes the start across a wall."""
+        try:
+            variant = _Variant(self._levels.problem, source, move)
+            with variant.active():
+                moved, inside = self._run(variant.problem), self._starts_inside(variant.problem)
+        except (ValueError, RuntimeError):
+            return None
+        if (moved.isfinite() < self._plain.isfinite()).any() or not torch.equal(inside, self._inside):
+            return None
+        return ((moved - self._plain).abs().nanmean(0) / self._spread).nan_to_num(0, 0).amax(-1)
+
+    def rows_apart(self, source: Tensor) -> bool:
+        """Whether each batch item reads only its own row."""
+        if self._items == 1 or source.shape[: len(self._levels.batch)] != self._levels.batch:
+            return False
+        index = torch.arange(self._items, device=source.device)
+        move = 0.02 * (source.detach().abs() + 0.01).reshape(self._items, -1)
+        for moved in ((index >> bit) & 1 == side for bit in range((self._items - 1).bit_length()) for side in (0, 1)):
+            tries = (self.effects(source, (sign * move * moved[:, None]).view(source.shape)) for sign in (1, -1))
+            if (effects := next((each for each in tries if each is not None), None)) is None or (
+                effects[~moved.to(effects.device)] > 1e-6
+            ).any():
+                return False
+        return True
+
+    def _wanted_steps(self, direction: _Direction) -> Tensor:
+        sizes = direction.source.detach().reshape(direction.rows, -1)[:, direction.entry].abs().to(direction.steps)
+        steps, side = (sizes / 16).where(sizes > 0, _BLIND_STEP), 1
+        for _ in range(12):
+            if (effects := self.effects(direction.source, direction.move(side * steps))) is None:
+                steps, side = steps / (4 if side < 0 else 1), -side
+                continue
+            effects = (effects if direction.rows > 1 else effects.max()).to(steps)
+            factors = (_EFFECT / effects).clamp(1 / 16, 16).where(effects > 0, (_BLIND_STEP / steps).clamp(min=1))
+            steps = steps * factors
+            if (factors.log().abs() < 0.5).all():
+                break
+        # An entry such as a volatility acts through its logarithm, and so asks for steps well under its own size.
+        return steps.minimum((sizes / 4).maximum(steps / 2))
+
+    def fit(self, direction: _Direction) -> None:
+        wanted = self._wanted_steps(direction)
+        fits: Callable[[Tensor], bool] = lambda steps: self.effects(direction.source, direction.move(steps)) is not None
+        for halvings in range(24):
+            steps = direction.steps = wanted / 2**halvings
+            if fits(3 * steps) and fits(-3 * steps):
+                return
+            for side in (1, -1) if halvings >= _MOST_HALVINGS else ():
+                if fits(6 * side * 4 * steps):
+                    direction.steps, direction.offsets = side * 4 * steps, _ONE_SIDED
+                    return
+        raise ValueError(
+            f"wrt holds a tensor of shape {tuple(direction.source.shape)} that cannot move either way without leaving "
+            "the problem's domain; expected room on one side. Differentiate in the number that it is built from."
+        )
+
+
+class Differences(Derivatives):
+    """Seven points for each entry. `caution` times the change from five stands for the error."""
+
+    name, has_width = "differences", True
+
+    def __init__(self, levels: GridLevels, wrt: Sequence[Tensor], order: int, caution: float) -> None:
+        super().__init__(levels.problem, levels.traits, wrt)
+        self._order, self._caution, trial = order, caution, _Trial(levels)
+        rows = [math.prod(levels.batch) if trial.rows_apart(each) else 1 for each in wrt]
+        if (count := sum(each.numel() // n for each, n in zip(wrt, rows, strict=True))) > MAX_DIRECTIONS:
+            raise ValueError(
+                f"wrt has {count:,} entries, and this derivative takes six more runs for each; expected at most "
+                f"{MAX_DIRECTIONS}. Pass fewer. For order=1, any number works if the functions stay in torch and jump "
+                "only by comparisons, sign, floor or argmax, outside the diffusion."
+            )
+        self.cost, ones = 1.0 + 6 * count, lambda n: torch.ones(n, dtype=torch.float64, device=levels.device)
+        self._directions = [
+            [_Direction(each, n, entry, ones(n)) for entry in range(each.numel() // n)]
+            for each, n in zip(wrt, rows, strict=True)
+        ]
+        for direction in sum(self._directions, []):
+            trial.fit(direction)
+
+    def narrow(self, factors: Tensor) -> None:
+        self._twins = {}
+        for directions, part in zip(self._directions, factors.split([each.numel() for each in self.wrt]), strict=True):
+            for direction, column in zip(directions, part.view(-1, len(directions)).T, strict=True):
+                direction.steps, direction.variants = direction.steps * column, {}
+
+    def _difference(self, direction: _Direction, plain: Tensor, run: Callable[[Problem], Tensor]) -> Tensor:
+        """`(2, paths, rows)`."""
+        weights = stencil(direction.offsets, self._order) * [[1], [self._caution]]
+        total = plain.new_zeros(2, len(plain), direction.rows, dtype=torch.float64)
+        for offset, column in zip(direction.offsets, torch.from_numpy(weights).to(total).T, strict=True):
+            if offset and offset not in direction.variants:
+                direction.variants[offset] = _Variant(
+                    self.problem, direction.source, direction.move(offset * direction.steps)
+                )
+            if offset:
+                with direction.variants[offset].active():
+                    moved = run(direction.variants[offset].problem)
+                total += column[:, None, None] * (moved - plain).view(len(plain), direction.rows, -1).sum(-1)
+        return total / direction.steps**self._order
+
+    def __call__(self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[list[Tensor]]:
+        run: Callable[[Any], Tensor] = lambda problem: torch.cat(
+            evaluated(self.twin(integrand, problem), draws, weights)
+        )
+        with self.problem.eagerly():
+            plain = run(self.problem)
+        parts = [
+            torch.stack([self._difference(each, plain, run) for each in directions], -1).flatten(2)
+            for directions in self._directions
+        ]
+        numbers = torch.cat([plain.flatten(1).double(), *torch.cat(parts, 2)], 1)
+        return [[part] for part in numbers.split([draw.head.shape[1] for draw in draws])]

@@ -1,0 +1,57 @@
+"""What every way to differentiate shares."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._methods.model_levels import ModelLevels
+from .._model.linear import with_outputs
+from .._model.probe import Traits
+from .._model.problem import Problem
+from .._quadrature.integrand import Draw, Integrand, Readout, Weights
+
+
+class Derivatives(Readout):
+    """Its numbers are the payoff, then the derivative for each entry of `wrt`.
+
+    If it has a width, as a difference or a kernel does, each entry's error from that width comes last.
+    """
+
+    name: str
+    cost: float  # of a path, in plain paths
+    has_width = False
+
+    def __init__(self, problem: Problem, traits: Traits, wrt: Sequence[Tensor]) -> None:
+        self.problem, self.wrt = problem, wrt
+        own, entries = math.prod((*problem.batch, *traits.outputs)), sum(each.numel() for each in wrt)
+        self.size = own + entries * (1 + self.has_width)
+        self.payoff, self.entries, self.errors = slice(own), slice(own, own + entries), slice(own + entries, None)
+        self._twins: dict[tuple[object, object], ModelLevels[Any]] = {}
+
+    def twin(self, integrand: Integrand, problem: Problem) -> ModelLevels[Any]:
+        """The integrand's levels for that problem, with whatever they cache made in the present grad mode."""
+        levels = cast(ModelLevels[Any], integrand)
+        if (key := (levels.setup, problem)) not in self._twins:
+            self._twins[key] = levels.for_problem(problem)
+        return self._twins[key]
+
+    def narrow(self, factors: Tensor) -> None:
+        """Multiply each entry's width."""
+        raise NotImplementedError
+
+
+def evaluated(levels: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[Tensor]:
+    """`(paths, items, outputs)` for each draw, which stays as it was."""
+    found = levels([draw._replace(sorter=draw.sorter and draw.sorter.fresh()) for draw in draws])
+    own = [
+        values if w.own is None else values * with_outputs(w.own, len(levels.outputs))
+        for values, w in zip(found, weights, strict=True)
+    ]
+    return [values.reshape(len(values), math.prod(levels.batch), -1) for values in own]
+
+
+def flat(tensors: Sequence[Tensor], like: Tensor) -> Tensor:
+    return torch.cat([each.detach().reshape(-1).to(like) for each in tensors])

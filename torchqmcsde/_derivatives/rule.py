@@ -1,0 +1,76 @@
+"""The stopping rule for derivatives."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._quadrature.estimate import t_quantile
+from .._quadrature.pilot import Pilot
+from .._quadrature.plan import Plan
+from .._quadrature.series import Series
+from .._quadrature.stopping import Effort, Review
+from .._quadrature.summary import Summary
+from .._quadrature.tally import Tally
+from .._quadrature.tolerance import Tolerance
+from .readout import Derivatives
+
+DEFAULT_RTOL = 0.01
+FEW_ENTRIES = 16  # of a tensor. With more, some are near 0 by chance, and no relative tolerance could be met.
+_WIDTH_SHARE = 0.5  # of the tolerance: the most that a width's error may take
+
+
+@dataclass
+class DerivativeTolerance(Tolerance):
+    """`atol` has one number for each entry. The payoff rides along, with no tolerance."""
+
+    @property
+    def readout(self) -> Derivatives:
+        return cast(Derivatives, self.sampling.readout)
+
+    def allowed(self, summary: Summary) -> Tensor:
+        """For each entry."""
+        readout = self.readout
+        sizes = summary.value[readout.entries].abs()
+        if self.atol is not None:
+            return self.atol + (self.rtol or 0.0) * sizes
+        parts = sizes.split([each.numel() for each in readout.wrt])
+        shares = [1.0 if len(part) > FEW_ENTRIES else 0.1 * (self.rtol is None) for part in parts]
+        sizes = torch.cat(
+            [part.maximum(share * part.square().mean().sqrt()) for part, share in zip(parts, shares, strict=True)]
+        )
+        if self.rtol is None and not readout.averaged:  # a mean near 0 is judged against the paths' spread
+            sizes = sizes.maximum(0.01 * summary.tallies[0].spread[readout.entries])
+        return (self.rtol or DEFAULT_RTOL) * sizes
+
+    def width_error(self, summary: Summary) -> Tensor:
+        errors = summary.value[self.readout.errors].abs()
+        return errors if self.readout.has_width else torch.zeros_like(summary.value[self.readout.entries])
+
+    def tolerance(self, summary: Summary) -> Tensor:
+        tolerance, allowed = torch.full_like(summary.value, math.inf), self.allowed(summary)
+        tolerance[self.readout.entries] = allowed - self.width_error(summary).minimum(_WIDTH_SHARE * allowed)
+        if self.readout.has_width:  # one that seems too large must be measured well enough to say
+            limits = _WIDTH_SHARE * allowed
+            tolerance[self.readout.errors] = limits.where(self.width_error(summary) > limits, math.inf)
+        return tolerance
+
+    def narrowing(self, summary: Summary, sure: bool) -> Tensor | None:
+        """Factors for the widths, if some error takes more than its share: beyond doubt, if `sure`."""
+        errors, readout = self.width_error(summary), self.readout
+        if not readout.has_width:
+            return None
+        doubt = t_quantile(1 - 0.01 / len(errors), summary.replicates) * summary.stderr
+        limits = _WIDTH_SHARE * (self.allowed(summary) + sure * (self.rtol or DEFAULT_RTOL) * doubt[readout.entries])
+        wide = errors - sure * doubt[readout.errors] > limits + 2 * summary.rounding[readout.errors]
+        return (limits / errors / 3).pow(0.25).clamp(min=0.25).where(wide, 1) if wide.any() else None
+
+    def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
+        return rare[self.readout.payoff]
+
+    def review(self, series: Series[Any], plan: Plan[Any], tallies: Sequence[Tally], effort: Effort) -> Review:
+        review = super().review(series, plan, tallies, effort)
+        return review if self.narrowing(review.summary, sure=True) is None else Review(review.summary)

@@ -1,0 +1,85 @@
+"""Watches a user's function for operations that are constant in pieces, whose steps autograd cannot see."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+Margin = Callable[[Sequence[Any], dict[str, Any]], Tensor]
+
+
+def _above_other(args: Sequence[Any], named: dict[str, Any]) -> Tensor:
+    return args[0] - (args[1] if args[1:] else named["other"])
+
+
+def _above_runner_up(args: Sequence[Any], named: dict[str, Any], sign: int) -> Tensor:
+    axis = args[1] if args[1:] else named.get("dim", -1)
+    values, places = (sign * args[0]).topk(2, axis)
+    lead = sign * -values.diff(dim=axis)
+    return torch.full_like(args[0], torch.inf).scatter(axis, places.narrow(axis, 0, 1), lead)
+
+
+def _named(names: str, margin: Margin | None) -> dict[str, Margin | None]:
+    return dict.fromkeys(names.split(), margin)
+
+
+# By name: how far the first operand is past the nearest step, where that is known.
+_MARGINS = (
+    _named("gt ge lt le greater greater_equal less less_equal", _above_other)
+    | _named("sign sgn signbit heaviside", lambda args, _: args[0])
+    | _named("floor ceil trunc fix long int", lambda args, _: args[0] - args[0].detach().round())
+    | _named("round", lambda args, _: args[0] - args[0].detach().floor() - 0.5)
+    | _named("argmax", lambda args, named: _above_runner_up(args, named, 1))
+    | _named("argmin", lambda args, named: _above_runner_up(args, named, -1))
+    | _named("eq ne isclose bool copysign bucketize searchsorted argsort histc floordiv floor_divide", None)
+    | _named("frac remainder fmod mod angle atan2 arctan2 threshold hardshrink", None)
+)
+_HOST_READS = ("numpy", "array", "tolist", "item")
+
+
+def _has_steps(name: str, result: Any) -> bool:
+    """Besides those by name: a cast to integers, and the indices that come with a maximum or a sort."""
+    cast = (
+        name in ("to", "type")
+        and isinstance(result, Tensor)
+        and not (result.is_floating_point() or result.is_complex())
+    )
+    return name in _MARGINS or cast or (isinstance(result, tuple) and hasattr(result, "indices"))
+
+
+class BranchWatch(TorchFunctionMode):
+    """Keeps the differentiable operands of such operations.
+
+    With `measure`, it keeps their margins too. With `flips`, one mask for each margin, it takes those entries to the
+    other side of their step.
+    """
+
+    def __init__(self, measure: bool = False, flips: Sequence[Tensor | None] = ()) -> None:
+        super().__init__()
+        self.operands: list[Tensor] = []
+        self.margins: list[Tensor] = []
+        self.branched = self.unmeasured = self.detached = self.left_torch = False
+        self._measure, self._flips = measure, iter(flips) if flips else None
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        floats = [
+            each for each in (*args[:2], *kwargs.values()) if isinstance(each, Tensor) and each.is_floating_point()
+        ]
+        moving = [each for each in floats if each.requires_grad]
+        if name == "__float__" or name.strip("_") in _HOST_READS:
+            self.left_torch |= self.detached or bool(moving)
+            self.operands += moving
+        self.detached |= name == "detach" and bool(moving)
+        margin = _MARGINS.get(name := name.strip("_"))
+        if margin is not None and floats and self._measure:
+            self.margins.append(margin(args, kwargs))
+            if self._flips is not None and (flip := next(self._flips, None)) is not None:
+                args = (args[0] - 2 * self.margins[-1].where(flip, 0), *args[1:])
+        result = function(*args, **kwargs)
+        if floats and (moving or self.detached) and _has_steps(name, result):
+            self.branched, self.operands = True, self.operands + moving
+            self.unmeasured |= not moving or (margin is None and not isinstance(result, tuple))
+        return result
