@@ -68,6 +68,14 @@ def finds_the_same_rare_event(group):
     assert float(run(group)) == pytest.approx(float(run(None)), rel=1e-9)
 
 
+def differentiates_alike(group):
+    x0, digital = X0.clone().requires_grad_(), lambda x: x[..., 0] > 0.4
+    for payoff, wrt in ((digital, lambda sde: x0), (square, lambda sde: sde.drift.layer.weight)):
+        sde = tq.SDE(Drift(), 0.5)
+        pair = [tq.gradient(sde, payoff, x0, 1.0, wrt(sde), atol=0.02, seed=0, group=each) for each in (group, None)]
+        assert torch.allclose(pair[0].value, pair[1].value, atol=1e-9)
+
+
 def shares_the_paths(group):
     counts = []
     for each in (group, None):
@@ -138,7 +146,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{sys.argv[1]}", timedelta(seconds=60), 2, int(sys.argv[2]))
     checks = equals_one_process, shares_the_paths, agrees_on_seed_plan_and_stopping, works_under_ddp
-    for check in (*checks, sorts_alike, finds_the_same_rare_event, an_error_reaches_every_rank):
+    for check in (*checks, sorts_alike, differentiates_alike, finds_the_same_rare_event, an_error_reaches_every_rank):
         check(dist.group.WORLD)
         print(check.__name__, flush=True)
     dist.destroy_process_group()

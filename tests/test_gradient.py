@@ -13,7 +13,7 @@ from torch.distributions import Normal
 from torch.special import ndtr
 
 import torchqmcsde as tq
-from tests.helpers import f64, first, square
+from tests.helpers import assert_right, f64, first, square
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -398,3 +398,48 @@ def test_backward_warns_only_for_what_moves_the_step():
 def test_transforms_warn_too(transform):
     with pytest.warns(tq.ConvergenceWarning, match="tq.gradient"):
         transform(lambda spot: ESTIMATORS["small"](gbm(), BARRIER, spot))(f64([115.0]))
+
+
+class Counted(torch.nn.Module):
+    """It counts the rows that it is given."""
+
+    noise_type, sde_type = "diagonal", "ito"
+
+    def __init__(self):
+        super().__init__()
+        self.rate, self.calls, self.rows = torch.nn.Parameter(f64(0.1)), 0, 0
+
+    def forward(self, t, x):
+        self.calls, self.rows = self.calls + 1, self.rows + len(x)
+        return self.rate * x, 0.3 * x
+
+    f_and_g = forward
+
+
+@pytest.mark.parametrize("wrap", [tq.SDE.joint, tq.interop.from_torchsde])
+def test_a_joint_function_runs_once_a_step(wrap):
+    net = Counted()
+    estimator = tq.EulerMaruyama(wrap(net), lambda x: x[..., 0] ** 2, steps=8, samples=64).tune(f64([1.0]), 1.0)
+    net.calls = 0
+    estimate = estimator(f64([1.0]), 1.0, seed=0)
+    assert net.calls == 8 and any(each is net.rate for each in estimator.parameters())
+    factor = (1 + 0.1 / 8) ** 2 + 0.09 / 8
+    assert_right(estimate, factor**8, within=0.04)
+    assert torch.autograd.grad(estimate.value, net.rate)[0].item() == pytest.approx(2.025 * factor**7, rel=0.03)
+
+
+def test_a_joint_function_serves_every_method_and_must_give_a_pair():
+    estimate = tq.expectation(tq.SDE.joint(Counted()), lambda x: x[..., 0] ** 2, f64([1.0]), 1.0, seed=0)
+    assert_right(estimate, math.exp(0.29), within=5e-3)
+    with pytest.raises(TypeError, match="the pair"):
+        tq.expectation(tq.SDE.joint(lambda t, x: x), lambda x: x[..., 0], f64([1.0]), 1.0)
+
+
+def test_a_small_call_has_a_small_pilot():
+    net, rows = Counted(), []
+    estimator = tq.EulerMaruyama(tq.SDE.joint(net), lambda x: x.square().sum(-1), steps=16, samples=256, replicates=1)
+    for _ in range(2):
+        net.rows = 0
+        estimator(f64([1.0, 2.0]), 1.0)
+        rows.append(net.rows)
+    assert rows[0] <= 4 * rows[1]

@@ -70,7 +70,8 @@ def test_modules_and_parameters_are_registered(module):
     assert estimator.double()([1.0], 1.0).value.dtype == torch.float64
 
 
-def test_autograd_sees_nothing_in_a_digital(method):
+def test_backward_through_a_digital_warns(method):
     x0 = f64([0.0], requires_grad=True)
     value = method(tq.SDE(lambda t, x: 0, 1.0), lambda x: (first(x) > 0).double())(x0, 1.0, seed=0).value
-    assert not value.requires_grad or torch.autograd.grad(value, x0)[0] == 0
+    with pytest.warns(tq.ConvergenceWarning, match="tq.gradient"):
+        value.backward()

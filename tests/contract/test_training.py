@@ -59,6 +59,7 @@ def test_gradient_hooks_fire_once(module):
         return [raw.grad.item(), kappa.grad.item()]
 
     assert gradients(100) == pytest.approx(gradients(WHOLE))
+    assert abs(gradients(WHOLE)[1]) < 1  # the pilot has added nothing
 
 
 def test_a_second_derivative_matches_the_closed_form(method):
@@ -98,6 +99,7 @@ def test_a_closure_that_changed_before_backward_is_an_error(method):
         value.backward()
 
 
+@pytest.mark.filterwarnings("ignore:The payoff jumps")
 def test_a_parameter_used_on_few_paths_is_never_dropped_silently(module):
     class Rare(nn.Module):
         def __init__(self):

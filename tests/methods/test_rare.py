@@ -9,6 +9,7 @@ from everyday_variants import tails
 
 import torchqmcsde as tq
 from tests.helpers import assert_right, f64, normal_cdf, ou
+from torchqmcsde._quadrature import pilot
 
 FREE = tq.SDE(lambda t, x: 0 * x, 1.0)
 ROWS = [row for row in diffusions() if "tail" in row.name or row.name in ("far put", "volatile call")] + tails()
@@ -54,3 +55,11 @@ def test_the_estimators_store_the_mixture_and_differentiate_through_it(kind):
     deviation = 0.25 * 0.5**0.5
     delta = -normal_cdf(-math.log(100 / 45) / deviation - deviation / 2)
     assert torch.autograd.grad(estimate.value, x0)[0].item() == pytest.approx(delta, rel=0.05)
+
+
+@pytest.mark.parametrize("luck", range(1, 7))
+def test_no_luck_in_the_pilot_loses_an_event_on_the_finer_grids(luck, monkeypatch):
+    """A strongly reverting path gets there in its last moments, which one exact step does not show."""
+    monkeypatch.setattr(pilot, "PILOT_SEED", (0, luck, 1))
+    estimate = tq.expectation(ou(2.0, 1.0), lambda x: x[..., 0].abs() > 2.4, f64([0]), 3.0, rtol=0.05, seed=0)
+    assert_right(estimate, 2 * normal_cdf(-4.8), within=3e-7)

@@ -67,8 +67,8 @@ def test_each_batch_item_is_sorted_on_its_own(common_noise):
 
 
 def test_a_chunk_smaller_than_a_replicate_changes_only_rounding():
-    seen, whole = [], crossing(samples=1024, replicates=2).tune(f64([-1.0]), 3.0)
-    cut = crossing(payoff=lambda x: seen.append(len(x)) or first(x), samples=1024, replicates=2, chunk_size=300)
+    seen, whole = [], crossing(samples=1024, replicates=4).tune(f64([-1.0]), 3.0)
+    cut = crossing(payoff=lambda x: seen.append(len(x)) or first(x), samples=1024, replicates=4, chunk_size=300)
     cut.load_state_dict(whole.state_dict())
     assert float(cut(f64([-1.0]), 3.0, seed=0)) == pytest.approx(float(whole(f64([-1.0]), 3.0, seed=0)), abs=1e-12)
     assert is_sorted(cut) and max(seen) <= 300

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from torch.quasirandom import SobolEngine
 
-from torchqmcsde._points import KINDS, MAX_POINTS, Block, Layout
+from torchqmcsde._points import KINDS, MAX_POINTS, Block, Layout, sobol
 from torchqmcsde._points.normal import to_normal
 from torchqmcsde._points.sobol import SobolPoints, engine_directions, rescramble
 
@@ -23,15 +23,13 @@ def digits(points, block, dimension):
 
 
 @pytest.mark.parametrize("start", [0, 1, 1000, 70_001])
-def test_expansion_by_index_matches_the_engine_bit_for_bit(start):
+def test_expansion_by_index_matches_the_engine_bit_for_bit(start, monkeypatch):
     engine = SobolEngine(70, scramble=True, seed=5)
-
-    class EnginePoints(SobolPoints):
-        def _randomize(self, bits):
-            shift = (engine.shift.numpy().astype(np.uint32) << 2).view(np.int32)
-            return engine_directions(engine)[:, None, :bits].copy(), shift.reshape(1, -1, 1, 1)
-
-    points = EnginePoints(Layout((0,), 1, 1, 70, start + 600, CPU))
+    shift = torch.from_numpy((engine.shift.numpy().astype(np.uint32) << 2).view(np.int32))
+    monkeypatch.setattr(sobol, "rescramble", lambda old, _: engine_directions(engine)[:, None, : old.shape[1]].copy())
+    monkeypatch.setattr(sobol, "_shifts", lambda *_: shift.view(-1, 1, 1))
+    monkeypatch.setattr(sobol, "_kept_tables", sobol._tables)
+    points = SobolPoints(Layout((0,), 1, 1, 70, start + 600, CPU))
     ours = digits(points, Block(0, range(1), start, 600), 70)[:, 0, :, 0].T
     theirs = (engine.draw(start + 600, dtype=torch.float64) * 2**30).long()[start:]
     skip = int(start == 0)  # the engine rounds its first point to float32

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, partial, wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import torch
@@ -146,9 +146,13 @@ def _bridged(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     return bridged if value is result else replace(result, value=bridged)
 
 
-@cache
+_UNTRACED: list[Callable[..., Any]] = []  # the compiler would warn the user of a `functools.cache`
+
+
 def _untraced() -> Callable[..., Any]:
-    return torch.compiler.disable(lambda function, *args, **kwargs: function(*args, **kwargs))
+    if not _UNTRACED:
+        _UNTRACED.append(torch.compiler.disable(lambda function, *args, **kwargs: function(*args, **kwargs)))
+    return _UNTRACED[0]
 
 
 def one_operation(function: F) -> F:

@@ -58,6 +58,14 @@ def comes_from(outputs: Sequence[Tensor], source: Tensor) -> bool:
     return any(each is source for each in outputs) or (edge.node, edge.output_nr) in _edges_behind(outputs)
 
 
+def with_inputs(run: Callable[[], Sequence[Tensor]]) -> tuple[Sequence[Tensor], list[Tensor]]:
+    """The outputs of one run, and the differentiable tensors that it read, with any leaves that it made."""
+    with _Recorder() as recorder:
+        outputs = run()
+    computed = list(recorder.outside.values())
+    return outputs, computed + list(leaves_behind(outputs, computed).values())
+
+
 def find_dependencies(run: Callable[[], Sequence[Tensor]]) -> list[Tensor]:
     """The differentiable tensors, made before `run`, that it reads: parameters, inputs and what closures hold.
 

@@ -73,7 +73,7 @@ class ChunkedSum:
                     gradients: Terms = [None] * len(self.inputs)
                     if isinstance(total, Tensor) and total.requires_grad:
                         strays = _check_reach(total, inputs, strays)
-                        with _held_fixed(inputs):
+                        with held_fixed(inputs):
                             gradients = torch.autograd.grad(
                                 total, self.inputs, retain_graph=True, create_graph=differentiable, allow_unused=True
                             )
@@ -108,7 +108,7 @@ def _without(slots: set[int], gradients: Terms) -> Terms:
 
 
 @contextmanager
-def _held_fixed(tensors: Sequence[Tensor]) -> Iterator[None]:
+def held_fixed(tensors: Sequence[Tensor]) -> Iterator[None]:
     """Stop gradients at computed tensors. If one comes from another input, autograd would count it twice."""
     slots: dict[Any, set[int]] = {}
     with silenced(tensors), ExitStack() as stack:

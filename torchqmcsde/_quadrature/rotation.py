@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,10 @@ from torch import Tensor
 
 from .._points import host_generator
 from .chunks import Share
-from .dependencies import leaves_behind
+from .dependencies import with_inputs
 from .evaluator import Evaluator, Sampling
 from .integrand import Integrand
-from .recompute import silenced
+from .recompute import held_fixed
 from .warp import reflectors_onto
 
 _DIRECTIONS = 16
@@ -32,10 +33,10 @@ def _signs(generator: np.random.Generator, like: Tensor) -> Tensor:
     return torch.from_numpy(generator.integers(2, size=like.shape, dtype=np.int8) * 2 - 1).to(like)
 
 
-def _mixed_slopes(values: Tensor, head: Tensor, generator: np.random.Generator) -> list[Tensor]:
+def _mixed_slopes(values: Tensor, head: Tensor, read: list[Tensor], generator: np.random.Generator) -> list[Tensor]:
     """The slopes in `head` of random projections of the parameters' gradient."""
-    leaves = [leaf for leaf in leaves_behind([values]).values() if leaf is not head and not leaf.is_complex()]
-    with suppress(RuntimeError), silenced(leaves):  # not every operation has a second derivative
+    leaves = [leaf for leaf in read if leaf is not head and not leaf.is_complex()]
+    with suppress(RuntimeError), held_fixed(leaves):  # not every operation has a second derivative
         gradients = (
             torch.autograd.grad(values.sum(), leaves, create_graph=True, materialize_grads=True) if leaves else ()
         )
@@ -55,7 +56,7 @@ def _slopes(
     for (part,) in evaluator.chunks(graphed=True):
         draw, _ = evaluator.draw(part)
         head = draw.head.requires_grad_()
-        (values,) = integrand([draw])
+        (values,), read = with_inputs(partial(integrand, [draw])) if training else (integrand([draw]), [])
         if not values.requires_grad:
             return None
         values = values / scale
@@ -63,7 +64,7 @@ def _slopes(
         (slope,) = torch.autograd.grad((values * signs).sum(), head, retain_graph=training, allow_unused=True)
         if slope is None:
             return None
-        mixed = _mixed_slopes(values, head, host_generator(sampling.seed, 6)) if training else []
+        mixed = _mixed_slopes(values, head, read, host_generator(sampling.seed, 6)) if training else []
         heads.append(head.detach().flatten(1).T)
         slopes.append(torch.stack([slope, *mixed]).flatten(2).mT)
     kinds = min(map(len, slopes))

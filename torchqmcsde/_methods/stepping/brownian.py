@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .grid import Grid
 
+Halving = Callable[[np.ndarray], np.ndarray]  # from increments `(k, steps, m)` to `(k, 2 steps, m)`
+
 KNOTS = 64  # up to this many steps are built at once; a longer grid is filled in between that many knots
 
 
@@ -129,10 +131,16 @@ class Brownian:
             total, self.dimension = (self.dimension, self._channels * (len(bounds) - 1 if bridge else bounds[1]))
             self.streamed = total if bridge else total - self.dimension
 
-    def carried(self, shifts: np.ndarray, target: "Brownian") -> np.ndarray:
-        """Shifts `(k, dimension)` of a bridge's coordinates, as those of `target` that move the motion alike."""
+    def carried(self, shifts: np.ndarray, target: "Brownian", halvings: Sequence[Halving] = ()) -> np.ndarray:
+        """Shifts `(k, dimension)` of a bridge's coordinates, as those of `target` that move the motion alike.
+
+        Within a step it moves evenly, unless `halvings` say how the increments of each finer grid share the move.
+        """
         lengths, matrix, positions = self._layout()
-        moves = np.cumsum(np.sqrt(lengths)[:, None] * (matrix @ shifts[:, positions]), 1)
+        moves = np.sqrt(lengths)[:, None] * (matrix @ shifts[:, positions])
+        for halved in () if _is_long(self._bounds) else halvings:
+            moves, lengths = halved(moves), np.repeat(lengths / 2, 2)
+        moves = np.cumsum(moves, 1)
         times, (lengths, matrix, positions) = np.cumsum([0, *lengths]), target._layout()
         moves = np.pad(moves, ((0, 0), (1, 0), (0, 0)))
         moves = np.apply_along_axis(lambda move: np.interp(np.cumsum([0, *lengths]), times, move), 1, moves)

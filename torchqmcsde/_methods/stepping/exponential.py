@@ -128,6 +128,19 @@ class Exponential(Scheme):
         pairs = zip(steps[1::2], noise[::2], noise[1::2], strict=True)
         return torch.stack([step.flow.decay.add_to(second, first) for step, first, second in pairs])
 
+    def halved(self, coarse: Sequence[Step], fine: Sequence[Step], increments: np.ndarray) -> np.ndarray:
+        if self._noise is not None:
+            return super().halved(coarse, fine, increments)
+
+        def stacked(maps: Sequence[Linear]) -> np.ndarray:  # the first batch item stands for all
+            return torch.stack([each.matrices(0).reshape(-1, *shape)[0] for each in maps]).detach().cpu().numpy()
+
+        shape = (increments.shape[-1],) * 2
+        whole, half = (stacked([step.flow.root for step in steps]) for steps in (coarse, fine[::2]))
+        pull = increments[:, :, None] @ np.linalg.pinv(np.nan_to_num(whole), 1e-6) / 2
+        first = pull @ stacked([step.flow.decay for step in fine[1::2]]) @ half
+        return np.concatenate([first, pull @ half], 2).reshape(len(increments), -1, shape[0])
+
     def move(self, step: Step, y: Tensor, dw: Tensor) -> Tensor:
         model, flow = self.dynamics, step.flow
         drift = model.drift_before(step, y).expand_as(y)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -119,5 +119,11 @@ class GridLevels(ModelLevels[GridSetup]):
 
     def carried(self, shifts: Tensor, source: int, target: int) -> Tensor:
         split = self.problem.start_dimension
-        moved = self.paths(source).brownian.carried(shifts[:, split:].numpy(), self.paths(target).brownian)
+        hierarchy, grids = self.hierarchy, range(self.grid_of(source)[0], self.grid_of(target)[0])
+        halvings = [
+            partial(hierarchy.scheme.halved, hierarchy.walker(grid).steps, hierarchy.walker(grid + 1).steps)
+            for grid in grids
+            if not hierarchy.strides(grid)
+        ]
+        moved = self.paths(source).brownian.carried(shifts[:, split:].numpy(), self.paths(target).brownian, halvings)
         return torch.cat([shifts[:, :split], torch.from_numpy(moved)], 1)

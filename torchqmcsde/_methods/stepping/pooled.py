@@ -16,6 +16,7 @@ from .refinement import Estimates, RefinedGrids
 
 _MOST_BEYOND = 2  # doublings over which a bias is taken to go on falling as it did
 _GRIDS_AHEAD = 2  # that are priced before they are run
+_CONTRADICTION = 1.5  # half-widths of a 99% interval: chance gives such a gap once in thousands
 _SMALL_WIDTH, _FEW_STEPS = 64, 2
 
 
@@ -60,6 +61,18 @@ class PooledGrids(RefinedGrids):
     def wants_more(self, tallies: Sequence[Tally], error: Tensor) -> bool:
         """Only for corrections that grow. The outlook prices finer grids otherwise."""
         return len(tallies) <= self.deepest and not self.diverges(tallies) and self.summarize(tallies).flagged
+
+    def _unseen(self, tallies: Sequence[Tally]) -> list[Tensor]:
+        """A level that misses a rare payoff looks precise, and would outweigh the rest. So levels check each other."""
+        unseen = super()._unseen(tallies)
+        means, levels = Means.of(tallies, unseen), torch.eye(len(tallies), dtype=torch.float64, device=self.device)
+        for fine in range(2, len(tallies), 2):
+            gap = means.measured(levels[fine] - levels[fine - 1] - levels[fine - 2])
+            excess = (gap.value.abs() - _CONTRADICTION * gap.reach * gap.error).relu().nan_to_num(0).square()
+            coarse_missed = tallies[fine - 2].size < tallies[fine].size
+            for level, blamed in ((fine - 2, coarse_missed), (fine, ~coarse_missed)):
+                unseen[level] = unseen[level] + excess * blamed
+        return unseen
 
     def _estimates(self, means: Means) -> Estimates:
         """By a sweep up the grids and one down, as a Kalman smoother does."""

@@ -51,6 +51,10 @@ class Scheme(ABC):
         """The same noise, on steps twice as long."""
         return noise[::2] + noise[1::2]
 
+    def halved(self, coarse: Sequence[Step], fine: Sequence[Step], increments: np.ndarray) -> np.ndarray:
+        """The smallest increments on the `fine` steps that act as `increments` `(k, steps, m)` do on the `coarse`."""
+        return np.repeat(increments / 2, 2, 1)
+
     @abstractmethod
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor: ...
 
