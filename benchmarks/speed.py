@@ -65,14 +65,18 @@ def distance(x: Tensor) -> Tensor:
 
 def training(shrink: int) -> Iterator[Race]:
     network, x0 = Network(4), torch.zeros(4)
-    ours = tq.EulerMaruyama(tq.SDE(network, 0.5), distance, steps=16, samples=256, replicates=1)
-    plain = partial(by_hand, network, lambda z: 0.5 * z, distance, x0, 16, 256)
-    rounds = range(max(1, 20 // shrink))
-    yield (
-        "20 training steps with backward, against that loop",
-        lambda: [ours(x0, 1.0).value.backward() for _ in rounds],
-        lambda: [plain().backward() for _ in rounds],
-    )
+
+    def steps(loss: Callable[[], Tensor]) -> None:
+        for _ in range(max(1, 50 // shrink)):
+            loss().backward()
+
+    for paths in (256, 64):
+        ours = tq.EulerMaruyama(tq.SDE(network, 0.5), distance, steps=16, samples=paths, replicates=1)
+        yield (
+            f"50 training steps of {paths} paths, against that loop",
+            partial(steps, lambda ours=ours: ours(x0, 1.0).value),
+            partial(steps, partial(by_hand, network, lambda z: 0.5 * z, distance, x0, 16, paths)),
+        )
 
 
 def compiled(shrink: int) -> Iterator[Race]:

@@ -25,6 +25,8 @@ class _Recorder(TorchFunctionMode):
         self._inside: set[Any] = set()
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") == "__get__" and not isinstance(found := func(*args), Tensor):
+            return found  # a shape or a dtype, which is most of the calls
         kwargs = kwargs or {}
         for tensor in _tensors((args, tuple(kwargs.values()))):
             if tensor.grad_fn is not None and tensor.grad_fn not in self._inside:

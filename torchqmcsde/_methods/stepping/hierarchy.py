@@ -26,6 +26,7 @@ from .selection import scheme_for
 from .setup import GridSetup
 
 _FEW_PATHS = 256
+_BUSY_STEP_BYTES = 1 << 20  # of graph in one step of a chunk. With less, the calls to torch take the time.
 _FEW_STEPS = 4  # on so few, several jumps in one pair of steps are common
 _WHOLE_BRIDGE = 256  # steps. Up to here one matrix product is faster than filling in between knots.
 Contexts = Callable[[], tuple[AbstractContextManager[None], AbstractContextManager[None]]]
@@ -96,8 +97,10 @@ class Hierarchy:
     def kept_bytes(self, work: float, segments: int) -> int:
         """What autograd keeps for one path: rather than run on very few paths at a time, only one segment's graph."""
         whole = math.ceil(work * self.traits.step_bytes)
-        return min(
-            whole, max(whole // max(1, segments), chunk_budget(self.problem.device.type).graph_bytes // _FEW_PATHS)
+        paths = max(_FEW_PATHS, _BUSY_STEP_BYTES // self.traits.step_bytes)
+        budget = chunk_budget(self.problem.device.type).graph_bytes
+        return (
+            whole if budget >= whole * max(_FEW_PATHS, paths // 4) else max(whole // max(1, segments), budget // paths)
         )
 
 
