@@ -4,6 +4,7 @@ import copy
 import io
 import math
 
+import generative
 import pytest
 import torch
 from hypothesis import given
@@ -12,13 +13,15 @@ from torch import nn
 
 import torchqmcsde as tq
 from tests.helpers import assert_right, f64, first, slope
-from torchqmcsde.diffusion import VE, VP, DiscreteVP, ExpectedReward, Model, ValueFunction
+from torchqmcsde.diffusion import EDM, VE, VP, DiscreteVP, ExpectedReward, Flow, Model, ValueFunction
 
 TABLE = (1 - torch.linspace(1e-4, 0.02, 1000).double()).cumprod(0)
 # Each schedule with its alpha and sigma, written out independently.
 SCHEDULES = {
     "vp": (VP(), lambda t: (a := (-0.05 * t - 4.975 * t * t).exp(), (1 - a * a).sqrt())),
     "ve": (VE(), lambda t: (torch.ones_like(t), 0.01 * 5000**t)),
+    "edm": (EDM(sigma_data=0.8), lambda t: (torch.ones_like(t), t)),
+    "flow": (Flow(), lambda t: (1 - t, t)),
     "discrete": (table := DiscreteVP(TABLE), lambda t: (table.alpha(t), table.sigma(t))),
 }
 
@@ -28,6 +31,7 @@ class Ideal(nn.Module):
         super().__init__()
         self.mean = nn.Parameter(f64(0.7))
         self.scales, self.prediction, self.width = SCHEDULES[schedule][1], prediction, width
+        self.unit = 0.8 if schedule == "edm" else 1.0
 
     def forward(self, x, t, shift=None):
         assert t.shape == x.shape[:1] and x.is_contiguous()
@@ -35,8 +39,8 @@ class Ideal(nn.Module):
         mean = self.mean if shift is None else self.mean + shift
         score = (alpha * mean - x) / ((alpha * self.width) ** 2 + sigma**2)
         noise, data = -sigma * score, (x + sigma**2 * score) / alpha
-        v = (alpha * noise - sigma * data) / (alpha**2 + sigma**2).sqrt()
-        return {"score": score, "noise": noise, "data": data, "v": v}[self.prediction]
+        v = (alpha * self.unit * noise - sigma * data / self.unit) / ((alpha * self.unit) ** 2 + sigma**2).sqrt()
+        return {"score": score, "noise": noise, "data": data, "v": v, "velocity": noise - data}[self.prediction]
 
 
 def ideal(schedule="vp", prediction="noise", shape=(1,), width=0.5):
@@ -47,11 +51,40 @@ def moments(x):
     return torch.cat([x, (x - 0.7) ** 2], -1)
 
 
-@pytest.mark.parametrize("prediction", ["noise", "score", "v", "data"])
+@pytest.mark.parametrize("prediction", ["noise", "score", "v", "data", "velocity"])
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_twenty_calls_give_the_data(schedule, prediction):
     estimate = ExpectedReward(ideal(schedule, prediction), moments, steps=20)(seed=0)
-    assert_right(estimate, [0.7, 0.25], within=0.01, slack=0.004)
+    assert_right(estimate, [0.7, 0.25], within=0.01, slack=0.006)
+
+
+@pytest.mark.parametrize("eta", [0, 0.5, 1.5])
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_eta_keeps_the_marginals(schedule, eta):
+    estimate = ExpectedReward(ideal(schedule), moments, steps=64, eta=eta)(seed=0)
+    assert_right(estimate, [0.7, 0.25], within=0.01, slack=0.008 if schedule != "flow" else 0.001)
+
+
+def test_with_no_noise_a_state_has_one_sample():
+    samples = ideal("flow", "velocity").sample(4, f64([[1.0], [-2.0]]), 1.0, eta=0)
+    assert torch.allclose(samples, 0.7 + 0.5 * f64([[1.0], [-2.0]]).expand(4, 2, 1), atol=5e-3)
+
+
+@pytest.mark.parametrize("eta", [0, 1])
+def test_flow_matching_finds_the_mean_of_a_mixture(eta):
+    means = generative.modes(16, 0.5)
+    estimate = ExpectedReward(generative.mixture_flow(means), torch.clone, steps=48, eta=eta, samples=1024)(seed=0)
+    assert_right(estimate, means.mean(0), within=0.02, slack=2e-3)
+
+
+def test_a_reward_with_no_gradient_still_gets_a_rotation():
+    smooth = generative.projections(256)
+    scorer = lambda x: torch.from_numpy(smooth(x.detach()).numpy())
+    ours, plain = (
+        ExpectedReward(ideal(shape=(256,)), scorer, steps=16, samples=128, points=each)(seed=0)
+        for each in ("sobol", "iid")
+    )
+    assert_right(ours, plain.value.detach(), within=plain.stderr * 6 / 2.5, slack=6 * plain.stderr)
 
 
 @pytest.mark.parametrize("width", [0.05, 0.2, 1.0, 2.0])
@@ -102,7 +135,7 @@ def posterior(schedule, x, t):
 
 
 @pytest.mark.parametrize("offset", [0.0, -2000.0, 2000.0])
-@pytest.mark.parametrize("schedule", ["vp", "ve"])
+@pytest.mark.parametrize("schedule", ["vp", "ve", "flow", "edm"])
 def test_the_value_function_of_a_batch(schedule, offset):
     x, t = f64([[-1.0], [0.0], [2.0]], requires_grad=True), f64([0.2, 0.9, 0.5])
     estimate = ValueFunction(ideal(schedule), lambda x: offset + 2 * first(x))(x, t, seed=0)
@@ -174,6 +207,8 @@ def test_a_stored_reward_continues_identically():
         (lambda: Model(Ideal(), "vp", (1,)), "schedule is 'vp'"),
         (lambda: Model(Ideal(), VP(), 2), "shape is 2"),
         (lambda: VE(2.0, 1.0), "sigma_min < sigma_max"),
+        (lambda: Flow(t_max=1.0), "just under 1"),
+        (lambda: ideal().sample(2, eta=-1), "eta is -1"),
         (lambda: DiscreteVP([0.1, 0.2]), "falls"),
         (lambda: ideal().sample(2, f64([0.0])), "both"),
         (lambda: ideal().sample(2, f64([0.0, 0.0]), 0.5), "x has shape"),

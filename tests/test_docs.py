@@ -14,7 +14,9 @@ from tests.helpers import LOOPBACK, ROOT
 matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted(
-    path.stem for path in (ROOT / "examples").glob("*.py") if path.stem not in ("shared", "batch_on_ranks")
+    path.stem
+    for path in (ROOT / "examples").glob("*.py")
+    if path.stem not in ("shared", "digit_models", "batch_on_ranks")
 )
 
 

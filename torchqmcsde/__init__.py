@@ -4,6 +4,7 @@ from . import diffusion, interop, plot, problems
 from ._expectation import expectation
 from ._gradient import gradient
 from ._methods.fixed_grid import EulerMaruyama, FixedGrid
+from ._methods.gaussian import GaussianExpectation
 from ._methods.mstg.estimator import MSTG
 from ._methods.multilevel import Multilevel
 from ._methods.sampler import sample
@@ -23,6 +24,7 @@ __all__ = [
     "EulerMaruyama",
     "FirstExit",
     "FixedGrid",
+    "GaussianExpectation",
     "Impulse",
     "Jumps",
     "Multilevel",

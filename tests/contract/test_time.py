@@ -71,3 +71,10 @@ def test_close_observations_far_from_time_zero(stepping, t0, unit):
     assert_right(stepping(sde, payoff)(f64([0.0]), t0 + 5 * unit, t0=t0, seed=0), [1, 2, 5], within=0.01, slack=1e-7)
     with pytest.raises(ValueError, match="expected times in order"):
         stepping(sde, payoff)(f64([0.0]), t0 + 4 * unit, t0=t0)
+
+
+@pytest.mark.parametrize("dates", [[0.0, 0.3], [0.5, 1.0], [n / 32 for n in range(1, 21)]], ids=len)
+def test_a_running_cost_with_observations_on_dates(stepping, dates):
+    cost = tq.RunningCost(lambda t, x: first(x), tq.PathPayoff(lambda xs: xs[..., 0].mean(-1), dates))
+    truth = 1 - math.exp(-1) + sum(math.exp(-date) for date in dates) / len(dates)
+    assert_right(stepping(ou(), cost)(f64([1.0]), 1.0, seed=0), truth, within=0.02, slack=stepping.slack)

@@ -119,3 +119,35 @@ def test_the_noise_sampler_follows_k_diffusions_convention():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def item_means(problems, layout, seed, hint):
+    """Of a smooth function of each of several problems' 64 paths."""
+    bm = tq.interop.SobolBrownian(0, 1, (64 * problems, 1), seed=seed, **hint)
+    values = (bm(0, 0.5) / 2 + bm(0.5, 1)).tanh()
+    return values.view(64, -1).mean(0) if layout == "tiled" else values.view(-1, 64).mean(1)
+
+
+@pytest.mark.parametrize("problems", [2, 3, 64])
+@pytest.mark.parametrize("layout", ["tiled", "interleaved"])
+def test_no_layout_is_worse_than_independent_paths_and_a_given_one_is_far_better(layout, problems):
+    plain = (0.625**0.5 * torch.randn(1 << 16)).tanh().var() / 64
+    for hint, most in (({}, 1.4), ({"paths": 64, "layout": layout}, 1 / 20)):
+        means = torch.stack([item_means(problems, layout, seed, hint) for seed in range(96)])
+        assert means.square().mean() < most * plain
+
+
+def test_problems_do_not_share_their_noise():
+    noise = tq.interop.noise_sampler(torch.empty(512, 2), 10.0, paths=256, layout="tiled", seed=0)(2.0, 1.0)
+    assert noise.view(256, 2, 2).mean(0).abs().max() < 0.08 and not torch.equal(noise[0], noise[1])
+    with pytest.raises(ValueError, match="paths is 5, but there are 8 rows"):
+        motion(paths=5)
+
+
+def test_noise_from_refuses_what_it_cannot_serve():
+    with tq.interop.noise_from(torch.zeros(4, 3)):
+        assert not torch.randn_like(torch.ones(8, 1, dtype=torch.float64)).any()
+        with pytest.raises(ValueError, match="has 4 rows"):
+            torch.randn(3, 1)
+        with pytest.raises(ValueError, match="larger shape"):
+            torch.randn(size=(4, 2))

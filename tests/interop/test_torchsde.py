@@ -1,10 +1,12 @@
 """from_torchsde, against torchsde's own solver on the same noise."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
 import torchsde
+from generative import LatentSDE
 from torch import nn
 
 import torchqmcsde as tq
@@ -126,3 +128,61 @@ def test_items_with_equal_times_have_their_own_gradients():
 
     native = tq.SDE(lambda t, x: t - x, 0.5)
     assert torch.allclose(gradient(tq.interop.from_torchsde(Forced(torch.clone))), gradient(native), atol=0.02)
+
+
+def test_a_latent_sdes_elbo_and_its_gradient_are_torchsdes():
+    model = LatentSDE(items=3)
+    ours, direction = model.our_loss(8), model.gradient(model.their_loss(64, seed=99)).sign()
+
+    def summary(loss):
+        return torch.stack([loss, model.gradient(loss) @ direction / 100])
+
+    found, theirs = (
+        torch.stack([summary(loss(seed)) for seed in range(24)]) for loss in (ours, partial(model.their_loss, 8))
+    )
+    assert_mean(found - theirs, [0, 0], within=0.2 * theirs.mean(0).abs().detach())
+    assert (found.var(0) < theirs.var(0) / 2).all()
+
+
+class Tilted(nn.Module):
+    """Each item's drift is its context, the prior's is 0, so the divergence grows at context^2 / (2 g^2)."""
+
+    sde_type = "ito"
+
+    def __init__(self, noise):
+        super().__init__()
+        self.noise_type, self.context = noise, f64([[1.0], [2.0], [-3.0]], requires_grad=True)
+
+    def f(self, t, y):
+        return torch.cat([y, self.context], 1)[:, 1:]
+
+    def f_and_g(self, t, y):
+        return self.f(t, y), self.g(t, y)
+
+    def prior(self, t, y):
+        return 0 * y
+
+    def g(self, t, y):
+        return y.new_full((len(y), 1) if self.noise_type == "diagonal" else (len(y), 1, 2), 2.0)
+
+
+@pytest.mark.parametrize(("noise", "variance"), [("diagonal", 4), ("additive", 8), ("general", 8)])
+@pytest.mark.parametrize("t1", [0.5, f64([0.5, 1.0, 1.5])])
+def test_logqp_with_a_context_and_a_random_start(noise, variance, t1):
+    model, start = Tilted(noise), torch.distributions.Normal(f64([[0.0]] * 3), 0.1)
+    sde = tq.interop.from_torchsde(model, names={"prior_drift": "prior"}, logqp=True)
+    estimate = tq.EulerMaruyama(sde, torch.clone, steps=2, samples=32, replicates=8)(start, t1, seed=0)
+    context = model.context.detach()[:, 0]
+    assert_right(estimate, torch.stack([context * t1, context**2 * t1 / (2 * variance)], -1), within=0.8, slack=1e-9)
+    assert torch.allclose(
+        torch.autograd.grad(estimate.value[:, 1].sum(), model.context)[0][:, 0], context * t1 / variance
+    )
+
+
+def test_names_replace_the_drift_in_a_joint_method_too():
+    sde = tq.interop.from_torchsde(Tilted("diagonal"), names={"drift": "prior"})
+    assert_right(tq.expectation(sde, first, f64([1.0]), 1.0, seed=0), 1.0, within=0.01)
+    with pytest.raises(TypeError, match="no prior drift"):
+        tq.interop.from_torchsde(Tilted("diagonal"), logqp=True)
+    with pytest.raises(ValueError, match="A key of names is 'f'"):
+        tq.interop.from_torchsde(Tilted("diagonal"), names={"f": "prior"})

@@ -12,9 +12,8 @@ from torch import Tensor
 from .._model.branches import BranchWatch
 from .._model.calls import Evaluation
 from .._model.effects import after_impulse, after_jump, jump_rates
-from .._model.events import Impulse
 from .._model.linear import Linear, with_outputs
-from .._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
+from .._model.payoffs import FirstExit, RunningCost, RunningMax
 from .._model.probe import watched_values
 from .._model.problem import Problem
 from .._model.substitution import Substitution
@@ -46,8 +45,8 @@ class _Inputs(NamedTuple):
 
 def _payoff(problem: Problem, inputs: _Inputs) -> Tensor | None:
     payoff, t, x = problem.payoff, inputs.times[-1, 0], inputs.states[-1]
-    if isinstance(payoff, PathPayoff):
-        steps = np.linspace(0, _STEPS - 1, len(payoff.times)).round().astype(int)
+    if problem.dated is not None:
+        steps = np.linspace(0, _STEPS - 1, len(problem.dated.times)).round().astype(int)
         return problem.path_value(t, torch.cat([inputs.states[step] for step in steps], 1))
     if isinstance(payoff, RunningMax):
         top = torch.stack([watched_values(problem, t[0], x) for x, t in zip(*inputs[:2], strict=True)]).amax(0)
@@ -82,7 +81,7 @@ def _parts(problem: Problem) -> dict[str, Callable[[_Inputs], Tensor | None]]:
     def along(part: Callable[[Tensor, Tensor, Tensor], Tensor], inputs: _Inputs) -> Tensor:
         return part(inputs.times[0, 0], inputs.states[0], inputs.normals[0])
 
-    final = "terminal cost" if isinstance(payoff, RunningCost | FirstExit) else "payoff"
+    final = "terminal cost" if isinstance(payoff, RunningCost | FirstExit) and problem.dated is None else "payoff"
     return {final: partial(_payoff, problem)} | {name: partial(along, part) for name, part in parts.items()}
 
 
@@ -201,7 +200,7 @@ def tensors_read(problem: Problem) -> list[Tensor]:
         if isinstance(problem.payoff, FirstExit):
             watched_values(problem, start.times[0, 0], start.states[0])
         problem.start(start.states[0, : problem.start_dimension] * 0)
-    times = [each.times for each in (problem.payoff, *problem.impulses) if isinstance(each, PathPayoff | Impulse)]
+    times = [each.times for each in (problem.dated, *problem.impulses) if each is not None]
     return [*read.values(), *times]
 
 

@@ -35,15 +35,13 @@ DEFAULT_SAMPLES = 4096
 _STALE_LEVELS = 2  # a call that must add more levels than this has outgrown its plan
 
 
-class Estimator(nn.Module, ABC, Generic[S]):
+class Planned(nn.Module, ABC, Generic[S]):
     """A subclass names its method; the rest is shared."""
 
     _setup_type: type[S]
 
-    def __init__(self, sde: SDE, payoff: Any, samples: int, levels: int | None, options: Mapping[str, Any]) -> None:
+    def __init__(self, samples: int, levels: int | None, options: Mapping[str, Any]) -> None:
         super().__init__()
-        self.sde = checked_sde(sde)
-        arguments.register(self, "payoff", arguments.function("payoff", payoff, "payoff(x)"))
         self._samples, self._levels = checked_samples("samples", samples), levels
         self._options = Options.read(options)
         self._plan: Plan[S] | None = None
@@ -66,24 +64,6 @@ class Estimator(nn.Module, ABC, Generic[S]):
     def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
         """The estimate with no variance reduction, and so with no plan."""
 
-    @one_operation
-    def forward(self, x0: Any, t1: Any, *, t0: Any = 0.0, seed: int | None = None) -> Estimate:
-        """Estimate the payoff's mean for paths that start at `x0` at time `t0` and run to `t1`.
-
-        Args:
-            x0: The start `(*batch, d)`, or a distribution. It sets dtype and device.
-            t1: The end time: a number, or a tensor that broadcasts to `batch`. It may lie before `t0`.
-            t0: The start time, likewise.
-            seed: An integer repeats a result. None draws a new randomization from torch's generator.
-        """
-        return self._estimate(self.sde, self.payoff, x0, t0, t1, seed)
-
-    @one_operation
-    def tune(self, x0: Any, t1: Any, *, t0: Any = 0.0) -> Self:
-        """Make the plan anew, for the model as it now is. The first call does this by itself."""
-        self._tune(self.sde, self.payoff, x0, t0, t1)
-        return self
-
     def _estimate(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, seed: int | None) -> Estimate:
         with checked_call(type(self).__name__, self._options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
             traits = self._examine(problem, sampling)
@@ -98,8 +78,12 @@ class Estimator(nn.Module, ABC, Generic[S]):
             if self._options.variance_reduction:
                 self._plan = self._new_plan(self._method(problem, traits), sampling)
 
+    def _form(self, payoff: Any) -> object:
+        """What else, if it changes, calls for new probes."""
+        return None
+
     def _examine(self, problem: Problem, sampling: Sampling) -> Traits:
-        key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled()
+        key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled(), self._form(problem.payoff)
         probed = self._probed
         if probed is None or probed[0] != key:
             traits = find_traits(problem)
@@ -173,6 +157,33 @@ class Estimator(nn.Module, ABC, Generic[S]):
     def extra_repr(self) -> str:
         shown = self._settings() | {"samples": self._samples} | self._options.changed()
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+
+class Estimator(Planned[S]):
+    """For one equation and payoff."""
+
+    def __init__(self, sde: SDE, payoff: Any, samples: int, levels: int | None, options: Mapping[str, Any]) -> None:
+        super().__init__(samples, levels, options)
+        self.sde = checked_sde(sde)
+        arguments.register(self, "payoff", arguments.function("payoff", payoff, "payoff(x)"))
+
+    @one_operation
+    def forward(self, x0: Any, t1: Any, *, t0: Any = 0.0, seed: int | None = None) -> Estimate:
+        """Estimate the payoff's mean for paths that start at `x0` at time `t0` and run to `t1`.
+
+        Args:
+            x0: The start `(*batch, d)`, or a distribution. It sets dtype and device.
+            t1: The end time: a number, or a tensor that broadcasts to `batch`. It may lie before `t0`.
+            t0: The start time, likewise.
+            seed: An integer repeats a result. None draws a new randomization from torch's generator.
+        """
+        return self._estimate(self.sde, self.payoff, x0, t0, t1, seed)
+
+    @one_operation
+    def tune(self, x0: Any, t1: Any, *, t0: Any = 0.0) -> Self:
+        """Make the plan anew, for the model as it now is. The first call does this by itself."""
+        self._tune(self.sde, self.payoff, x0, t0, t1)
+        return self
 
 
 def _outgrown(plan: Plan[S], summary: Summary) -> bool:

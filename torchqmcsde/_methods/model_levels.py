@@ -1,19 +1,21 @@
 """What the levels of every method share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
+from .._model.payoffs import FirstExit, RunningMax
 from .._model.probe import Traits, find_traits
 from .._model.problem import Problem
 from .._model.state import Contexts, rewinder, untouched
 from .._model.substitution import as_now, substituted
 from .._quadrature.plan import S
 from .._quadrature.series import Series
+from .black_box import Regression
 
 
 class ModelLevels(Series[S]):
@@ -52,6 +54,13 @@ class ModelLevels(Series[S]):
                 yield
 
         return context
+
+    def with_fitted_slopes(self, run: Callable[[int], object], cost: float) -> AbstractContextManager[None] | None:
+        return (
+            None
+            if isinstance(self.problem.payoff, FirstExit | RunningMax)
+            else Regression(self.problem).fitted(run, cost)
+        )
 
     def checkpoint(self) -> Contexts:
         return rewinder(self.repeating, self.device)

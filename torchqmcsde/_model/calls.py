@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,7 +22,7 @@ _POLE_REMEDY = " If it is singular at that time, as a bridge's drift is, stop ju
 _RUNAWAY_REMEDY = "The state grew without bound: use more steps, scheme='tamed', or tq.expectation."
 
 _SMALL = 1 << 12  # numbers, on which a call to torch costs more than its arithmetic
-Evaluation = Callable[[], Tensor]
+Evaluation = Callable[..., Tensor]  # of no argument, or of another x
 Around = Callable[[str, Evaluation, Tensor], Tensor]
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,7 +38,15 @@ def reads_only(function: F) -> F:
     return function
 
 
-class Runaway(FloatingPointError):
+class NonFinite(FloatingPointError):
+    """NaN or infinity, with the function that met it first and the time, if those are known."""
+
+    def __init__(self, message: str = "", function: str = "", time: float | None = None) -> None:
+        super().__init__(message)
+        self.function, self.time = function, time
+
+
+class Runaway(NonFinite):
     """The state blew up, rather than leaving a function's domain: a finer grid may cure it."""
 
 
@@ -86,7 +93,7 @@ class Caller:
         if eager := not torch.compiler.is_compiling():
             if (around := self.around) is not None:
                 with self.intercepted(None):
-                    return around(name, partial(self.run, name, function, t, x, False, pack), x)
+                    return around(name, lambda x=x: self.run(name, function, t, x, False, pack), x)
             self.running = name
             if self.before is not None:
                 self.before()
@@ -171,7 +178,9 @@ class Caller:
         if (bad := ~x.isfinite().all(0)).any():
             raise Runaway(
                 f"The state overflowed by t={times[bad][0].item():.6g}: the drift or the diffusion grew too "
-                f"large for {x.dtype}. {_RUNAWAY_REMEDY}"
+                f"large for {x.dtype}. {_RUNAWAY_REMEDY}",
+                "state",
+                times[bad][0].item(),
             )
         if (bad := ~result.isfinite()).any():
             where = torch.ones_like(times, dtype=torch.bool)
@@ -180,11 +189,13 @@ class Caller:
             state = x.detach()[:, where][:, 0]
             runaway = bool(state.abs().max() > 1e12 or (result[bad][0].isinf() and state.abs().max() > 50))
             shown = ", ".join(f"{value:.6g}" for value in state[:6].tolist()) + ", ..." * (len(x) > 6)
-            raise (Runaway if runaway else FloatingPointError)(
+            raise (Runaway if runaway else NonFinite)(
                 f"The {name} returned {result[bad][0].item()} at t={times[where][0].item():.6g}, x=[{shown}]; "
                 f"expected finite values. {_RUNAWAY_REMEDY if runaway else _DOMAIN_REMEDY}"
                 + _POLE_REMEDY
-                * bool(result[bad][0].isinf() and not runaway)
+                * bool(result[bad][0].isinf() and not runaway),
+                name,
+                times[where][0].item(),
             )
 
 

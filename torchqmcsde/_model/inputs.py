@@ -31,6 +31,13 @@ class Start(NamedTuple):
     quantiles: Callable[[Tensor], Tensor] | None = None
     layout: StateLayout | None = None
 
+    def with_zero(self) -> "Start":
+        """With one more component, which is 0."""
+        pad, quantiles = torch.nn.functional.pad, self.quantiles
+        root = None if self.root is None else pad(self.root, (0, 1) * (2 - self.diagonal))
+        padded = quantiles and (lambda u: pad(quantiles(u[..., :-1]), (0, 1)))
+        return Start(pad(self.mean, (0, 1)), root, self.diagonal, padded)
+
     def linear(self, axes: int) -> Linear | None:
         if self.root is None:
             return None

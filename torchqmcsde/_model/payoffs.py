@@ -32,7 +32,8 @@ class PathPayoff(nn.Module):
 class RunningCost(nn.Module):
     """The integral of `rate(t, x)` over the time that passes, plus `terminal(x)` at the end.
 
-    Both return `(paths, *batch, *outputs)`. A positive rate gives a positive cost in backward time too.
+    Both return `(paths, *batch, *outputs)`. A positive rate gives a positive cost in backward time too. `terminal` may
+    be a `PathPayoff`, as for a likelihood of observations on dates.
 
     Example:
         >>> import torchqmcsde as tq
@@ -45,6 +46,10 @@ class RunningCost(nn.Module):
     def __init__(self, rate: Callable[[Tensor, Tensor], Any], terminal: Callable[[Tensor], Any] | None = None) -> None:
         super().__init__()
         arguments.register(self, "rate", arguments.function("rate", rate, "rate(t, x)"))
+        if isinstance(terminal, RunningCost | FirstExit | RunningMax):
+            raise TypeError(
+                f"terminal is a {type(terminal).__name__}; expected a function terminal(x) or a PathPayoff."
+            )
         if terminal is not None:
             arguments.function("terminal", terminal, "terminal(x)")
         arguments.register(self, "terminal", terminal)
@@ -107,3 +112,9 @@ class RunningMax(nn.Module):
         super().__init__()
         arguments.register(self, "of", arguments.function("of", of, "of(t, x)"))
         arguments.register(self, "fn", arguments.function("fn", fn, "fn(maximum, x)"))
+
+
+def dated_part(payoff: Any) -> PathPayoff | None:
+    """The part of a payoff that observes dates."""
+    part = payoff.terminal if isinstance(payoff, RunningCost) else payoff
+    return part if isinstance(part, PathPayoff) else None

@@ -13,7 +13,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from .calls import NormWatch
 from .effects import check_effects
 from .mistakes import TIME_AXIS
-from .payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
+from .payoffs import FirstExit, RunningCost, RunningMax
 from .problem import Problem
 from .state import untouched
 
@@ -32,8 +32,8 @@ class Traits(NamedTuple):
 def _distinct_paths(problem: Problem) -> int:
     """A path count that equals no other axis, so that no wrong shape can pass by coincidence."""
     taken = {problem.d, *problem.batch, *(problem.call.layout.shape if problem.call.layout else ())}
-    if isinstance(problem.payoff, PathPayoff):
-        taken.add(len(problem.payoff.times))
+    if problem.dated is not None:
+        taken.add(len(problem.dated.times))
     return next(paths for paths in range(3, 100) if paths not in taken)
 
 
@@ -58,12 +58,11 @@ def _saved_bytes(function: Callable[[], T], paths: int) -> tuple[T, int]:
 def _values(problem: Problem, x: Tensor) -> dict[str, Tensor]:
     """The parts of the payoff, by name."""
     t, payoff = problem.t0, problem.payoff
-    if isinstance(payoff, PathPayoff):
-        return {"payoff": problem.path_value(t, torch.cat([x] * len(payoff.times), 1))}
     if isinstance(payoff, RunningMax):
         watched = watched_values(problem, t, x)
         return {"payoff": problem.value("payoff", partial(payoff.fn, watched), t, x), _WATCHED: watched}
-    final = problem.final_value(t, x)
+    dated = problem.dated
+    final = problem.final_value(t, x) if dated is None else problem.path_value(t, torch.cat([x] * len(dated.times), 1))
     values = {} if final is None else {"payoff": final}
     if isinstance(payoff, FirstExit):
         values[_WATCHED] = watched_values(problem, t, x)

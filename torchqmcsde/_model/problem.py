@@ -17,7 +17,7 @@ from .events import Impulse, Jumps
 from .inputs import batch_shape, read_start, read_time
 from .layout import split_parts
 from .linear import Linear, state_first, with_outputs
-from .payoffs import FirstExit, PathPayoff, RunningCost
+from .payoffs import FirstExit, RunningCost, dated_part
 from .sde import SDE, both, correlation_root
 from .state import autocast_dtype, exact_arithmetic, untouched
 
@@ -40,7 +40,8 @@ class Problem:
         self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None = None
     ) -> None:
         self.sde, self.payoff, self.compiler, self._inputs = sde, payoff, compiler, (x0, t0, t1, check)
-        start = read_start(x0, sde, sde.state_dims)
+        start, self.dated = read_start(x0, sde, sde.state_dims), dated_part(payoff)
+        start = start.with_zero() if sde._starts_an_integral else start
         self.check = check = check and not start.mean.is_meta
         self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
         if check:
@@ -96,7 +97,7 @@ class Problem:
     def reads_inputs_later(self) -> bool:
         """Whether a differentiable tensor of the user's is read after this is built, and not by a user's function."""
         late = [each.rate for each in self.jumps] + [
-            getattr(each, "times", None) for each in (self.payoff, *self.impulses)
+            getattr(each, "times", None) for each in (self.dated, *self.impulses)
         ]
         return self._quantiles is not None or any(isinstance(each, Tensor) and each.requires_grad for each in late)
 
@@ -273,10 +274,10 @@ class Problem:
 
     def path_value(self, t: Tensor, states: Tensor) -> Tensor:
         """`states` holds the observations one after another on the path axis."""
-        assert isinstance(self.payoff, PathPayoff)
-        shape = (len(self.payoff.times), -1)
+        assert self.dated is not None
+        shape = (len(self.dated.times), -1)
         visible = self._settled(states).unflatten(1, shape).movedim((1, 0), (-2, -1))
-        return self.value("payoff", self.payoff.fn, t, states.unflatten(1, shape)[:, -1], visible=visible)
+        return self.value("payoff", self.dated.fn, t, states.unflatten(1, shape)[:, -1], visible=visible)
 
     def after(self, name: str, effect: Callable[[Tensor, Tensor], Any], t: Tensor, x: Tensor) -> Tensor:
         """The state after a jump or an impulse."""

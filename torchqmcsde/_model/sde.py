@@ -49,6 +49,7 @@ class SDE(nn.Module):
     upper: Tensor | None
     jumps: nn.ModuleList | tuple[()]
     _one_time_a_call = False  # whether paths at different times are slow to evaluate together
+    _starts_an_integral = False  # whether the state has a last component that `x0` leaves out, and that starts at 0
     _sampler = False  # whether its steps are a generative model's own, and so not to be judged for stability
 
     @property

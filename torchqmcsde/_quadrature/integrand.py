@@ -64,6 +64,10 @@ class Integrand(ABC):
     @abstractmethod
     def level(self, index: int) -> Level: ...
 
+    def with_fitted_slopes(self, run: Callable[[int], object], cost: float) -> AbstractContextManager[None] | None:
+        """For values with no slopes: a context in which they have rough ones, learned from the paths of `run(i)`."""
+        return None
+
     def sorted_level(self, index: int) -> Level | None:
         """The level's size when its paths are sorted, if they can be. They then run a whole replicate at a time."""
         return None

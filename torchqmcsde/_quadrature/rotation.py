@@ -1,10 +1,11 @@
 """Finds the directions of the Gaussian input along which a level, and its gradient in training, vary most."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -22,6 +23,9 @@ _DIRECTIONS = 16
 _MOST_NUMBERS = 1 << 25
 _PROJECTIONS = 4  # of the parameters' gradient. Each takes a backward pass, and no call to the model.
 _GRADIENT_WEIGHT = 0.5  # beside the value, whose noise also enters the gradient of any loss that is not linear in it
+
+
+T = TypeVar("T")
 
 
 class Rotation(NamedTuple):
@@ -71,6 +75,35 @@ def _slopes(
     return torch.cat(heads), torch.cat([each[:kinds] for each in slopes], 1).nan_to_num(0, 0, 0)
 
 
+def _fitted_slopes(
+    integrand: Integrand, level: int, paths: int, sampling: Sampling, slopes: Callable[[], T | None]
+) -> T | None:
+    def run(index: int) -> None:
+        share = Share(level, paths, level, index * paths)
+        evaluator = Evaluator(integrand, [share], replace(sampling.alone(), points="iid"))
+        for (part,) in evaluator.chunks(graphed=True):
+            draw, _ = evaluator.draw(part)
+            draw.head.requires_grad_()
+            integrand([draw])
+
+    with integrand.eagerly():
+        if (context := integrand.with_fitted_slopes(run, integrand.level(level).cost)) is None:
+            return None
+        with context:
+            return slopes()
+
+
+def _attempted(work: Callable[[], T | None]) -> T | None:
+    """These inputs have already run without autograd, so an error is only autograd's."""
+    try:
+        with torch.enable_grad():
+            return work()
+    except torch.OutOfMemoryError:
+        raise
+    except (RuntimeError, TypeError, ValueError):
+        return None
+
+
 def _unit(rows: Tensor) -> Tensor:
     rows = (rows / rows.abs().max()).nan_to_num(0).cpu().double()
     return rows / rows.norm().clamp(min=1)
@@ -92,14 +125,14 @@ def learn_rotation(
     training = training and paths * _PROJECTIONS * integrand.level(level).dimension <= _MOST_NUMBERS
     if paths < 2:
         return None
-    try:
-        with torch.enable_grad():
-            found = _slopes(integrand, level, paths, sampling, scale, training)
-    except (RuntimeError, TypeError, ValueError):
-        return None  # these inputs have already run without autograd, so it is only autograd that failed
+    slopes_at = partial(_slopes, integrand, level, paths, sampling, scale)
+    if (found := _attempted(partial(slopes_at, training))) is None or not found[1][0].any():
+        found = _attempted(partial(_fitted_slopes, integrand, level, paths, sampling, partial(slopes_at, False)))
     if found is None or not 0 < found[1][0].abs().max().item() < math.inf:
         return None
     inputs, slopes = found[0], _unit(found[1][:1])
+    # Where paths part, as between two modes, a few slopes are huge and point nowhere in particular.
+    slopes = _unit(slopes * slopes.norm(dim=-1, keepdim=True).clamp(min=1e-30).rsqrt())
     if len(mixed := found[1][1:]):  # the points take a linear part well on any axes
         slopes = torch.cat([slopes, _GRADIENT_WEIGHT * _unit(mixed - mixed.mean(1, True))])
     rows = slopes.flatten(0, 1)

@@ -13,6 +13,7 @@ from .warp import Warp
 MANY_POINTS = 1024
 _FEW_DIMENSIONS = 9  # so few can all be widened; beyond that the weights' own variance takes over
 _SHIFT = 0.7
+_OWN_AXES = 128  # with more coordinates, the points cannot follow even their pairs, and the rate stays low
 
 
 class Trials:
@@ -30,7 +31,7 @@ class Trials:
         Widening them all raises the rate, and so does keeping the problem's own axes. Both show only with more
         points than a trial has.
         """
-        widened, turning = plan.warp.widened, 2.0 if self.count > MANY_POINTS else 0.7
+        widened, turning = plan.warp.widened, 2.0 if self.count > MANY_POINTS and self.dimension <= _OWN_AXES else 0.7
         gain = (self.count / plan.measured_at) ** (0.1 * min(3, widened) * (widened == self.dimension))
         handicap = (1 if widened in (1, self.dimension) else 1.6) * (1 if plan.warp.reflectors is None else turning)
         return plan.variance * handicap * (self._handicap if widened else 1) / gain

@@ -2,6 +2,6 @@
 
 from ._model import Model
 from ._rewards import ExpectedReward, ValueFunction
-from ._schedules import VE, VP, DiscreteVP
+from ._schedules import EDM, VE, VP, DiscreteVP, Flow
 
-__all__ = ["VE", "VP", "DiscreteVP", "ExpectedReward", "Model", "ValueFunction"]
+__all__ = ["EDM", "VE", "VP", "DiscreteVP", "ExpectedReward", "Flow", "Model", "ValueFunction"]

@@ -1,7 +1,6 @@
 """A network with its schedule, and one call's run of its reverse SDE."""
 
 import math
-import re
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +12,7 @@ from torch.distributions import Normal
 from .._methods.sampler import sample
 from .._methods.transforms import one_operation
 from .._model import arguments
+from .._model.calls import NonFinite
 from .._model.inputs import batch_shape, like_parameters, read_start
 from .._model.mistakes import explain
 from .._model.sde import SDE
@@ -26,9 +26,9 @@ class Model(nn.Module):
     Args:
         network: `network(x, t)`, with `x` of shape `(B, *shape)` and `t` of shape `(B,)`. A condition comes as a
             third argument, or as keywords if it is a dict.
-        schedule: A `VP`, `VE` or `DiscreteVP`.
+        schedule: A `VP`, `VE`, `DiscreteVP`, `EDM` or `Flow`.
         shape: The shape of one sample.
-        prediction: What the network returns: `"noise"`, `"score"`, `"v"` or `"data"`.
+        prediction: What the network returns: `"noise"`, `"score"`, `"v"`, `"data"`, or `"velocity"`: noise - x_0.
 
     Example:
         >>> import torchqmcsde as tq
@@ -45,7 +45,9 @@ class Model(nn.Module):
         super().__init__()
         arguments.register(self, "network", arguments.function("network", network, "network(x, t)"))
         if not isinstance(schedule, Schedule):
-            raise TypeError(f"schedule is {schedule!r}; expected tq.diffusion.VP(), VE() or DiscreteVP(...).")
+            raise TypeError(
+                f"schedule is {schedule!r}; expected tq.diffusion.VP(), VE(), EDM(), Flow() or DiscreteVP(...)."
+            )
         if not isinstance(shape, Sequence) or not shape:
             raise TypeError(f"shape is {shape!r}; expected the shape of one sample, such as (2,) or (3, 32, 32).")
         self.schedule, self.prediction = schedule, arguments.choice("prediction", prediction, PREDICTIONS)
@@ -62,6 +64,7 @@ class Model(nn.Module):
         *,
         condition: Any = None,
         steps: int = 32,
+        eta: float = 1.0,
         seed: int | None = None,
         scheme: str = "adams",
         points: str = "sobol",
@@ -74,9 +77,10 @@ class Model(nn.Module):
             paths: The number of samples for each batch item.
             x, t: States `(*batch, *shape)` and their times, to continue from. The default is pure noise.
             condition: A tensor, or a dict of them, whose first axis is the last axis of the batch.
+            eta: Scales the sampler's noise, with the same marginals. 0 is the probability-flow ODE.
             steps, seed, scheme, points, progress, chunk_size: As for `tq.sample`.
         """
-        run = Run(self, x, t, condition)
+        run = Run(self, x, t, condition, checked_eta(eta))
         options: dict[str, Any] = {"scheme": scheme, "points": points, "progress": progress, "chunk_size": chunk_size}
         with run.in_its_own_terms():
             states = sample(run.sde, run.start, 1.0, t0=run.clock, steps=steps, paths=paths, seed=seed, **options)
@@ -84,6 +88,10 @@ class Model(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{type(self.schedule).__name__}, shape={self.shape}, prediction={self.prediction!r}"
+
+
+def checked_eta(eta: Any) -> float:
+    return arguments.positive("eta", eta, or_zero=True)
 
 
 def _conditions(condition: Any) -> dict[str | None, Tensor]:
@@ -101,12 +109,15 @@ def _conditions(condition: Any) -> dict[str | None, Tensor]:
 class Run:
     """The equation, start and batch of one call. It keeps its own condition, for the backward pass."""
 
-    def __init__(self, model: Model, x: Any, t: Any, condition: Any) -> None:
+    def __init__(self, model: Model, x: Any, t: Any, condition: Any, eta: float) -> None:
         self._model, self._conditions = model, _conditions(condition)
         halves = (p.dtype for p in model.parameters() if p.dtype in (torch.float16, torch.bfloat16))
         self._half = next(halves, None)
-        self.reverse = reverse = Reverse(self._predict, model.schedule, model.prediction)
-        self.sde = SDE(reverse.drift, reverse.diffusion, additive=True)
+        self.reverse = reverse = Reverse(self._predict, model.schedule, model.prediction, eta, x is None)
+        # An ODE takes one idle Brownian motion, and not one for each component.
+        self.sde = SDE(
+            reverse.drift, reverse.diffusion if eta else torch.zeros(math.prod(model.shape), 1), additive=True
+        )
         self.sde.add_module("model", model)
         if (x is None) != (t is None):
             raise TypeError("Only one of x and t is given; expected both, or neither to start from pure noise.")
@@ -133,22 +144,21 @@ class Run:
 
     def _times(self, t: Any) -> Tensor:
         time, schedule = arguments.real_tensor("t", t).double(), self._model.schedule
-        low, high = schedule.t_min, schedule.t_max
+        high = schedule._end or schedule.t_max
         if time.device.type == "cpu" and not ((time >= 0) & (time <= high * (1 + 1e-6))).all():
             raise ValueError(f"t is {t!r}; expected times from 0 to {high}, the range of the schedule.")
-        return time.clamp(low, high)
+        return time.clamp(schedule.t_min, schedule.t_max)
 
     @contextmanager
     def in_its_own_terms(self) -> Iterator[None]:
         """A non-finite value is reported for the equation and its clock. Name the network and its time instead."""
         try:
             yield
-        except FloatingPointError as error:
-            found = re.search(r"The (\w+) .*?t=([\d.e+-]*\d)", str(error))
-            if found is None:
+        except NonFinite as error:
+            if error.time is None:
                 raise
-            culprit = "reward" if found[1] == "payoff" else "network"
-            time = self.reverse.time(torch.tensor(float(found[2]), device="cpu"))
+            culprit = "reward" if error.function == "payoff" else "network"
+            time = self.reverse.time(torch.tensor(error.time, device="cpu"))
             raise FloatingPointError(
                 f"The {culprit} gave a value that is not finite, or far too large, near t={time:.4g}; expected finite "
                 "values. Check its inputs' range, and that the schedule and prediction are those it was trained with."

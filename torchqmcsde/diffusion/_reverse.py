@@ -3,7 +3,7 @@
 With l = log(sigma / alpha), a^2 = sigmoid(-2 l) and s^2 = sigmoid(2 l), the state v = a x_0 + s noise has about unit
 size under any schedule. On a clock c that runs from 0 to 1 while l falls at speed k, it obeys
 
-    dv = k s (s v - 2 predicted noise) dc + sqrt(2 k) s dW.
+    dv = k s (s v - (1 + eta^2) predicted noise) dc + eta sqrt(2 k) s dW.
 
 l is a sinh of the clock, which puts most steps at the noise levels where the detail of unit-sized data appears.
 """
@@ -17,19 +17,30 @@ from torch import Tensor
 from .._model.calls import reads_only
 from ._schedules import Schedule, shares
 
-PREDICTIONS = ("noise", "score", "v", "data")
+PREDICTIONS = ("noise", "score", "v", "data", "velocity")
 _CENTRE, _WIDTH = -1.0, 1.5
+# A start from pure noise at level l errs by exp(-(1 + eta^2) l). Above the usual schedules' top, steps would be wasted.
+_FORGOTTEN = 5.1
 
 
 class Reverse:
     """`network(x, t)` takes `(paths, *batch, d)` and `(paths, *batch, 1)` here."""
 
-    def __init__(self, network: Callable[[Tensor, Tensor], Tensor], schedule: Schedule, prediction: str) -> None:
-        self._network, self._schedule, self._prediction = network, schedule, prediction
+    def __init__(
+        self,
+        network: Callable[[Tensor, Tensor], Tensor],
+        schedule: Schedule,
+        prediction: str,
+        eta: float,
+        from_noise: bool,
+    ) -> None:
+        self._network, self._schedule, self._prediction, self._eta = network, schedule, prediction, eta
         ends = schedule._level(torch.tensor([schedule.t_max, schedule.t_min], dtype=torch.float64, device="cpu"))
+        if from_noise:
+            ends[0].clamp_(max=_FORGOTTEN * 2 / (1 + min(eta, 1) ** 2))
         self._first, last = ((ends - _CENTRE) / _WIDTH).asinh().tolist()
         self._span = self._first - last
-        self._last_share = 1 / math.sqrt(1 + math.exp(2 * ends[1].item()))
+        self._last_share = 1 / math.sqrt(1 + math.exp(2 * ends[1].item())) / schedule._unit
 
     def clock(self, t: Tensor) -> Tensor:
         return (self._first - ((self._schedule._level(t) - _CENTRE) / _WIDTH).asinh()) / self._span
@@ -39,7 +50,8 @@ class Reverse:
         return schedule._time(level).clamp(schedule.t_min, schedule.t_max).to(clock.dtype)
 
     def state(self, x: Tensor, t: Tensor) -> Tensor:
-        return x if self._schedule._preserving else x * shares(self._schedule._level(t))[0].to(x.device, x.dtype)
+        scale = self._schedule._scale(*shares(self._schedule._level(t)))
+        return x / (scale.to(x.dtype).to(x.device) if isinstance(scale, Tensor) else scale)
 
     def data(self, v: Tensor) -> Tensor:
         """The final state, on the data's scale."""
@@ -53,16 +65,19 @@ class Reverse:
     def drift(self, clock: Tensor, v: Tensor) -> Tensor:
         level, speed = self._level_and_speed(clock)
         (a, s), schedule = shares(level), self._schedule
-        noise = self._network(v if schedule._preserving else v / a, self.time(clock))
+        scale, a_raw = schedule._scale(a, s), a / schedule._unit
+        noise = self._network(v * scale, self.time(clock))
         if self._prediction == "score":
-            noise = noise * -(s if schedule._preserving else level.exp())
+            noise = noise * (-s * scale)
         elif self._prediction == "v":
             noise = s * v + a * noise
         elif self._prediction == "data":
-            noise = (v - a * noise) / s
-        return torch.addcmul(speed * s * s * v, speed * s, noise, value=-2)
+            noise = (v - a_raw * noise) / s
+        elif self._prediction == "velocity":
+            noise = (v + a_raw * noise) / (a_raw + s)
+        return torch.addcmul(speed * s * s * v, speed * s, noise, value=-1 - self._eta**2)
 
     @reads_only
     def diffusion(self, clock: Tensor, v: Tensor) -> Tensor:
         level, speed = self._level_and_speed(clock)
-        return (2 * speed).sqrt() * shares(level)[1]
+        return self._eta * (2 * speed).sqrt() * shares(level)[1]

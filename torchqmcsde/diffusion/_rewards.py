@@ -19,7 +19,7 @@ from .._model.mistakes import parameters_of
 from .._model.sde import SDE
 from .._model.state import untouched
 from .._quadrature.estimate import Estimate, LevelRow, warn
-from ._model import Model, Run
+from ._model import Model, Run, checked_eta
 
 _FEW_PATHS = 16
 _WIDEST_RELATIVE_ERROR = 0.25  # of a mean whose logarithm still has an honest error bar
@@ -49,6 +49,7 @@ class ExpectedReward(nn.Module):
         model: A `Model`.
         reward: `reward(x)` takes `(B, *shape)` and returns `(B, *outputs)`. `reward(x, condition)` gets that too.
         steps, scheme: The grid. The default scheme has order 2, at one network call a step.
+        eta: Scales the sampler's noise. 0 is the probability-flow ODE.
         samples: Paths in each replicate.
         options: Any other arguments of `tq.FixedGrid`.
 
@@ -67,6 +68,7 @@ class ExpectedReward(nn.Module):
         reward: Callable[..., Tensor],
         *,
         steps: int = 32,
+        eta: float = 1.0,
         scheme: str = "adams",
         samples: int = 256,
         **options: Unpack[SharedOptions],
@@ -74,7 +76,7 @@ class ExpectedReward(nn.Module):
         super().__init__()
         if not isinstance(model, Model):
             raise TypeError(f"model is a {type(model).__name__}; expected a tq.diffusion.Model around the network.")
-        self.model = model
+        self.model, self._eta = model, checked_eta(eta)
         self._keys = _wanted_conditions(reward)
         arguments.register(self, "reward", arguments.function("reward", reward, "reward(x)"))
         self._grid = FixedGrid(
@@ -82,7 +84,7 @@ class ExpectedReward(nn.Module):
         )
 
     def _run(self, x: Tensor | None, t: Any, condition: Any) -> Run:
-        run = Run(self.model, x, t, condition)
+        run = Run(self.model, x, t, condition, self._eta)
         run.sde._sampler = True
         run.sde.add_module("owner", self)  # so that the reward's parameters are found
         return run

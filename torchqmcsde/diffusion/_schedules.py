@@ -32,25 +32,41 @@ class Schedule(ABC):
 
     t_min: float
     t_max: float
-    _preserving = True  # alpha^2 + sigma^2 = 1, rather than alpha = 1
+    _unit = 1.0  # the size of the data
+    _end: float | None = None  # the latest time that a user may give, if that lies past `t_max`
 
     @abstractmethod
     def _level(self, t: Tensor) -> Tensor:
-        """log(sigma / alpha)."""
+        """log(sigma / alpha), with alpha scaled to data of unit size."""
 
     @abstractmethod
     def _time(self, level: Tensor) -> Tensor:
         """The inverse of `_level`."""
 
+    def _scale(self, a: Tensor, s: Tensor) -> Tensor | float:
+        """x_t over `a x_0 / unit + s noise`, for the `shares` a and s."""
+        return 1.0
+
     def alpha(self, t: Any) -> Tensor:
         """The share of the data in x_t."""
-        level = self._level(_as_time(t))
-        return shares(level)[0] if self._preserving else torch.ones_like(level)
+        a, s = shares(self._level(_as_time(t)))
+        return a * self._scale(a, s)
 
     def sigma(self, t: Any) -> Tensor:
         """The standard deviation of the noise in x_t."""
-        level = self._level(_as_time(t))
-        return shares(level)[1] if self._preserving else level.exp()
+        a, s = shares(self._level(_as_time(t)))
+        return s * self._scale(a, s)
+
+
+class _Exploding(Schedule):
+    def _scale(self, a: Tensor, s: Tensor) -> Tensor:
+        return self._unit / a
+
+    def alpha(self, t: Any) -> Tensor:
+        return torch.ones_like(_as_time(t))
+
+    def sigma(self, t: Any) -> Tensor:
+        return self._unit * self._level(_as_time(t)).exp()
 
 
 class VP(Schedule):
@@ -71,10 +87,10 @@ class VP(Schedule):
         return 2 * integral / (self._beta + (self._beta**2 + 2 * self._slope * integral).sqrt())
 
 
-class VE(Schedule):
+class VE(_Exploding):
     """Variance exploding: alpha = 1, and sigma grows geometrically as t runs from 0 to 1."""
 
-    t_min, t_max, _preserving = 0.0, 1.0, False
+    t_min, t_max = 0.0, 1.0
 
     def __init__(self, sigma_min: float = 0.01, sigma_max: float = 50.0) -> None:
         self._low, self._high = map(math.log, _increasing(sigma_min=sigma_min, sigma_max=sigma_max))
@@ -84,6 +100,43 @@ class VE(Schedule):
 
     def _time(self, level: Tensor) -> Tensor:
         return (level - self._low) / (self._high - self._low)
+
+
+class EDM(_Exploding):
+    """x_t = x_0 + t noise, after Karras et al.: time is the noise level. `sigma_data` is the size of the data."""
+
+    def __init__(self, sigma_min: float = 0.002, sigma_max: float = 80.0, sigma_data: float = 0.5) -> None:
+        self.t_min, self.t_max = _increasing(sigma_min=sigma_min, sigma_max=sigma_max)
+        self.sigma_data = self._unit = arguments.positive("sigma_data", sigma_data)
+
+    def _level(self, t: Tensor) -> Tensor:
+        return (t / self._unit).log()
+
+    def _time(self, level: Tensor) -> Tensor:
+        return self._unit * level.exp()
+
+
+class Flow(Schedule):
+    """Flow matching: x_t = (1 - t) x_0 + t noise, for t from 0 to 1.
+
+    The sampler's drift is singular at both ends, so it runs from `t_max` to `t_min`, and the network never sees 0 or 1.
+    """
+
+    _end = 1.0
+
+    def __init__(self, *, t_min: float = 1e-3, t_max: float = 0.999) -> None:
+        self.t_min, self.t_max = _increasing(t_min=t_min, t_max=t_max)
+        if self.t_max >= 1:
+            raise ValueError(f"t_max is {t_max}; expected a time just under 1, such as 0.999.")
+
+    def _level(self, t: Tensor) -> Tensor:
+        return t.logit()
+
+    def _time(self, level: Tensor) -> Tensor:
+        return level.sigmoid()
+
+    def _scale(self, a: Tensor, s: Tensor) -> Tensor:
+        return 1 / (a + s)
 
 
 class DiscreteVP(Schedule):

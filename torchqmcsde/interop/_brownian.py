@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._methods.options import checked_samples, seed_words
 from .._model import arguments
-from .._points import KINDS, Block, KeyedNormals, Layout
+from .._points import KINDS, Block, KeyedNormals, Layout, host_generator
 from ._wavelets import integrals
 
 _SOBOL_FUNCTIONS = 64
@@ -36,7 +36,10 @@ class SobolBrownian:
 
     Args:
         t0, t1: The ends of the time range.
-        size: `(paths, *channels)`. A power of two of paths works best.
+        size: `(rows, *channels)`.
+        paths: How many rows belong to each problem, best a power of two. With None, the rows as a whole are spread
+            evenly, and any part of them is about as good as independent paths.
+        layout: `"interleaved"` if a problem's rows are neighbours, as from `repeat_interleave`; `"tiled"` for `repeat`.
         seed: An integer repeats the paths. None draws them from torch's generator.
         dtype, device: Those of the state. The defaults are torch's.
 
@@ -55,6 +58,8 @@ class SobolBrownian:
         t1: Any,
         size: Sequence[int],
         *,
+        paths: int | None = None,
+        layout: str = "interleaved",
         seed: int | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
@@ -66,6 +71,10 @@ class SobolBrownian:
             raise TypeError(f"size is {size!r}; expected a tuple (paths, channels).")
         self.shape = tuple(checked_samples("An entry of size", entry) for entry in size)
         checked_samples("The product of size", math.prod(self.shape))
+        rows, self._layout = math.prod(self.shape[:1]), arguments.choice("layout", layout, ("interleaved", "tiled"))
+        self._paths = rows if paths is None else checked_samples("paths", paths)
+        if rows % self._paths:
+            raise ValueError(f"paths is {paths}, but there are {rows} rows; expected as many rows for every problem.")
         self.dtype = torch.get_default_dtype() if dtype is None else dtype
         if not (isinstance(self.dtype, torch.dtype) and self.dtype.is_floating_point):
             raise TypeError(f"dtype is {dtype!r}; expected a floating dtype, such as torch.float32.")
@@ -80,13 +89,16 @@ class SobolBrownian:
     @cached_property
     def _leading(self) -> tuple[dict[int, int], Tensor]:
         """The functions whose coefficients are Sobol' normals, and those as `(functions, paths * channels)`."""
-        paths, channels = math.prod(self.shape[:1]), math.prod(self.shape[1:])
-        count = max(1, min(_SOBOL_COORDINATES, _TABLE_SIZE // paths) // channels)
+        rows, channels, paths = math.prod(self.shape[:1]), math.prod(self.shape[1:]), self._paths
+        count = max(1, min(_SOBOL_COORDINATES, _TABLE_SIZE // rows) // channels)
         functions = self._by_importance()[:count]
         dimension = len(functions) * channels
         points = KINDS["sobol"](Layout(self._seed, 1, 1, dimension, paths, self.device))
-        normals = points.normals(Block(0, range(1), 0, paths), 0, dimension, self._working)
-        return {key: row for row, key in enumerate(functions)}, normals.view(-1, channels, paths).mT.flatten(1)
+        normals = points.normals(Block(0, range(1), 0, paths, rows // paths), 0, dimension, self._working)
+        # In the sequence's own order, every k-th point lies in one thin slice of the cube.
+        normals = normals[:, torch.from_numpy(host_generator(self._seed, 7).permutation(paths)).to(self.device)]
+        normals = (normals if self._layout == "tiled" else normals.mT).reshape(-1, channels, rows)
+        return {key: row for row, key in enumerate(functions)}, normals.mT.flatten(1)
 
     def _fraction(self, name: str, value: Any) -> float:
         rounding = torch.finfo(value.dtype).eps if isinstance(value, Tensor) and value.is_floating_point() else 0
@@ -137,11 +149,14 @@ class _NoiseLevelBrownian(SobolBrownian):
         return [2 * node + odd for node in (*nodes, 0) for odd in (0, 1)]
 
 
-def noise_sampler(x: Tensor, sigma_max: Any, *, seed: int | None = None) -> Callable[[Any, Any], Tensor]:
+def noise_sampler(
+    x: Tensor, sigma_max: Any, *, paths: int | None = None, layout: str = "interleaved", seed: int | None = None
+) -> Callable[[Any, Any], Tensor]:
     """A `noise_sampler(sigma, sigma_next)` in k-diffusion's convention, for noise levels from `sigma_max` to 0.
 
     It returns standard normals like `x`, spread evenly along its first axis. They are increments of one Brownian
-    motion in sigma, so overlapping intervals are correlated. An empty interval gives zeros.
+    motion in sigma, so overlapping intervals are correlated. An empty interval gives zeros. `paths` and
+    `layout` are as for `SobolBrownian`.
 
     Example:
         >>> import torch, torchqmcsde as tq
@@ -151,7 +166,9 @@ def noise_sampler(x: Tensor, sigma_max: Any, *, seed: int | None = None) -> Call
     if not isinstance(x, Tensor):
         raise TypeError(f"x is {x!r}; expected the batch of states, a tensor whose shape, dtype and device to follow.")
     top = arguments.positive("sigma_max", _time("sigma_max", sigma_max))
-    motion = _NoiseLevelBrownian(0.0, top, x.shape, seed=seed, dtype=x.dtype, device=x.device)
+    motion = _NoiseLevelBrownian(
+        0.0, top, x.shape, paths=paths, layout=layout, seed=seed, dtype=x.dtype, device=x.device
+    )
 
     def sampler(sigma: Any, sigma_next: Any) -> Tensor:
         length = top * abs(motion._fraction("sigma", sigma) - motion._fraction("sigma_next", sigma_next))

@@ -1,58 +1,176 @@
 """A diffusers network and scheduler as a `diffusion.Model`."""
 
-from typing import Any
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from .._model import arguments
-from ..diffusion import VE, DiscreteVP, Model
+from ..diffusion import EDM, VE, DiscreteVP, Flow, Model
 
 _PREDICTIONS = {"epsilon": "noise", "v_prediction": "v", "sample": "data"}
+# Parts of the names of schedulers for distilled networks, which jump to the data and so give no score.
+_DISTILLED = ("LCM", "TCD", "CMStochastic", "Consistency", "SCM", "FlowMap", "Piflow", "DMD")
+_ADDED = ("text_embeds", "time_ids", "image_embeds")  # a UNet takes these inside `added_cond_kwargs`
+_OWN_LOOP = "Run its own loop in tq.GaussianExpectation, with tq.interop.noise_from."
 
 
-class _UNet(nn.Module):
-    def __init__(self, unet: Any, levels: VE | None) -> None:
+class _Convention(NamedTuple):
+    """What a scheduler gives its network and expects back, in terms of one of our schedules."""
+
+    schedule: Any
+    prediction: str
+    timestep: Callable[[Any, Tensor], Tensor]  # of the scheduler and our time
+    sign: float = 1.0
+
+
+def _same(scheduler: Any, t: Tensor) -> Tensor:
+    return t
+
+
+def _noise_level(scheduler: Any, t: Tensor) -> Tensor:
+    return VE(scheduler.config.sigma_min, scheduler.config.sigma_max).sigma(t)
+
+
+def _flow_timestep(scheduler: Any, t: Tensor) -> Tensor:
+    """A shift only moves the scheduler's own steps: the network is told the shifted noise level."""
+    return (1 - t if scheduler.config.get("invert_sigmas") else t) * scheduler.config.num_train_timesteps
+
+
+def _edm_timestep(scheduler: Any, t: Tensor) -> Tensor:
+    return scheduler.precondition_noise(t) if hasattr(scheduler, "precondition_noise") else t.log() / 4
+
+
+def _convention(scheduler: Any) -> _Convention:
+    config, names = scheduler.config, " ".join(kind.__name__ for kind in type(scheduler).__mro__)
+    kind = config.get("prediction_type", "epsilon")
+    if any(part in names for part in _DISTILLED):
+        raise ValueError(
+            f"scheduler is a {type(scheduler).__name__}, whose network is distilled and gives no score; expected a "
+            f"DDPM-like, EDM or flow-matching one. {_OWN_LOOP}"
+        )
+    if "ScoreSdeVe" in names:
+        return _Convention(VE(config.sigma_min, config.sigma_max), "score", _noise_level)
+    if "FlowMatch" in names or kind == "flow_prediction":
+        return _Convention(Flow(), "velocity", _flow_timestep, -1.0 if config.get("invert_sigmas") else 1.0)
+    if hasattr(scheduler, "precondition_outputs"):  # EDM's raw output is "v" in units of sigma_data, up to its sign
+        sign = -1.0 if arguments.choice("prediction_type", kind, ("epsilon", "v_prediction")) == "epsilon" else 1.0
+        return _Convention(EDM(config.sigma_min, config.sigma_max, config.sigma_data), "v", _edm_timestep, sign)
+    if not hasattr(scheduler, "alphas_cumprod") or config.get("use_flow_sigmas"):
+        raise ValueError(
+            f"scheduler is a {type(scheduler).__name__} with no known noise schedule; expected one with "
+            f"alphas_cumprod, such as DDPMScheduler, or an EDM or flow-matching one. {_OWN_LOOP}"
+        )
+    if config.get("timestep_type") == "continuous" and kind == "v_prediction":
+        low, high = (1 / scheduler.alphas_cumprod[[0, -1]].double() - 1).sqrt().tolist()
+        return _Convention(
+            EDM(config.get("sigma_min") or low, config.get("sigma_max") or high, 1.0), "v", _edm_timestep
+        )
+    prediction = _PREDICTIONS[arguments.choice("prediction_type", kind, _PREDICTIONS)]
+    return _Convention(DiscreteVP(scheduler.alphas_cumprod), prediction, _same)
+
+
+class _Network(nn.Module):
+    def __init__(self, unet: Any, scheduler: Any, guidance_scale: float, unconditional: Any) -> None:
         super().__init__()
-        self.unet, self._levels = unet, levels
+        self.unet, self._scheduler, self.convention = unet, scheduler, _convention(scheduler)
+        self._guidance, self._unconditional = guidance_scale, unconditional
+        names = list(inspect.signature(getattr(unet, "forward", unet)).parameters)[1:]
+        self._time_name = "timestep" if "timestep" in names else names[0]
+        self._condition_name = next((name for name in names if name != self._time_name), None)
+
+    def _predicted(self, x: Tensor, t: Tensor, named: dict[str, Tensor]) -> Tensor:
+        given: dict[str, Any] = {
+            key: each.to(x.dtype) if each.is_floating_point() else each for key, each in named.items()
+        }
+        if added := {key: given.pop(key) for key in _ADDED if key in given}:
+            given["added_cond_kwargs"] = added
+        result = self.unet(x, **{self._time_name: t}, **given).sample[:, : x.shape[1]]  # the rest is a variance
+        return result.to(t.dtype) * self.convention.sign
+
+    def _with_unconditional(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
+        empty = self._unconditional
+        empty = dict(empty) if isinstance(empty, Mapping) else {self._condition_name: empty}
+        if not empty.keys() <= named.keys():
+            raise ValueError(
+                f"Guidance needs the condition {sorted(map(str, empty))}, but the call gave {sorted(named)}. Pass "
+                "condition=, or leave guidance_scale at 1."
+            )
+        return {
+            key: torch.cat([each, torch.as_tensor(empty.get(key, each)).to(each).expand_as(each)])
+            for key, each in named.items()
+        }
 
     def forward(self, x: Tensor, t: Tensor, *condition: Tensor, **named: Tensor) -> Tensor:
-        t = t if self._levels is None else self._levels.sigma(t)
-        return self.unet(x, t, *condition, **named).sample[:, : x.shape[1]]  # any further channels are a variance
+        schedule = self.convention.schedule
+        named = {str(self._condition_name): each for each in condition} | named
+        if isinstance(schedule, EDM):
+            x = (x * (t.square() + schedule.sigma_data**2).rsqrt().view(-1, *(1,) * (x.ndim - 1))).to(x.dtype)
+        t = self.convention.timestep(self._scheduler, t)
+        if self._guidance == 1:
+            return self._predicted(x, t, named)
+        wanted, plain = self._predicted(torch.cat([x, x]), torch.cat([t, t]), self._with_unconditional(named)).chunk(2)
+        return plain.lerp(wanted, self._guidance)
 
 
-def from_diffusers(unet: Any, scheduler: Any, *, shape: tuple[int, ...] | None = None) -> Model:
-    """A `UNet2DModel` with its scheduler's noise schedule and prediction type.
+def _check_network(unet: Any) -> None:
+    names, config = inspect.signature(getattr(unet, "forward", unet)).parameters, unet.config
+    if isinstance(unet, nn.Module) and hasattr(unet, "save_config") and ("timestep" not in names or "img_ids" in names):
+        raise ValueError(
+            f"unet is a {type(unet).__name__}; expected a denoiser that takes an image and a timestep, such as a "
+            f"UNet2DModel, UNet2DConditionModel or DiTTransformer2DModel. {_OWN_LOOP}"
+        )
+    if config.get("time_cond_proj_dim"):
+        raise ValueError(f"The network has time_cond_proj_dim, so it is distilled; expected a score model. {_OWN_LOOP}")
+    if config.get("time_embedding_type") == "learned":
+        raise ValueError(
+            "The network's time_embedding_type is 'learned', which takes whole timesteps only; expected 'positional' "
+            f"or 'fourier'. {_OWN_LOOP}"
+        )
+    if isinstance(unet, nn.Module) and any(each.training and hasattr(each, "token_drop") for each in unet.modules()):
+        warnings.warn("The network is in training mode, where it drops labels at random. Call .eval().", stacklevel=3)
 
-    The scheduler's own step, clipping and thresholding are not used. Times are its timesteps.
+
+def from_diffusers(
+    unet: Any,
+    scheduler: Any,
+    *,
+    shape: tuple[int, ...] | None = None,
+    guidance_scale: float = 1.0,
+    unconditional: Any = None,
+) -> Model:
+    """A diffusers denoiser, with its scheduler's noise schedule and prediction type.
+
+    The scheduler's own step, clipping and thresholding are not used. Times are its timesteps, or its sigmas for EDM and
+    flow matching.
 
     Args:
-        unet: Called as `unet(x, timesteps, condition).sample`, with fractional timesteps.
-        scheduler: One with `alphas_cumprod`, such as DDPM's or DDIM's, or a `ScoreSdeVeScheduler`.
+        unet: A `UNet2DModel`, `UNet2DConditionModel` or `DiTTransformer2DModel`. It gets fractional timesteps.
+        scheduler: One with `alphas_cumprod`, such as DDPM's, an EDM or flow-matching one, or a `ScoreSdeVeScheduler`.
         shape: `(channels, height, width)`. The default comes from the network's config.
+        guidance_scale: Classifier-free guidance. 1 is none.
+        unconditional: What stands for no condition, such as an empty prompt's embedding, or a dict by keyword. A DiT's
+            default is its null class.
     """
     if not (hasattr(unet, "config") and hasattr(scheduler, "config")):
         raise TypeError(
             f"unet is a {type(unet).__name__} and scheduler is a {type(scheduler).__name__}; expected a diffusers "
             "model and scheduler, such as pipeline.unet and pipeline.scheduler."
         )
-    if unet.config.get("time_embedding_type") == "learned":
-        raise ValueError(
-            "The network's time_embedding_type is 'learned', which takes whole timesteps only; expected 'positional' "
-            "or 'fourier'. Use the scheduler's own loop, with noise from tq.interop.noise_sampler."
-        )
+    _check_network(unet)
     if shape is None:
         size = unet.config.get("sample_size")
         if size is None:
             raise ValueError("The network's config has no sample_size. Pass shape=(channels, height, width).")
         shape = (unet.config.in_channels, *((size, size) if isinstance(size, int) else size))
-    config = scheduler.config
-    if type(scheduler).__name__ == "ScoreSdeVeScheduler":
-        levels = VE(config.sigma_min, config.sigma_max)
-        return Model(_UNet(unet, levels), levels, shape, prediction="score")
-    if not hasattr(scheduler, "alphas_cumprod") or config.get("use_flow_sigmas"):
+    unconditional = unet.config.get("num_embeds_ada_norm") if unconditional is None else unconditional
+    if (scale := arguments.positive("guidance_scale", guidance_scale, or_zero=True)) != 1 and unconditional is None:
         raise ValueError(
-            f"scheduler is a {type(scheduler).__name__} with no variance-preserving schedule; expected one with "
-            "alphas_cumprod, such as DDPMScheduler. Otherwise build a tq.diffusion.Model yourself."
+            f"guidance_scale is {guidance_scale}, but unconditional is None; expected what stands for no condition, "
+            "such as the embedding of an empty prompt."
         )
-    kind = arguments.choice("prediction_type", config.get("prediction_type", "epsilon"), _PREDICTIONS)
-    return Model(_UNet(unet, None), DiscreteVP(scheduler.alphas_cumprod), shape, prediction=_PREDICTIONS[kind])
+    network = _Network(unet, scheduler, scale, unconditional)
+    return Model(network, network.convention.schedule, shape, prediction=network.convention.prediction)

@@ -1,6 +1,7 @@
 """torchsde's models as `SDE`s."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,6 +14,15 @@ from .._model.sde import SDE
 _Field = Callable[[Tensor, Tensor], Tensor]
 _FEW_TIMES = 16
 _USUAL_SIZE, _LARGEST_SIZE = 64, 4096
+_LEAST_NOISE = 1e-7  # that a drift is divided by, as in torchsde
+_METHODS = {
+    "drift": "f",
+    "diffusion": "g",
+    "prior_drift": "h",
+    "diffusion_prod": "g_prod",
+    "drift_and_diffusion": "f_and_g",
+    "drift_and_diffusion_prod": "f_and_g_prod",
+}
 _FORMS = "f and g, f_and_g, f and g_prod, or f_and_g_prod"
 
 
@@ -32,29 +42,51 @@ def _at_own_times(field: _Field, t: Tensor, y: Tensor) -> Tensor:
     return torch.cat([field(t[rows[0]], y[rows]) for rows in order.split(sizes)])[order.argsort()]
 
 
+def _path_by_path(field: _Field, t: Tensor, y: Tensor, shared: bool) -> Tensor:
+    """For a model that holds a row of context for each item. `t` is `(paths, items)`, and `y` `(paths, items, d)`."""
+    if shared:
+        time = t[0, 0].clone()
+        with suppress(RuntimeError, TypeError, ValueError):  # it may read y as Python numbers, or write to a buffer
+            return torch.vmap(lambda rows: field(time, rows), randomness="different")(y)
+        return torch.stack([field(time, rows) for rows in y])
+
+    def one(times: Tensor, rows: Tensor) -> Tensor:
+        if not times.requires_grad and (times == times[0]).all():
+            return field(times[0], rows)
+        return torch.stack([field(time, rows)[item] for item, time in enumerate(times)])
+
+    return torch.stack(list(map(one, t, y)))
+
+
 class _Adapter(nn.Module):
-    def __init__(self, model: Any, noise_size: int | None) -> None:
+    """`methods` has the model's own name for each of torchsde's methods that it offers."""
+
+    def __init__(self, model: Any, methods: dict[str, str], noise_size: int | None, logqp: bool) -> None:
         super().__init__()
-        self.model, self._diagonal = model, model.noise_type == "diagonal"
-        self._noise_size = 1 if model.noise_type == "scalar" else noise_size
+        self.model, self._methods, self._diagonal = model, methods, model.noise_type == "diagonal"
+        self._noise_size, self._logqp = 1 if model.noise_type == "scalar" else noise_size, logqp
+        self._has_context = False
+
+    def _call(self, method: str, *args: Tensor) -> Any:
+        return getattr(self.model, self._methods[method])(*args)
 
     def _f(self, t: Tensor, y: Tensor) -> Tensor:
-        if hasattr(self.model, "f"):
-            return self.model.f(t, y)
-        if hasattr(self.model, "f_and_g"):
-            return self.model.f_and_g(t, y)[0]
-        return self.model.f_and_g_prod(t, y, self._units(t, y)[0])[0]
+        if "f" in self._methods:
+            return self._call("f", t, y)
+        if "f_and_g" in self._methods:
+            return self._call("f_and_g", t, y)[0]
+        return self._call("f_and_g_prod", t, y, self._units(t, y)[0])[0]
 
     def _g(self, t: Tensor, y: Tensor) -> Tensor:
-        if hasattr(self.model, "g"):
-            return self.model.g(t, y)
-        if hasattr(self.model, "f_and_g"):
-            return self.model.f_and_g(t, y)[1]
+        if "g" in self._methods:
+            return self._call("g", t, y)
+        if "f_and_g" in self._methods:
+            return self._call("f_and_g", t, y)[1]
         columns = [self._product(t, y, unit) for unit in self._units(t, y)]
         return columns[0] if self._diagonal else torch.stack(columns, -1)
 
     def _product(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        return self.model.g_prod(t, y, v) if hasattr(self.model, "g_prod") else self.model.f_and_g_prod(t, y, v)[1]
+        return self._call("g_prod", t, y, v) if "g_prod" in self._methods else self._call("f_and_g_prod", t, y, v)[1]
 
     def _units(self, t: Tensor, y: Tensor) -> list[Tensor]:
         """The vectors whose products with g are its columns."""
@@ -83,21 +115,49 @@ class _Adapter(nn.Module):
     def _flat(self, field: _Field, t: Tensor, x: Tensor) -> Tensor:
         y = x.clone(memory_format=torch.contiguous_format).view(-1, x.shape[-1])
         shared = all(size == 1 or stride == 0 for size, stride in zip(t.shape, t.stride(), strict=True))
-        result = field(t[(0,) * t.ndim].clone(), y) if shared else _at_own_times(field, t.flatten(1), y)
-        if result.shape[:1] != y.shape[:1]:
-            raise ValueError(
-                f"The torchsde model returned shape {tuple(result.shape)} for y of shape {tuple(y.shape)}; expected "
-                "a row for each row of y. Their number varies here, so read it from y.shape[0]."
-            )
+        if self._has_context:
+            t, y = t.reshape(len(x), -1), y.view(len(x), -1, x.shape[-1])
+            return _path_by_path(field, t, y, shared).flatten(0, 1).unflatten(0, x.shape[:-1])
+        try:
+            result = field(t[(0,) * t.ndim].clone(), y) if shared else _at_own_times(field, t.flatten(1), y)
+            if result.shape[:1] != y.shape[:1]:
+                raise ValueError(
+                    f"The torchsde model returned shape {tuple(result.shape)} for y of shape {tuple(y.shape)}; "
+                    "expected a row for each row of y. If it needs a fixed number of rows, give x0 that many."
+                )
+        except (RuntimeError, ValueError, AssertionError) as error:
+            if isinstance(error, torch.OutOfMemoryError) or not self._takes_one_path(field, t, x):
+                raise
+            self._has_context = True
+            return self._flat(field, t, x)
         return result.unflatten(0, x.shape[:-1])
 
+    @staticmethod
+    def _takes_one_path(field: _Field, t: Tensor, x: Tensor) -> bool:
+        rows = x[0].reshape(-1, x.shape[-1]).clone()
+        with suppress(RuntimeError, ValueError, AssertionError):
+            return field(t[(0,) * t.ndim].clone(), rows).shape[:1] == rows.shape[:1]
+        return False
+
+    def _pair(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        if "f_and_g" in self._methods:
+            return self._call("f_and_g", t, y)
+        return self._f_and_product(t, y) if "f_and_g_prod" in self._methods else (self._f(t, y), self._g(t, y))
+
     def _f_and_g(self, t: Tensor, y: Tensor) -> Tensor:
-        """Side by side on a last axis."""
-        f, g = self.model.f_and_g(t, y) if hasattr(self.model, "f_and_g") else self._f_and_product(t, y)
-        return torch.cat([f.expand(y.shape)[..., None], g[..., None] if self._diagonal else g], -1)
+        """Side by side on a last axis. With `logqp`, a last row holds the rate of the KL divergence, with no noise."""
+        y = y[:, :-1].contiguous() if self._logqp else y
+        f, g = self._pair(t, y)
+        joined = torch.cat([f.expand(y.shape)[..., None], g[..., None] if self._diagonal else g], -1)
+        if not self._logqp:
+            return joined
+        gap = f - self._call("h", t, y)
+        u = gap * g / (g * g + _LEAST_NOISE**2) if self._diagonal else (g.pinverse() @ gap[..., None])[..., 0]
+        rate = u.square().sum(-1)[:, None, None] / 2
+        return torch.cat([joined, nn.functional.pad(rate, (0, joined.shape[-1] - 1))], 1)
 
     def _f_and_product(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        pairs = [self.model.f_and_g_prod(t, y, unit) for unit in self._units(t, y)]
+        pairs = [self._call("f_and_g_prod", t, y, unit) for unit in self._units(t, y)]
         return pairs[0] if self._diagonal else (pairs[0][0], torch.stack([product for _, product in pairs], -1))
 
     @reads_only
@@ -107,20 +167,46 @@ class _Adapter(nn.Module):
 
     @reads_only
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._flat(self._f, t, x)
+        return self.both(t, x)[0] if self._logqp else self._flat(self._f, t, x)
 
     @reads_only
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._flat(self._g, t, x)
+        g = self._flat(self._g, t, x[..., :-1] if self._logqp else x)
+        return nn.functional.pad(g, (0, 1) if self._diagonal else (0, 0, 0, 1)) if self._logqp else g
 
 
-def from_torchsde(obj: Any, *, noise_size: int | None = None, additive: bool = False) -> SDE:
+def _methods(obj: Any, names: Any) -> dict[str, str]:
+    if not isinstance(names := names or {}, Mapping):
+        raise TypeError(f"names is {names!r}; expected a dict such as {{'drift': 'h'}}.")
+    for role, name in names.items():
+        arguments.choice("A key of names", role, _METHODS)
+        arguments.function(f"The model's method {name!r}", getattr(obj, name, None), "in torchsde")
+    methods = {usual: name for role, usual in _METHODS.items() if hasattr(obj, name := names.get(role, usual))}
+    # A joint method that was not renamed would bring the old drift or diffusion back.
+    stale = {"f_and_g", "f_and_g_prod"} if names.keys() & {"drift", "diffusion", "diffusion_prod"} else set()
+    stale -= {_METHODS[role] for role in names}
+    separate = "f" in methods and methods.keys() & {"g", "g_prod"}
+    return {usual: name for usual, name in methods.items() if not (separate and usual in stale)}
+
+
+def from_torchsde(
+    obj: Any,
+    *,
+    names: Mapping[str, str] | None = None,
+    logqp: bool = False,
+    noise_size: int | None = None,
+    additive: bool = False,
+) -> SDE:
     """A torchsde model as a `tq.SDE`, with its parameters.
 
-    The model is called as torchsde calls it, with a 0-d `t` and `y` of shape `(B, d)`, but B varies.
+    The model is called as torchsde calls it, with a 0-d `t` and `y` of shape `(B, d)`. B varies, unless the
+    model fails on that, as one with a row of context for each item does: B is then the number of items in `x0`.
 
     Args:
         obj: Has `noise_type`, `sde_type`, and `f` and `g`, `f_and_g`, `f` and `g_prod`, or `f_and_g_prod`.
+        names: As in torchsde: other methods to use, such as `{"drift": "h"}`.
+        logqp: The state gains a last component, which `x0` leaves out. It starts at 0, and gathers the KL divergence
+            from the prior with the drift `h`.
         noise_size: The number of Brownian motions, if only products with g are given. Sizes up to 4,096 are tried.
         additive: Says that g ignores `y`, although `noise_type` is not `"additive"`.
     """
@@ -128,10 +214,15 @@ def from_torchsde(obj: Any, *, noise_size: int | None = None, additive: bool = F
         "noise_type", getattr(obj, "noise_type", None), ("diagonal", "scalar", "additive", "general")
     )
     calculus = arguments.choice("sde_type", getattr(obj, "sde_type", None), ("ito", "stratonovich"))
-    joint = hasattr(obj, "f_and_g") or hasattr(obj, "f_and_g_prod")
-    if not (joint or (hasattr(obj, "f") and (hasattr(obj, "g") or hasattr(obj, "g_prod")))):
+    methods, logqp = _methods(obj, names), arguments.flag("logqp", logqp)
+    joint = bool(methods.keys() & {"f_and_g", "f_and_g_prod"})
+    if logqp and "h" not in methods:
+        raise TypeError("logqp is True, but the model has no prior drift; expected h, or names={'prior_drift': ...}.")
+    if not (joint or ("f" in methods and methods.keys() & {"g", "g_prod"})):
         raise TypeError(f"obj is a {type(obj).__name__} that lacks a drift or a diffusion; expected {_FORMS}.")
-    adapter = _Adapter(obj, None if noise_size is None else arguments.count("noise_size", noise_size, 1, 1 << 20))
+    adapter = _Adapter(
+        obj, methods, None if noise_size is None else arguments.count("noise_size", noise_size, 1, 1 << 20), logqp
+    )
     sde = SDE(
         adapter.drift,
         adapter.diffusion,
@@ -139,5 +230,6 @@ def from_torchsde(obj: Any, *, noise_size: int | None = None, additive: bool = F
         additive=arguments.flag("additive", additive) or noise == "additive",
         calculus=calculus,
     )
-    sde._one_time_a_call, sde.fn = True, adapter.both if joint else None
+    sde._one_time_a_call, sde.fn = True, adapter.both if joint or logqp else None
+    sde._starts_an_integral = logqp
     return sde

@@ -7,7 +7,7 @@ import torch
 from typing_extensions import Unpack
 
 from ..._model import arguments
-from ..._model.payoffs import FirstExit, PathPayoff, RunningMax
+from ..._model.payoffs import FirstExit, RunningMax, dated_part
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._model.sde import SDE
@@ -40,7 +40,7 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
         return f"MSTG takes no Jumps or Impulse. {ALTERNATIVE}"
     if isinstance(payoff, FirstExit | RunningMax):
         return f"MSTG takes no {type(payoff).__name__}: it never draws a whole path. {ALTERNATIVE}"
-    if isinstance(payoff, PathPayoff):
+    if dated_part(payoff) is not None:
         return f"MSTG takes no PathPayoff: its random grid passes no fixed times. {ALTERNATIVE}"
     return None
 

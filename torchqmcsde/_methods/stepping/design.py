@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..._model.effects import jump_rates
-from ..._model.payoffs import FirstExit, PathPayoff, RunningMax
+from ..._model.payoffs import FirstExit, RunningMax
 from ..._model.probe import Traits
 from ..._model.problem import ExitTimes, Problem
 from ..._quadrature.sorting import MOST_KEYS
@@ -145,7 +145,7 @@ def _with_rare_jumps(problem: Problem, setup: GridSetup, scout: Scout) -> GridSe
 
 def _timeline(problem: Problem, breaks: torch.Tensor | None) -> tuple[Timeline, list[float], list[float]]:
     """With the fractions at which a coefficient may change suddenly, and those that the payoff observes."""
-    timeline = Timeline(problem, problem.payoff.times if isinstance(problem.payoff, PathPayoff) else None, breaks)
+    timeline = Timeline(problem, None if problem.dated is None else problem.dated.times, breaks)
     ends = [min(1.0, end) for end in accumulate(timeline.fractions)]
     marks = [end for end in ends if 0 < end < 1 - 1e-9] if timeline.broken or len(ends) <= _FEW_MARKS else []
     return timeline, marks, [ends[index] for index in timeline.observed]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._model.payoffs import RunningCost
 from ..._model.problem import Problem
 from .setup import Mesh
 
@@ -46,7 +47,10 @@ class Timeline:
         t0, t1 = torch.broadcast_tensors(t0.cpu(), t1.cpu())
         column = (-1, *(1,) * t0.ndim)
         ends = t1[None] if times is None else times.cpu().double().view(column).expand(-1, *t0.shape)
-        self.edges, self.observed = torch.cat([t0[None], ends]), list(range(len(ends)))
+        dates = len(ends)
+        if times is not None and isinstance(problem.payoff, RunningCost):  # the cost runs on past the last date
+            ends = torch.cat([ends, t1[None]])
+        self.edges, self.observed = torch.cat([t0[None], ends]), list(range(dates))
         self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
         # A step reads a coefficient just inside its ends, so that at a discontinuity it sees its own side.
         rounding = max(
@@ -55,6 +59,7 @@ class Timeline:
         self.nudge = rounding * self.edges.abs().max().item()
         if breaks is not None and ((t1 >= t0).all() or (t1 <= t0).all()):
             self._cut(breaks.view(column), 1 if (t1 >= t0).all() else -1)
+            self.observed = self.observed[:dates]
             self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
         elif problem.impulses:
             raise ValueError("Some batch items run forward and some backward; with an Impulse, expected one direction.")

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..._model.payoffs import PathPayoff
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._points import MAX_COORDINATES
@@ -42,7 +41,7 @@ class Hierarchy:
         self.strengths = (*strengths, *[1e-6] * (self.scheme.channels - traits.m))
         if self.scheme.exact_noise:
             self.strengths = (1.0,) * self.scheme.channels
-        times = problem.payoff.times if isinstance(problem.payoff, PathPayoff) else None
+        times = None if problem.dated is None else problem.dated.times
         self._timeline = Timeline(problem, times, setup.breaks)
         self._counts = self._timeline.follow(setup.mesh) if setup.mesh else self._timeline.counts(steps)
         if problem.jumps:  # they come between the two steps of a pair

@@ -11,7 +11,7 @@ from ..._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
 from .crossings import Exit, Maximum
 from .grid import Grid, Step
 from .jumping import Impulses, JumpPart
-from .observers import Dates, Observer, Running, Walk
+from .observers import Dates, Observer, Running, RunningOnDates, Walk
 from .reflection import Reflection
 from .schemes import Memory, Scheme
 
@@ -35,7 +35,8 @@ class Walker:
         self.scheme, self.grid, model = scheme, grid, scheme.dynamics
         self.problem = problem = model.problem
         kinds = (kind for payoff, kind in _OBSERVERS.items() if observed and isinstance(problem.payoff, payoff))
-        self.observer = next(kinds, Observer)(scheme, grid)
+        kind = next(kinds, Observer)
+        self.observer = (RunningOnDates if kind is Running and problem.dated else kind)(scheme, grid)
         self.reflection = Reflection(model) if problem.sde.reflect else None
         self._jumps = JumpPart(model, jump_slots, least_jumps) if problem.jumps else None
         self._impulses = Impulses(model, grid) if problem.impulses else None

@@ -92,7 +92,10 @@ class Running(Observer):
         return self.add(walk, self.problem.rate(self.grid.times[node], self.dynamics.state(y)), weight)
 
     def arrived(self, node: int, walk: Walk) -> Walk:
-        return self._accrued(walk, node, walk.y, self._weights[node]) if node < len(self._weights) else walk
+        if node == len(self._weights):
+            return walk
+        t = self.grid.times[node] if self._trapezoid else self.grid.steps[node].t  # on the step's side of a break
+        return self.add(walk, self.problem.rate(t, self.dynamics.state(walk.y)), self._weights[node])
 
     def jumped(self, node: int, before: Tensor, walk: Walk, weight: Tensor | None) -> Walk:
         """The half step that led here belongs to the state before the jump."""
@@ -100,3 +103,8 @@ class Running(Observer):
             return walk._replace(weight=weight)
         half = self.grid.steps[node - 1].dt.abs() / 2
         return self._accrued(self._accrued(walk, node, before, half)._replace(weight=weight), node, walk.y, -half)
+
+
+class RunningOnDates(Running, Dates):
+    def arrived(self, node: int, walk: Walk) -> Walk:
+        return Dates.arrived(self, node, Running.arrived(self, node, walk))
