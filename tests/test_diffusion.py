@@ -209,6 +209,7 @@ def test_a_stored_reward_continues_identically():
         (lambda: VE(2.0, 1.0), "sigma_min < sigma_max"),
         (lambda: Flow(t_max=1.0), "just under 1"),
         (lambda: ideal().sample(2, eta=-1), "eta is -1"),
+        (lambda: ExpectedReward(ideal(), first, eta=3), "at least 180"),
         (lambda: DiscreteVP([0.1, 0.2]), "falls"),
         (lambda: ideal().sample(2, f64([0.0])), "both"),
         (lambda: ideal().sample(2, f64([0.0, 0.0]), 0.5), "x has shape"),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal
 
+from .._methods.options import checked_steps
 from .._methods.sampler import sample
 from .._methods.transforms import one_operation
 from .._model import arguments
@@ -18,6 +19,8 @@ from .._model.mistakes import explain
 from .._model.sde import SDE
 from ._reverse import PREDICTIONS, Reverse
 from ._schedules import Schedule
+
+_STABLE_STEPS = 20  # times eta^2, which is how fast the drift pulls back at high noise
 
 
 class Model(nn.Module):
@@ -80,7 +83,7 @@ class Model(nn.Module):
             eta: Scales the sampler's noise, with the same marginals. 0 is the probability-flow ODE.
             steps, seed, scheme, points, progress, chunk_size: As for `tq.sample`.
         """
-        run = Run(self, x, t, condition, checked_eta(eta))
+        run = Run(self, x, t, condition, checked_eta(eta, steps))
         options: dict[str, Any] = {"scheme": scheme, "points": points, "progress": progress, "chunk_size": chunk_size}
         with run.in_its_own_terms():
             states = sample(run.sde, run.start, 1.0, t0=run.clock, steps=steps, paths=paths, seed=seed, **options)
@@ -90,8 +93,11 @@ class Model(nn.Module):
         return f"{type(self.schedule).__name__}, shape={self.shape}, prediction={self.prediction!r}"
 
 
-def checked_eta(eta: Any) -> float:
-    return arguments.positive("eta", eta, or_zero=True)
+def checked_eta(eta: Any, steps: Any) -> float:
+    eta = arguments.positive("eta", eta, or_zero=True)
+    if eta > 1 and checked_steps(steps) < (least := math.ceil(_STABLE_STEPS * eta**2)):
+        raise ValueError(f"steps is {steps}, which is unstable with eta={eta}; expected at least {least}.")
+    return eta
 
 
 def _conditions(condition: Any) -> dict[str | None, Tensor]:

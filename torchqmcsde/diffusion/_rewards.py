@@ -76,7 +76,7 @@ class ExpectedReward(nn.Module):
         super().__init__()
         if not isinstance(model, Model):
             raise TypeError(f"model is a {type(model).__name__}; expected a tq.diffusion.Model around the network.")
-        self.model, self._eta = model, checked_eta(eta)
+        self.model, self._eta = model, checked_eta(eta, steps)
         self._keys = _wanted_conditions(reward)
         arguments.register(self, "reward", arguments.function("reward", reward, "reward(x)"))
         self._grid = FixedGrid(
