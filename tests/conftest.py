@@ -2,6 +2,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests import helpers, simulated_device
+
 torch.set_num_threads(1)
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
@@ -9,6 +11,40 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available())
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="for tests/contract: cpu, cuda, mps or simulated")
+    parser.addoption("--tf32", action="store_true", help="let float32 matrix products round, as training scripts do")
+    parser.addoption("--deterministic", action="store_true", help="with torch.use_deterministic_algorithms")
+    parser.addoption("--no-float64", action="store_true", help="the simulated device lacks it, as MPS does")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "float64: it needs that precision on the device")
+    config.addinivalue_line("markers", "cpu: its own functions run on a CPU only")
+    if config.getoption("device") == simulated_device.NAME:
+        simulated_device.install()
+    if config.getoption("no_float64") or config.getoption("device") == "mps":
+        simulated_device.settings.float64, helpers.WIDEST = False, torch.float32
+    if config.getoption("tf32"):
+        torch.backends.cuda.matmul.allow_tf32 = True
+    if config.getoption("deterministic"):
+        torch.use_deterministic_algorithms(True)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("float64") and torch.float64 != helpers.WIDEST:
+        pytest.skip("the device has no float64")
+    if item.get_closest_marker("cpu") and item.config.getoption("device") != "cpu":
+        pytest.skip("for a CPU only")
+
+
+@pytest.fixture
 def device(request):
-    return torch.device(request.param)
+    return torch.empty(0, device=request.config.getoption("device")).device
+
+
+@pytest.fixture
+def simulated(device):
+    if device.type != simulated_device.NAME:
+        pytest.skip("for the simulated device")
+    return device

@@ -11,12 +11,21 @@ import torchqmcsde as tq
 
 # With 16 replicates a t variable passes 6 about once in 40,000 draws.
 SIGMAS = 6
+WIDEST = torch.float64  # on the device under test
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 
 
 def f64(values, **options):
-    return torch.tensor(values, dtype=torch.float64, **options)
+    return torch.tensor(values, dtype=WIDEST, **options)
+
+
+def on_host(values):
+    return (
+        values.detach().cpu().double()
+        if isinstance(values, torch.Tensor)
+        else torch.tensor(np.array(values, float), device="cpu")
+    )
 
 
 def first(x):
@@ -40,9 +49,9 @@ def assert_right(estimate, truth, *, within, slack=0.0):
 
     `slack` allows for the reference's own error, or for a fixed grid's bias.
     """
-    truth = torch.as_tensor(truth, dtype=torch.float64).cpu()
-    bar = (SIGMAS * estimate.stderr + (0 if estimate.bias is None else estimate.bias)).double().cpu()
-    error = (estimate.value.detach().double().cpu() - truth).abs()
+    truth = on_host(truth)
+    bar = (SIGMAS * estimate.stderr + (0 if estimate.bias is None else estimate.bias)).cpu().double()
+    error = (on_host(estimate.value) - truth).abs()
     assert estimate.converged
     assert estimate.value.shape == truth.shape
     assert (error <= bar + slack).all(), f"{estimate} misses {truth} by {error}"
@@ -52,9 +61,9 @@ def assert_right(estimate, truth, *, within, slack=0.0):
 def assert_mean(draws, truth, *, within, slack=0.0):
     """The same, for independent draws along axis 0."""
     draws = torch.stack(draws) if isinstance(draws, list) else draws
-    draws = draws.detach().double().cpu()
+    draws = on_host(draws)
     bar = SIGMAS * draws.std(0) / math.sqrt(len(draws))
-    error = (draws.mean(0) - torch.as_tensor(truth, dtype=torch.float64)).abs()
+    error = (draws.mean(0) - on_host(truth)).abs()
     assert (error <= bar + slack).all(), f"{draws.mean(0)} misses {truth}; the bar is {bar}"
     assert (bar <= within).all(), f"a bar of {bar} is too vague to test anything"
 

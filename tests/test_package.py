@@ -12,6 +12,7 @@ import torchqmcsde as tq
 from tests.helpers import ROOT, assert_right
 
 KNOWS = {
+    "_devices": set(),
     "_points": set(),
     "_model": set(),
     "_quadrature": {"_points"},
@@ -27,7 +28,9 @@ def test_imports_point_one_way(layer):
     for path in (ROOT / "torchqmcsde" / layer).rglob("*.py"):
         depth = len(path.relative_to(ROOT / "torchqmcsde").parts)
         imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        assert {node.module.split(".")[0] for node in imports if node.level == depth} <= KNOWS[layer], path
+        assert {node.module.split(".")[0] for node in imports if node.level == depth} <= KNOWS[layer] | {"_devices"}, (
+            path
+        )
 
 
 def test_importing_needs_no_optional_package():

@@ -80,7 +80,7 @@ def expectation(
     request = Request(t0, atol, rtol, confidence, method, seed, *limits)
     with request.opened("expectation", sde, payoff, x0, t1) as (problem, traits, sampling):
         shape = (*problem.batch, *traits.outputs)
-        atol = request.absolute(atol, shape, problem.device)
+        atol = request.absolute(atol, shape)
         try:
             methods = request.methods(
                 problem, traits, sampling, request.rtol, not noise_at_start(problem).requires_grad

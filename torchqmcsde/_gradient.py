@@ -13,6 +13,7 @@ from ._derivatives.differences import Differences
 from ._derivatives.pathwise import AcrossSteps, Backward, EachPath, NotFinite
 from ._derivatives.readout import Derivatives
 from ._derivatives.rule import DEFAULT_RTOL, DerivativeTolerance
+from ._devices import moved
 from ._methods.choice import Choice
 from ._methods.discontinuities import find_discontinuities, tensors_read
 from ._methods.method import Method
@@ -68,10 +69,10 @@ def _check_read(problem: Problem, wrt: Sequence[Tensor]) -> None:
             )
 
 
-def _atol(request: Request, wrt: Sequence[Tensor], listed: bool, device: torch.device) -> Tensor | None:
+def _atol(request: Request, wrt: Sequence[Tensor], listed: bool) -> Tensor | None:
     given = request.atol
     each = given if listed and isinstance(given, list | tuple) and len(given) == len(wrt) else [given] * len(wrt)
-    parts = [request.absolute(atol, tuple(tensor.shape), device) for atol, tensor in zip(each, wrt, strict=True)]
+    parts = [request.absolute(atol, tuple(tensor.shape)) for atol, tensor in zip(each, wrt, strict=True)]
     found = [part.expand(tensor.shape).flatten() for part, tensor in zip(parts, wrt, strict=True) if part is not None]
     return torch.cat(found) if len(found) == len(wrt) else None
 
@@ -135,18 +136,20 @@ def _solved(request: Request, methods: Sequence[Method[Any]], sampling: Sampling
     found = _cut(whole, readout.entries, (-1,))
     return replace(
         found,
-        bias=whole.bias[readout.entries] + rule.width_error(summary),
+        bias=whole.bias[readout.entries] + problem.cast(rule.width_error(summary)),
         _choices=f"{whole._choices}, {readout.name}",
     )
 
 
 def _cut(estimate: Estimate, entries: slice, shape: Sequence[int], like: Tensor | None = None) -> Estimate:
     def cut(tensor: Any) -> Any:
-        return tensor[entries].reshape(shape).to(tensor if like is None else like)
+        part = tensor[entries].reshape(shape)
+        return part if like is None else moved(part, like.device, like.dtype)
 
     rows = tuple(LevelRow(row.level, row.paths, cut(row.mean), cut(row.stderr)) for row in estimate.levels)
     each = estimate._replicates
     replicates = None if each is None else each[:, entries].reshape(len(each), *shape)
+    replicates = replicates if replicates is None or like is None else replicates.to(like.device)
     value, stderr, bias = map(cut, (estimate.value, estimate.stderr, estimate.bias))
     return replace(estimate, value=value, stderr=stderr, bias=bias, levels=rows, _replicates=replicates)
 
@@ -215,7 +218,7 @@ def gradient(
     order, sizes = arguments.count("order", order, 1, 2), [each.numel() for each in tensors]
     with torch.inference_mode(False), torch.enable_grad(), request.opened("gradient", sde, payoff, x0, t1) as call:
         _check_read(call[0], tensors)
-        atol = _atol(request, tensors, listed, call[0].device)
+        atol = _atol(request, tensors, listed)
         try:
             whole = _estimate(request, *call, tensors, order, atol)
         except OutOfTime:

@@ -29,7 +29,7 @@ _SAMPLING_SHARE = 0.8  # of the tolerance. The rest is for the kernel and for Ne
 
 
 def _levels(q: Any) -> Tensor:
-    levels = arguments.real_tensor("q", q).detach().double()
+    levels = arguments.real_tensor("q", q).detach().cpu().double()
     if levels.ndim > 1 or not levels.numel() or not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"q is {q!r}; expected a number between 0 and 1, such as 0.95, or a list of them.")
     return levels

@@ -1,4 +1,4 @@
-"""Every test here runs on every estimator, and on every device that the machine has."""
+"""Every test here runs on every estimator, on the device that `--device` names."""
 
 import functools
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchqmcsde as tq
-from tests.helpers import first
+from tests.helpers import f64, first
 
 EVENTS = [tq.Jumps(lambda t, x: 1 + first(x), lambda t, x, z: x + 0.2 * z), tq.Impulse([0.5], lambda t, x: 0.9 * x)]
 PAYOFFS = {
@@ -23,7 +23,7 @@ def estimator(payoff, **options):
 
 
 def value_and_gradient(module, device):
-    x0 = torch.tensor([[0.5, 0.2], [1.0, 0.3]], dtype=torch.float64, device=device, requires_grad=True)
+    x0 = f64([[0.5, 0.2], [1.0, 0.3]], device=device, requires_grad=True)
     value = module(x0, 1.0, seed=0).value
     return torch.cat([value.flatten(), torch.autograd.grad(value.sum(), x0)[0].flatten()])
 
@@ -45,7 +45,7 @@ def test_a_tuned_call_never_reads_the_device(payoff):
 
 def test_sorted_exits_do_not_depend_on_the_chunks(device):
     sde, payoff = tq.SDE(lambda t, x: 0, 1.0), tq.FirstExit(lambda t, x: 1 - x.abs(), rate=lambda t, x: first(x) ** 2)
-    x0 = torch.zeros(1, dtype=torch.float64, device=device)
+    x0 = f64([0.0], device=device)
     runs = [tq.expectation(sde, payoff, x0, math.inf, rtol=0.05, seed=0, chunk_size=size) for size in (None, 200)]
     assert float(runs[0]) == pytest.approx(float(runs[1]), rel=1e-9)
     assert float(runs[0]) == pytest.approx(1 / 6, rel=0.1)

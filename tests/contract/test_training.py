@@ -10,6 +10,7 @@ from torch.distributions import Independent, MultivariateNormal, Normal
 
 import torchqmcsde as tq
 from tests.helpers import assert_mean, assert_right, f64, first, ou, square
+from torchqmcsde._devices import budget_for
 from torchqmcsde._quadrature import chunks
 
 
@@ -72,7 +73,7 @@ def test_a_second_derivative_matches_the_closed_form(method):
 @pytest.mark.parametrize("checkpointed", [False, True])
 def test_recomputation_repeats_dropout_and_leaves_statistics_alone(module, checkpointed, monkeypatch):
     if checkpointed:
-        monkeypatch.setattr(chunks, "_CPU_BUDGET", chunks._CPU_BUDGET._replace(graph_bytes=1 << 12))
+        monkeypatch.setattr(chunks, "budget_for", lambda *args: budget_for(*args)._replace(graph_bytes=1 << 12))
     drift, norm, gain = Drift(nn.Dropout(0.3)), nn.BatchNorm1d(2).double(), f64(1.0, requires_grad=True)
     sde = tq.SDE(lambda t, x: gain * drift(t, x) + 0.01 * norm(x), 0.5)
     few = {"steps": 4, "levels": 2} if module.kind is tq.Multilevel else {}

@@ -1,8 +1,9 @@
 """Derivatives by differences on common noise. They ask nothing of the paths, so they serve any payoff and order."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import moved as moved_to
+from .._devices import widest
 from .._methods.stepping.levels import GridLevels
 from .._model.calls import Evaluation
 from .._model.payoffs import FirstExit
@@ -69,10 +72,13 @@ class _Variant:
         with self._substitution.active():
             self.problem = problem.again()
         self._throughout = problem.reads_inputs_later
+        if not self._throughout:
+            self.problem.call = copy.copy(problem.call)
+            self.problem.call.around = self._around
 
     def active(self) -> AbstractContextManager[None]:
         """A substitution doubles the cost of a small operation, so the library's own are spared if they can be."""
-        return self._substitution.active() if self._throughout else self.problem.call.intercepted(self._around)
+        return self._substitution.active() if self._throughout else nullcontext()
 
     def _around(self, name: str, evaluate: Evaluation, x: Tensor) -> Tensor:
         with self._substitution:
@@ -87,7 +93,7 @@ class _Direction:
     source: Tensor
     rows: int
     entry: int
-    steps: Tensor  # (rows,), in float64
+    steps: Tensor  # (rows,), in float64 on the host
     offsets: tuple[int, ...] = _CENTRED
     variants: dict[int, _Variant] = field(default_factory=dict)
 
@@ -102,7 +108,11 @@ class _Trial:
 
     def __init__(self, levels: GridLevels) -> None:
         self._levels, self._items = levels, math.prod(levels.batch)
-        evaluator = Evaluator(levels, [Share(0, _PATHS, 0)], Sampling(PILOT_SEED, 1))
+        evaluator = Evaluator(
+            levels,
+            [Share(0, _PATHS, 0)],
+            Sampling(PILOT_SEED, 1, chunk_size=min(_PATHS, levels.problem.call.most_paths)),
+        )
         self._draws = [evaluator.draw(part)[0] for (part,) in evaluator.chunks()]
         self._plain, self._inside = self._run(levels.problem), self._starts_inside(levels.problem)
         centre = self._plain.nanmean(0)
@@ -124,7 +134,7 @@ class _Trial:
             (walk,) = levels.walks(draw)
             parts = walker.scheme.dynamics.state(walk.y).movedim(0, -1), walker.value(walk)
             rows.append(torch.cat([part.reshape(len(part), self._items, -1) for part in parts], -1))
-        return torch.cat(rows).double()
+        return torch.cat(rows).cpu().double()
 
     def effects(self, source: Tensor, move: Tensor) -> Tensor | None:
         """For each item. None if the move leaves the problem's domain, or takes the start across a wall."""
@@ -147,13 +157,13 @@ class _Trial:
         for moved in ((index >> bit) & 1 == side for bit in range((self._items - 1).bit_length()) for side in (0, 1)):
             tries = (self.effects(source, (sign * move * moved[:, None]).view(source.shape)) for sign in (1, -1))
             if (effects := next((each for each in tries if each is not None), None)) is None or (
-                effects[~moved.to(effects.device)] > 1e-6
+                effects[~moved.cpu()] > 1e-6
             ).any():
                 return False
         return True
 
     def _wanted_steps(self, direction: _Direction) -> Tensor:
-        sizes = direction.source.detach().reshape(direction.rows, -1)[:, direction.entry].abs().to(direction.steps)
+        sizes = direction.source.detach().reshape(direction.rows, -1)[:, direction.entry].abs().cpu().double()
         steps, side = (sizes / 16).where(sizes > 0, _BLIND_STEP), 1
         for _ in range(12):
             if (effects := self.effects(direction.source, direction.move(side * steps))) is None:
@@ -199,7 +209,7 @@ class Differences(Derivatives):
                 f"{MAX_DIRECTIONS}. Pass fewer. For order=1, any number works if the functions stay in torch and jump "
                 "only by comparisons, sign, floor or argmax, outside the diffusion."
             )
-        self.cost, ones = 1.0 + 6 * count, lambda n: torch.ones(n, dtype=torch.float64, device=levels.device)
+        self.cost, ones = 1.0 + 6 * count, lambda n: torch.ones(n, dtype=torch.float64, device="cpu")
         self._directions = [
             [_Direction(each, n, entry, ones(n)) for entry in range(each.numel() // n)]
             for each, n in zip(wrt, rows, strict=True)
@@ -216,8 +226,10 @@ class Differences(Derivatives):
     def _difference(self, direction: _Direction, plain: Tensor, run: Callable[[Problem], Tensor]) -> Tensor:
         """`(2, paths, rows)`."""
         weights = stencil(direction.offsets, self._order) * [[1], [self._caution]]
-        total = plain.new_zeros(2, len(plain), direction.rows, dtype=torch.float64)
-        for offset, column in zip(direction.offsets, torch.from_numpy(weights).to(total).T, strict=True):
+        total = plain.new_zeros(2, len(plain), direction.rows, dtype=widest(plain.device))
+        for offset, column in zip(
+            direction.offsets, moved_to(torch.from_numpy(weights), total.device, total.dtype).T, strict=True
+        ):
             if offset and offset not in direction.variants:
                 direction.variants[offset] = _Variant(
                     self.problem, direction.source, direction.move(offset * direction.steps)
@@ -226,7 +238,7 @@ class Differences(Derivatives):
                 with direction.variants[offset].active():
                     moved = run(direction.variants[offset].problem)
                 total += column[:, None, None] * (moved - plain).view(len(plain), direction.rows, -1).sum(-1)
-        return total / direction.steps**self._order
+        return total / moved_to(direction.steps**self._order, total.device, total.dtype)
 
     def __call__(self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[list[Tensor]]:
         run: Callable[[Any], Tensor] = lambda problem: torch.cat(
@@ -238,5 +250,5 @@ class Differences(Derivatives):
             torch.stack([self._difference(each, plain, run) for each in directions], -1).flatten(2)
             for directions in self._directions
         ]
-        numbers = torch.cat([plain.flatten(1).double(), *torch.cat(parts, 2)], 1)
+        numbers = torch.cat([plain.flatten(1).to(parts[0].dtype), *torch.cat(parts, 2)], 1)
         return [[part] for part in numbers.split([draw.head.shape[1] for draw in draws])]

@@ -87,6 +87,7 @@ class AcrossSteps(Backward):
     """
 
     name, cost, has_width = "backward with kernels", 9.0, True
+    reentrant = False  # it intercepts the problem's calls
 
     @staticmethod
     def serves(found: Mapping[str, Discontinuity]) -> bool:
@@ -112,7 +113,7 @@ class AcrossSteps(Backward):
         margins = [by_path(each, lead) for each in watch.margins]
         sizes = self._found[name].margins or ()
         distances = [
-            None if each is None or size is None else each.abs() / size
+            None if each is None or size is None else each.abs() / self.problem.cast(size)
             for each, size in zip(margins, sizes, strict=False)
         ]
         if not any(each is not None and each.requires_grad for each in distances):

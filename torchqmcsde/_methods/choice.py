@@ -109,7 +109,7 @@ class Choice:
         candidates, failure = self._candidates(), FloatingPointError()
         try:
             while True:
-                with self._problem.dry_run():
+                with self._rule.sampling.threads.confined(), self._problem.dry_run():
                     if (entry := next(candidates, None)) is None:
                         raise failure
                     candidate, allowance = entry

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import widest
 from .._model.branches import BranchWatch
 from .._model.calls import Evaluation
 from .._model.effects import after_impulse, after_jump, jump_rates
@@ -112,16 +113,16 @@ def _far_ends(problem: Problem, near: _Inputs, state_alone: bool) -> _Inputs:
 
 def _jumps(problem: Problem, part: Callable[[_Inputs], Tensor | None], near: _Inputs, far: _Inputs) -> bool | None:
     """Narrows in on the cell of each line whose change stands out from its neighbours'. None for a constant."""
-    low, sizes = torch.zeros_like(near.times[0, 0], dtype=torch.float64), list[Tensor]()
+    low, sizes = torch.zeros_like(near.times[0, 0], dtype=widest(problem.device)), list[Tensor]()
     scale = low.new_ones(())
     rounding = 64 * torch.finfo(problem.call.autocast or problem.dtype).eps
     for width in (float(_CELLS) ** -np.arange(1, _ROUNDS + 1)).tolist():
         shares = low + width * with_outputs(torch.arange(_CELLS + 1, device=low.device), low.ndim)
-        nodes = (a[:, :, None].double().lerp(b[:, :, None].double(), shares) for a, b in zip(near, far, strict=True))
+        nodes = (a[:, :, None].to(low).lerp(b[:, :, None].to(low), shares) for a, b in zip(near, far, strict=True))
         values = part(_Inputs(*(problem.cast(each.flatten(2, 3)) for each in nodes)))
         if values is None or values.shape[: low.ndim] != shares.flatten(0, 1).shape:
             return False
-        values = values.reshape(*shares.shape, -1).double()
+        values = values.reshape(*shares.shape, -1).to(low)
         changes = values.diff(dim=0).nan_to_num(0, 0, 0)
         if not sizes and not changes.any():
             return None
@@ -180,7 +181,7 @@ def _margins(
 def _spread(margins: Tensor) -> Tensor:
     margins = margins.where(margins.isfinite(), torch.nan)
     spread = (margins - margins.nanmean(0)).abs().nanmean(0)
-    return spread.where(spread > 0, 1)
+    return spread.where(spread > 0, 1).cpu()
 
 
 def _start(problem: Problem) -> _Inputs:
@@ -216,7 +217,7 @@ def find_discontinuities(problem: Problem) -> dict[str, Discontinuity]:
             found[name] = Discontinuity(True, None)
         elif watch.branched:
             state_alone = not _watched(problem, name, partial(part, start)).operands
-            with problem.dry_run():
+            with problem.dry_run(), problem.call.in_pieces():
                 for stress in _STRESSES:
                     near = spread[stress] = spread.get(stress) or _spread_inputs(problem, stress)
                     if (jumps := _jumps(problem, part, near, _far_ends(problem, near, state_alone))) is not None:

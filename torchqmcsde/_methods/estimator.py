@@ -127,9 +127,15 @@ class Planned(nn.Module, ABC, Generic[S]):
                 "device first, or pass variance_reduction=False."
             )
         rule = FixedCount(sampling, self._samples, self._levels, torch.is_grad_enabled())
-        with problem.dry_run():
+        with sampling.threads.confined(), problem.dry_run():
             planner = Planner(method.series(sampling.agreed(method.setup)), rule)
             return planner.survey().tune().plan(self._signature(problem, method.traits))
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        """`.to()` and its like: the plan lets go of what it had cached on a device."""
+        for level in self._plan.levels if self._plan else ():
+            level.warp.leave_devices()
+        return super()._apply(*args, **kwargs)
 
     def get_extra_state(self) -> Tensor:
         return self._stored().head.clone()

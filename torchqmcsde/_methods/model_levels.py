@@ -22,17 +22,14 @@ class ModelLevels(Series[S]):
     def __init__(self, problem: Problem, traits: Traits, setup: S) -> None:
         self.problem, self.traits, self.setup = problem, traits, setup
         self.batch, self.outputs = problem.batch, traits.outputs
-        self.dtype, self.device = problem.dtype, problem.device
+        self.dtype, self.device, self.budget = problem.dtype, problem.device, problem.budget
 
     @abstractmethod
     def for_problem(self, problem: Problem) -> "ModelLevels[S]":
         """The same levels, for a problem of the same shape."""
 
     def parameters(self) -> Iterator[Tensor]:
-        for part in (self.problem.sde, self.problem.payoff):
-            owner = getattr(part, "__self__", part)
-            if isinstance(owner, nn.Module):
-                yield from map(substituted, owner.parameters())
+        return map(substituted, self.problem.parameters())
 
     @cached_property
     def modules(self) -> set[nn.Module] | None:

@@ -13,6 +13,7 @@ from .._quadrature.deadline import Deadline
 from .._quadrature.evaluator import Sampling
 from .._quadrature.progress import Progress
 from .._quadrature.ranks import Ranks
+from .._quadrature.threads import Threads
 
 MAX_STEPS = 1 << 20
 MAX_REPLICATES = 1 << 16
@@ -92,7 +93,7 @@ class Options:
         if self.chunk_size is not None:
             self.chunk_size = arguments.count("chunk_size", self.chunk_size, 1, MAX_POINTS)
         self.group = Ranks(self.group)
-        self._chunk_limit = ChunkLimit()
+        self.chunk_limit = ChunkLimit()
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
@@ -105,8 +106,8 @@ class Options:
         values = {field: getattr(self, field.name) for field in fields(self) if field.name != "group"}
         return {field.name: value for field, value in values.items() if value != field.default}
 
-    def sampling(self, seed: Any, progress: Progress, deadline: Deadline) -> Sampling:
+    def sampling(self, seed: Any, progress: Progress, deadline: Deadline, threads: Threads) -> Sampling:
         """Rank 0's seed holds for all."""
         words = self.group.first(lambda: seed_words(seed))
         shared = self.points, self.common_noise, self.chunk_size, self.check
-        return Sampling(words, self.replicates, *shared, self.group, progress, self._chunk_limit, deadline)
+        return Sampling(words, self.replicates, *shared, self.group, progress, self.chunk_limit, deadline, threads)

@@ -100,9 +100,9 @@ class Request:
             check_scheme(self.scheme, problem)
             yield problem, traits, sampling
 
-    def absolute(self, given: Any, shape: tuple[int, ...], device: torch.device) -> Tensor | None:
-        """`atol`, for a result of that shape."""
-        atol = None if given is None else arguments.real_tensor("atol", given).detach().to(device, torch.float64)
+    def absolute(self, given: Any, shape: tuple[int, ...]) -> Tensor | None:
+        """`atol`, on the host, for a result of that shape."""
+        atol = None if given is None else arguments.real_tensor("atol", given).detach().cpu().double()
         if atol is not None and not (atol.isfinite().all() and (atol >= 0).all() and broadcasts_to(atol.shape, shape)):
             raise ValueError(f"atol is {given!r}; expected numbers of 0 or more that broadcast to shape {shape}.")
         if (atol is not None or self.rtol is not None) and not self.rtol and (atol is None or not atol.all()):

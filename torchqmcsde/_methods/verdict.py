@@ -64,7 +64,7 @@ def sampling_diagnostics(problem: Problem, summary: Summary, tolerance: Tensor |
 def constant_payoff(problem: Problem, summary: Summary) -> Diagnostic:
     constant = summary.constant
     if problem.check and constant.any():
-        constant = constant & _could_vary(problem, constant)
+        constant = constant & _could_vary(problem, constant).cpu()
     elif not problem.check:
         constant = constant & with_outputs(problem.horizon != 0, constant.ndim - len(problem.batch))
     paths = sum(tally.paths for tally in summary.tallies)
@@ -114,8 +114,8 @@ def conclude(
         trusted = summary.finite
         for diagnostic in diagnostics:
             trusted = trusted & ~diagnostic.mask.any()
-        return summary.estimate(method, trusted)
+        return summary.estimate(method, problem.device, trusted)
     reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
     if reason:
         warn(reason)
-    return summary.estimate(method, reason is None, choices)
+    return summary.estimate(method, problem.device, reason is None, choices)

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._devices import moved, widest
+
 
 def count(name: str, value: Any, low: int, high: int, hint: str = "") -> int:
     """An integer from `low` to `high`; NumPy's integers pass too."""
@@ -53,7 +55,8 @@ def real_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, list | tuple) and value and any(isinstance(entry, Tensor) for entry in value):
         entries = [real_tensor(name, entry) for entry in value]
         device = next(entry.device for entry in value if isinstance(entry, Tensor))
-        value = torch.stack([entry.to(device) for entry in entries])  # keeps their gradients
+        dtype = None if widest(device) == torch.float64 else torch.float32
+        value = torch.stack([moved(entry, device, dtype) for entry in entries])  # keeps their gradients
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(

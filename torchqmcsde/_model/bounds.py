@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._devices import moved
 from . import arguments
 from .linear import state_first
 
@@ -22,7 +23,7 @@ def read_bounds(lower: Any, upper: Any) -> tuple[Tensor | None, Tensor | None]:
     if given and not any(bound.is_meta for bound in given):
         ends = [given[0].new_tensor(free) if end is None else end for end, free in ((low, -math.inf), (high, math.inf))]
         try:
-            least, most = torch.broadcast_tensors(ends[0], ends[1].to(ends[0].device))
+            least, most = torch.broadcast_tensors(*(end.detach().cpu().double() for end in ends))
         except RuntimeError:
             raise ValueError(
                 f"lower has shape {tuple(ends[0].shape)} and upper {tuple(ends[1].shape)}; expected shapes that both "
@@ -64,7 +65,9 @@ class Bounds:
                     f"{name} has shape {tuple(bound.shape)}, but x0 has d={len(x0)} on its last axis; expected a "
                     f"number or {len(x0)} of them, with -inf or inf for a free component."
                 )
-        low, high = (None if end is None else state_first(end.to(x0), x0.ndim - 1) for end in (lower, upper))
+        low, high = (
+            None if end is None else state_first(moved(end, x0.device, x0.dtype), x0.ndim - 1) for end in (lower, upper)
+        )
         return cls(low, high, len(x0))
 
     def check_start(self, x0: Tensor) -> None:

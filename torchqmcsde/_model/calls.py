@@ -1,5 +1,7 @@
 """Calls to the user's functions: their layout, their precision, and errors that explain themselves."""
 
+import numbers
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from .._devices import moved, release_memory
 from . import arguments
 from .layout import StateLayout
 from .linear import state_first
@@ -21,9 +24,11 @@ _DOMAIN_REMEDY = (
 _POLE_REMEDY = " If it is singular at that time, as a bridge's drift is, stop just short of it."
 _RUNAWAY_REMEDY = "The state grew without bound: use more steps, scheme='tamed', or tq.expectation."
 
+LEAST_PIECE = 4  # paths. Even pieces then have two or more, which tells a path axis from a broadcast one.
 _SMALL = 1 << 12  # numbers, on which a call to torch costs more than its arithmetic
 Evaluation = Callable[..., Tensor]  # of no argument, or of another x
 Around = Callable[[str, Evaluation, Tensor], Tensor]
+Packing = Callable[[Tensor, str], Tensor]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -76,6 +81,7 @@ class Caller:
         self._watching = False
         self.dense: frozenset[str] = frozenset()  # the functions, by name, that need x in row-major order
         self.running = ""
+        self.most_paths, self._cutting = sys.maxsize, False  # see `in_pieces`
 
     def run(
         self,
@@ -84,16 +90,44 @@ class Caller:
         t: Tensor | None,
         x: Tensor,
         spare: bool = False,
-        pack: Callable[[Tensor, str], Tensor] | None = None,
+        pack: Packing | None = None,
+        rank: int | None = None,
     ) -> Tensor:
         """`function(t, x)`, or `function(x)` if `t` is None. `x` is `(paths, *batch, ...)`, and `spare` if a copy.
 
-        `pack` makes a result in the shape of the user's state into real vectors.
+        `pack` makes a result in the shape of the user's state into real vectors. With a `rank`, the paths may be cut
+        into pieces, and a result with that many axes has them on its first.
         """
-        if eager := not torch.compiler.is_compiling():
+        if not torch.compiler.is_compiling():
             if (around := self.around) is not None:
-                with self.intercepted(None):
-                    return around(name, lambda x=x: self.run(name, function, t, x, False, pack), x)
+                return around(name, lambda x=x: self._call(name, function, t, x, False, pack), x)
+            if self._cutting and rank is not None:
+                return self._in_pieces(lambda t, x: self._call(name, function, t, x, False, pack), t, x, rank)
+        return self._call(name, function, t, x, spare, pack)
+
+    def _in_pieces(
+        self, call: Callable[[Tensor | None, Tensor], Tensor], t: Tensor | None, x: Tensor, rank: int
+    ) -> Tensor:
+        while True:
+            size = min(len(x), self.most_paths)
+            try:
+                if size == len(x):
+                    return call(t, x)
+                count = -(-len(x) // size)
+                own_times = t is not None and t.ndim == x.ndim - 1 and len(t) > 1
+                times = t.tensor_split(count) if t is not None and own_times else [t] * count
+                results = [call(*each).clone() for each in zip(times, x.tensor_split(count), strict=True)]
+                return torch.cat(results) if results[0].ndim >= rank and len(results[0]) > 1 else results[0]
+            except torch.OutOfMemoryError:
+                if size <= LEAST_PIECE:
+                    raise
+            self.most_paths = max(LEAST_PIECE, size // 2)
+            release_memory()
+
+    def _call(
+        self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor, spare: bool, pack: Packing | None
+    ) -> Tensor:
+        if eager := not torch.compiler.is_compiling():
             self.running = name
             if self.before is not None:
                 self.before()
@@ -120,7 +154,7 @@ class Caller:
         except (RuntimeError, TypeError, ValueError) as error:
             if "view size is not compatible" in str(error) and name not in self.dense:
                 self.dense |= {name}
-                return self.run(name, function, t, x, pack=pack)
+                return self._call(name, function, t, x, False, pack)
             if explained := explain(error, name, function, inputs):
                 raise explained from error
             raise
@@ -129,19 +163,30 @@ class Caller:
                 arguments.complex_tensor(result) if arguments.is_complex(result) else _as_tensor(name, result),
                 f"result of the {name}",
             )
-        if not isinstance(result, Tensor) or result.dtype != x.dtype:
-            result = _as_tensor(name, result).to(x.device, x.dtype)
-        return result
+        if isinstance(result, Tensor) and result.dtype == x.dtype and result.device == x.device:
+            return result
+        if isinstance(result, numbers.Real) and not isinstance(result, bool):  # which takes no copy to the device
+            return x.new_full((), float(result))
+        return moved(_as_tensor(name, result), x.device, x.dtype)
 
     def field(
-        self, name: str, function: Callable[..., Any], t: Tensor, x: Tensor, spare: bool, hint: str = ""
+        self,
+        name: str,
+        function: Callable[..., Any],
+        t: Tensor,
+        x: Tensor,
+        spare: bool,
+        hint: str = "",
+        separable: bool = False,
     ) -> Tensor:
         """A function with one value for each component of the state, which is state-first here."""
         if x.ndim == 2 and not (spare or torch.compiler.is_compiling()) and x.numel() <= _SMALL:
             visible, spare = torch.t_copy(x), True  # one operation, where there would be two
         else:
             visible = x.movedim(0, -1)
-        result = self.run(name, function, t, visible, spare, self.layout and self.layout.packed)
+        result = self.run(
+            name, function, t, visible, spare, self.layout and self.layout.packed, x.ndim if separable else None
+        )
         if result.shape != visible.shape and not broadcasts_to(result.shape, visible.shape):
             raise ValueError(
                 f"The {name} returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; expected "
@@ -160,6 +205,15 @@ class Caller:
             yield
         finally:
             self.around = before
+
+    @contextmanager
+    def in_pieces(self) -> Iterator[None]:
+        """For calls outside the engine's chunks. They take `most_paths` at once, and fewer if memory runs out."""
+        before, self._cutting = self._cutting, True
+        try:
+            yield
+        finally:
+            self._cutting = before
 
     @contextmanager
     def watch_closely(self, wanted: bool = True) -> Iterator[None]:

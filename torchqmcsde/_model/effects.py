@@ -36,7 +36,7 @@ def after_jump(problem: Problem, jumps: Jumps, t: Tensor, x: Tensor, normals: Te
 
     def effect(t: Tensor, x: Tensor) -> Tensor:
         try:
-            return jumps.effect(t, x, marks)
+            return jumps.effect(t, x, marks.to(x.device))
         except TypeError as error:
             if explained := explain(error, name, jumps.effect, [t, x], "(t, x, z)"):
                 raise explained from error

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
+from .._devices import moved, precise
 from . import arguments
 from .layout import StateLayout
 from .linear import Linear, state_first
@@ -114,7 +115,7 @@ def read_start(x0: Any, model: nn.Module, state_dims: int = 1) -> Start:
         if isinstance(x0, np.ndarray) and x0.dtype in (np.float32, np.float64, np.complex64, np.complex128):
             dtype = torch.float32 if x0.real.dtype == np.float32 else torch.float64
         dtype = dtype.to_complex() if mean.is_complex() else dtype
-        start = Start(mean.to(x0.device if isinstance(x0, Tensor) else device, dtype))
+        start = Start(moved(mean, x0.device if isinstance(x0, Tensor) else device, dtype))
     start = _flat(start, state_dims)
     if start.mean.dtype not in (torch.float32, torch.float64):
         raise TypeError(
@@ -141,7 +142,7 @@ def read_time(name: str, value: Any, device: torch.device, check: bool, endless:
     """A float64 tensor. A plain number stays on the CPU, where it can be read without waiting. `endless` admits inf."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
         return _plain_time(float(value))
-    time = arguments.real_tensor(name, value).double()
+    time = precise(arguments.real_tensor(name, value))
     if time.numel() == 0:
         raise ValueError(f"{name} has shape {tuple(time.shape)}; expected at least one time.")
     if check or time.device.type == "cpu":

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._devices import product
+
 _LOOPED_COLUMNS = 8  # up to here, a sum over columns is faster than one product and its reduction
 
 
@@ -26,7 +28,7 @@ class Linear:
         if self.diagonal:
             return self.tensor * vector
         if self.tensor.ndim == 2:
-            return (self.tensor @ vector.flatten(1)).unflatten(1, vector.shape[1:])
+            return product(self.tensor, vector.flatten(1)).unflatten(1, vector.shape[1:])
         if self.tensor.shape[1] > _LOOPED_COLUMNS:
             return (self.tensor * vector).sum(1)
         (column, *columns), (entry, *entries) = self.tensor.unbind(1), vector.unbind()
@@ -81,11 +83,11 @@ def principal_axes(matrices: Tensor) -> tuple[Tensor, Tensor]:
     The strongest come first. The weakest, about equal ones are turned toward the state's own axes: drifts and
     payoffs are often close to sums over those, which suits Sobol' points.
     """
-    matrices = matrices.double().nan_to_num(0, 0, 0).reshape(-1, *matrices.shape[-2:])
+    matrices = matrices.cpu().double().nan_to_num(0, 0, 0).reshape(-1, *matrices.shape[-2:])
     rows = matrices.flatten(0, 1)
-    strengths, basis = (part.flip(-1) for part in torch.linalg.eigh((rows.T @ rows).cpu()))
+    strengths, basis = (part.flip(-1) for part in torch.linalg.eigh(rows.T @ rows))
     weak = int((strengths <= 2 * strengths[-1]).sum())
     if 1 < weak <= matrices.shape[1]:
-        left, _, right = torch.linalg.svd(matrices[0, -weak:].cpu() @ basis[:, -weak:])
+        left, _, right = torch.linalg.svd(matrices[0, -weak:] @ basis[:, -weak:])
         basis[:, -weak:], strengths[-weak:] = basis[:, -weak:] @ (left @ right).T, strengths[-weak:].mean()
     return strengths, basis

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from .calls import NormWatch
-from .effects import check_effects
+from .effects import after_impulse, check_effects
 from .mistakes import TIME_AXIS
 from .payoffs import FirstExit, RunningCost, RunningMax
 from .problem import Problem
@@ -145,6 +145,19 @@ def _check_paths_apart(problem: Problem, paths: int) -> None:
                 "x is (paths, *batch, d), so reduce and index along the last axis, as in x.norm(dim=-1, keepdim=True) "
                 f"or x[..., 0]. {TIME_AXIS} Interacting particles belong in one state: see state_dims."
             )
+
+
+def probe_states(problem: Problem) -> Tensor:
+    return _at_start(problem, _distinct_paths(problem))
+
+
+def evaluate_all(problem: Problem, x: Tensor) -> None:
+    """Call every function once."""
+    problem.coefficients(problem.t0, x)
+    _values(problem, x)
+    check_effects(problem, x)
+    for impulse in problem.impulses:
+        after_impulse(problem, impulse, problem.t0, x)
 
 
 def find_traits(problem: Problem) -> Traits:

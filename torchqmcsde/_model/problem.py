@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._devices import budget_for, moved
 from . import arguments
 from .bounds import Bounds
 from .calls import Caller, broadcasts_to, reads_only
@@ -17,7 +18,7 @@ from .events import Impulse, Jumps
 from .inputs import batch_shape, read_start, read_time
 from .layout import split_parts
 from .linear import Linear, state_first, with_outputs
-from .payoffs import FirstExit, RunningCost, dated_part
+from .payoffs import FirstExit, RunningCost, RunningMax, dated_part
 from .sde import SDE, both, correlation_root
 from .state import autocast_dtype, exact_arithmetic, untouched
 
@@ -44,6 +45,7 @@ class Problem:
         start = start.with_zero() if sde._starts_an_integral else start
         self.check = check = check and not start.mean.is_meta
         self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
+        self.budget = budget_for(self.device)
         if check:
             arguments.finite("x0", start.mean)
         self.call, self._complex = (
@@ -78,16 +80,17 @@ class Problem:
         )
         self.axes = 1 + len(self.batch)
         self.x0 = state_first(start.mean, self.axes)
-        self.start_root, self._quantiles = start.linear(self.axes), start.quantiles
-        self.constant = None if constant is None else self._constant(constant.to(self.device, self.dtype))
+        self.start_root, self.quantiles = start.linear(self.axes), start.quantiles
+        self.constant = None if constant is None else self._constant(self.cast(constant))
         self.bounds = None if sde.lower is None and sde.upper is None else self._bounds(*ends)
         self._drift, self.joint = sde.drift, sde.fn is not None
-        self._shared_drift: Tensor | None = None
+        self.shared_drift: Tensor | None = None
+        self.host_copy: Problem | None = None  # see `on_host`
 
     def again(self) -> "Problem":
         """From the same inputs, as they read now."""
         other = Problem(self.sde, self.payoff, *self._inputs)
-        other.call, other.endless = self.call, self.endless
+        other.call, other.endless, other.budget = self.call, self.endless, self.budget
         if self.unending is not None and self.endless is not None:
             other.end_at(self.given_times[1].where(self.unending, other.given_times[1]))
         _ = other.t0, other.horizon, other.correlation_root
@@ -99,7 +102,12 @@ class Problem:
         late = [each.rate for each in self.jumps] + [
             getattr(each, "times", None) for each in (self.dated, *self.impulses)
         ]
-        return self._quantiles is not None or any(isinstance(each, Tensor) and each.requires_grad for each in late)
+        return self.quantiles is not None or any(isinstance(each, Tensor) and each.requires_grad for each in late)
+
+    def parameters(self) -> Iterator[Tensor]:
+        for part in (self.sde, self.payoff):
+            if isinstance(owner := getattr(part, "__self__", part), torch.nn.Module):
+                yield from owner.parameters()
 
     def _flat_constant(self) -> Tensor | None:
         diffusion, layout = self.sde.diffusion, self.call.layout
@@ -123,7 +131,7 @@ class Problem:
         bounds = Bounds.of(lower, upper, self.x0)
         if self.check:
             bounds.check_start(self.x0)
-        if self.check and self._quantiles is not None:
+        if self.check and self.quantiles is not None:
             for end in (-_START_REACH, _START_REACH):
                 bounds.check_start(self.start(torch.full_like(self.x0, end)))
         elif self.check and self.start_root is not None:
@@ -143,6 +151,7 @@ class Problem:
         """Stand in for an infinite `t1`."""
         self.given_times = self.given_times[0], t1
         vars(self).pop("horizon", None)
+        self.host_copy = None
         _ = self.horizon
 
     def _diagonal(self, factors: Tensor) -> Linear:
@@ -183,7 +192,7 @@ class Problem:
             yield
 
     def cast(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.device, self.dtype)
+        return moved(tensor, self.device, self.dtype)
 
     @cached_property
     def t0(self) -> Tensor:
@@ -193,11 +202,11 @@ class Problem:
     def horizon(self) -> Tensor:
         """t1 - t0, subtracted before any rounding."""
         t0, t1 = self.given_times
-        return self.cast(t1 - t0 if t0.device == t1.device else t1.to(self.device) - t0.to(self.device))
+        return self.cast(t1 - t0 if t0.device == t1.device else moved(t1, self.device) - moved(t0, self.device))
 
     @cached_property
     def correlation_root(self) -> Tensor | None:
-        return None if self.sde.correlation is None else self.cast(correlation_root(self.sde.correlation))
+        return None if self.sde.correlation is None else self.cast(correlation_root(self.sde.correlation, self.check))
 
     @property
     def start_dimension(self) -> int:
@@ -206,24 +215,24 @@ class Problem:
 
     def start(self, normals: Tensor) -> Tensor:
         """The state at t0, from `normals` `(start_dimension, paths, *batch)`."""
-        if self._quantiles is not None:
+        if self.quantiles is not None:
             eps = torch.finfo(self.dtype).eps
             uniforms = torch.special.ndtr(normals).clamp(eps, 1 - eps).expand(self.d, normals.shape[1], *self.batch)
-            return self.cast(self._quantiles(uniforms.movedim(0, -1))).movedim(-1, 0).contiguous()
+            return self.cast(self.quantiles(uniforms.movedim(0, -1))).movedim(-1, 0).contiguous()
         x = self.x0 if self.start_root is None else self.start_root.add_to(self.x0, normals)
         return x.expand(self.d, normals.shape[1], *self.batch).contiguous()
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.call.field("drift", self._drift, t, self.inside(x), self.bounds is not None)
+        return self.call.field("drift", self._drift, t, self.inside(x), self.bounds is not None, separable=True)
 
     def first_drift(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift at the start. If all paths start alike, a few stand for them, unless it is random."""
         if self.start_root is None and x.shape[1] >= _WORTH_SHARING and self.device.type == "cpu":
-            if self._shared_drift is not None and not torch.is_grad_enabled():
-                return self._shared_drift
+            if self.shared_drift is not None and not torch.is_grad_enabled():
+                return self.shared_drift
             drift = self.drift(t, x[:, :_FEW_PATHS].contiguous())
             if (drift == drift[:, :1]).all():
-                self._shared_drift = drift[:, :1].detach()
+                self.shared_drift = drift[:, :1].detach()
                 return drift[:, :1]
         return self.drift(t, x.contiguous())
 
@@ -243,17 +252,21 @@ class Problem:
 
     def diffusion(self, t: Tensor, x: Tensor, function: Any = None) -> Linear:
         """The diffusion as given, without the correlation."""
-        function = self.sde.diffusion if function is None else function
+        function, separable = (self.sde.diffusion, True) if function is None else (function, False)
         if isinstance(function, Tensor):
             assert self.constant is not None
             return self.constant
         x = self.inside(x)
         if self.sde.noise == "diagonal":
             hint = "For a (d, m) matrix, pass noise='general'. "
-            return self._diagonal(self.call.field("diffusion", function, t, x, self.bounds is not None, hint))
+            return self._diagonal(
+                self.call.field("diffusion", function, t, x, self.bounds is not None, hint, separable)
+            )
         visible = x.movedim(0, -1)
         pack = (lambda matrix, _: split_parts(matrix, -2)) if self._complex else None
-        result = self.call.run("diffusion", function, t, visible, self.bounds is not None, pack)
+        result = self.call.run(
+            "diffusion", function, t, visible, self.bounds is not None, pack, x.ndim + 1 if separable else None
+        )
         if result.ndim < 2 or result.shape[-2] != self.d or not broadcasts_to(result.shape[:-1], visible.shape):
             raise ValueError(
                 f"The diffusion returned shape {tuple(result.shape)} for x of shape {tuple(visible.shape)}; with "
@@ -297,7 +310,8 @@ class Problem:
     ) -> Tensor:
         """A function with a result for each path, such as a part of the payoff."""
         visible = self._settled(x).movedim(0, -1) if visible is None else visible
-        result = self.call.run(name, function, t if timed else None, visible, self.bounds is not None)
+        rank = 0 if timed or not isinstance(self.payoff, RunningMax) else None  # whose function holds the maxima
+        result = self.call.run(name, function, t if timed else None, visible, self.bounds is not None, rank=rank)
         if result.shape[: self.axes] != x.shape[1:] or result.numel() == 0:
             raise ValueError(
                 f"The {name} returned shape {tuple(result.shape)} for an input of shape {tuple(visible.shape)}; "

@@ -6,12 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._devices import moved, precise
 from . import arguments
 from .bounds import read_bounds
 from .events import read_events
 from .mistakes import warn_if_swapped
 
 Coefficient = Callable[[Tensor, Tensor], Any]
+
+_SLACK = 1e-6  # a correlation matrix may have passed through float32
 
 
 class SDE(nn.Module):
@@ -165,31 +168,38 @@ def check_correlation(matrix: Tensor) -> None:
         return
     arguments.finite("correlation", matrix)
     values = matrix.detach().cpu().double()
-    slack = 1e-6  # a matrix may have passed through float32
-    if (gap := (values - values.T).abs().max()) > slack:
+    if (gap := (values - values.T).abs().max()) > _SLACK:
         raise ValueError(
             f"correlation differs from its transpose by {gap:.3g}; expected a symmetric matrix. "
             "A Cholesky factor belongs in the diffusion instead."
         )
-    if (values.diag() - 1).abs().max() > slack:
+    if (values.diag() - 1).abs().max() > _SLACK:
         raise ValueError(
             f"correlation has the diagonal {values.diag().tolist()}; expected ones. "
             "Put the standard deviations in the diffusion."
         )
-    if (lowest := torch.linalg.eigvalsh(values)[0]) < -slack * len(values) ** 0.5:
+    if (lowest := torch.linalg.eigvalsh(values)[0]) < -_SLACK * len(values) ** 0.5:
         raise ValueError(
             f"correlation has the eigenvalue {lowest:.3g}; expected a positive semi-definite matrix. "
             "Check its entries, or clip its eigenvalues at 0 and rescale the diagonal to 1."
         )
 
 
-def correlation_root(matrix: Tensor) -> Tensor:
-    """A differentiable L with L L^T = `matrix`, which may be singular."""
-    matrix = matrix.double()
+def correlation_root(matrix: Tensor, check: bool) -> Tensor:
+    """A differentiable L with L L^T = `matrix`, which may be singular. NaN if it is no correlation matrix."""
+    matrix = matrix.cpu().double() if check else precise(matrix)
     matrix = (matrix + matrix.T) / 2
     root, failed = torch.linalg.cholesky_ex(matrix)
-    if matrix.is_meta or not failed:
-        return root
-    check_correlation(matrix)  # a trained one may have left the valid set
-    lift = 1e-14 * len(matrix) - torch.linalg.eigvalsh(matrix.detach())[0].clamp(max=0)
-    return torch.linalg.cholesky(matrix + lift * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device))
+    if matrix.is_cpu:
+        if not failed:
+            return root
+        check_correlation(matrix)  # a trained one may have left the valid set
+    # The least lift of the diagonal that makes it definite, found with no wait for the device.
+    size = len(matrix)
+    lifts = moved(
+        torch.tensor([0, 1e-14 * size, 1e-10, 2 * _SLACK * size**0.5], dtype=matrix.dtype, device="cpu"), matrix.device
+    )
+    identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    failed = torch.linalg.cholesky_ex(matrix.detach() + lifts.view(-1, 1, 1) * identity)[1] > 0
+    root, failed = torch.linalg.cholesky_ex(matrix + lifts.masked_fill(failed, 1).min().mul(identity) * ~failed.all())
+    return root.masked_fill(failed > 0, torch.nan)

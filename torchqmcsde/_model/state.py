@@ -28,16 +28,29 @@ def fresh_seed() -> int:
 def _forked(device: torch.device) -> Iterator[None]:
     with _LOCK:
         _REWINDING.append(thread := threading.get_ident())
+    restore = _generators(device)
     try:
-        with torch.random.fork_rng(_gpus(device)):
-            yield
+        yield
     finally:
+        restore()
         with _LOCK:
             _REWINDING.remove(thread)
 
 
-def _gpus(device: torch.device) -> list[torch.device]:
-    return [device] if device.type == "cuda" else []
+def _generators(device: torch.device) -> Callable[[], None]:
+    """A function that puts the host's generator, and the device's, back as they are now."""
+    module = getattr(torch, device.type, None)
+    host, own = (
+        torch.get_rng_state(),
+        module.get_rng_state(device) if module and hasattr(module, "get_rng_state") else None,
+    )
+
+    def restore() -> None:
+        torch.set_rng_state(host)
+        if module and own is not None:
+            module.set_rng_state(own, device)
+
+    return restore
 
 
 @contextmanager
@@ -70,20 +83,22 @@ def untouched(device: torch.device, modules: Iterable[nn.Module] | None = None) 
     finally:
         for (module, name), (buffer, values) in saved.items():
             module._buffers[name] = buffer
-            if buffer.layout == torch.strided and buffer.shape == values.shape and not buffer.equal(values):
+            if (
+                buffer.layout == torch.strided
+                and buffer.shape == values.shape
+                and not (buffer.is_cpu and buffer.equal(values))
+            ):
                 buffer.data.copy_(values)  # through .data, so that earlier graphs stay valid
 
 
 def rewinder(untouching: Contexts, device: torch.device) -> Contexts:
     """Those contexts, with generators that are as they are now, so that dropout repeats its masks."""
-    host, gpus = torch.get_rng_state(), [torch.cuda.get_rng_state(gpu) for gpu in _gpus(device)]
+    restore = _generators(device)
 
     @contextmanager
     def rewound() -> Iterator[None]:
         with untouching(), exact_arithmetic(device):
-            torch.set_rng_state(host)
-            for state in gpus:
-                torch.cuda.set_rng_state(state, device)
+            restore()
             yield
 
     return rewound

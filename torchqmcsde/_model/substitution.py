@@ -66,7 +66,7 @@ def _held(value: Any) -> list[Any]:
     return [getattr(value, "__self__", None)] if callable(value) else []
 
 
-def _reachable_modules(roots: list[Any]) -> set[nn.Module]:
+def reachable_modules(roots: list[Any]) -> set[nn.Module]:
     """Those in closures too."""
     seen: dict[int, Any] = {}
     todo = [(root, 0) for root in roots]
@@ -83,7 +83,7 @@ def as_now(*roots: Any) -> Callable[[], AbstractContextManager[None]]:
     By the time of a backward pass, `torch.func.functional_call` has put the modules' own tensors back.
     """
     substitutions = _ACTIVE.get()
-    tables: list[Any] = [table for each in _reachable_modules([*roots]) for table in (each._parameters, each._buffers)]
+    tables: list[Any] = [table for each in reachable_modules([*roots]) for table in (each._parameters, each._buffers)]
     entries = [(table, name, tensor) for table in tables for name, tensor in table.items()]
 
     @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import moved
 from .fused import fused_quantiles
 from .hashing import mix
 from .memory import keep_freed_memory
@@ -71,7 +72,7 @@ class Points(ABC):
     def _keys(self) -> Tensor:
         layout = self.layout
         keys = random_words(host_generator(layout.seed, 0), layout.streams, 4, layout.replicates, 1, 1)
-        return torch.from_numpy(keys).to(layout.device)
+        return moved(torch.from_numpy(keys), layout.device)
 
     @abstractmethod
     def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import moved
 from .base import host_generator, random_words
 from .hashing import combine, mix
 from .normal import to_normal
@@ -18,6 +19,6 @@ class KeyedNormals:
 
     def __call__(self, keys: np.ndarray, dtype: torch.dtype) -> Tensor:
         low, high = (torch.from_numpy(half.astype(np.int32)) for half in (keys, keys >> 32))
-        rows = mix(mix(low ^ self._salts[1]) + mix(high ^ self._salts[2])).to(self._columns.device)
+        rows = moved(mix(mix(low ^ self._salts[1]) + mix(high ^ self._salts[2])), self._columns.device)
         words = combine(rows[:, None], self._columns)
         return to_normal(words, torch.empty_like(words, dtype=dtype))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from .._devices import moved
 from .base import Block, Layout, host_generator, random_words
 from .iid import IndependentPoints
 from .normal import corners, midpoints
@@ -70,7 +71,7 @@ def _tables(
     tiers = 1 + sum(limit < shape[0] for limit in _TIERS)
     directions = np.concatenate([_tier(index)[:, :bits] for index in range(tiers)])[: shape[0]]
     directions = rescramble(directions, random_words(host_generator(scramble, 1), *shape, BITS))
-    return [torch.from_numpy(_span(directions[..., bit : bit + width])).to(device) for bit in range(0, bits, width)]
+    return [moved(torch.from_numpy(_span(directions[..., bit : bit + width])), device) for bit in range(0, bits, width)]
 
 
 _kept_tables = lru_cache(maxsize=2 * _SCRAMBLES)(_tables)
@@ -100,7 +101,7 @@ class SobolPoints(IndependentPoints):
         make = _kept_tables if alone and self._dimension <= _MOST_KEPT else _tables
         scramble = (sum(layout.seed) % _SCRAMBLES,) if alone else layout.seed
         self._tables = make(scramble, shape, bits, self._width, layout.device)
-        self._shifts = [_shifts(layout.seed, stream, shape).to(layout.device) for stream in range(layout.streams)]
+        self._shifts = [moved(_shifts(layout.seed, stream, shape), layout.device) for stream in range(layout.streams)]
 
     def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
         if first < min(last, self._dimension):

@@ -6,8 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
+from .._devices import Budget, budget_for, free_bytes, release_memory
 from .._points import Block
 from .integrand import Integrand, Level
+from .ranks import Ranks
 from .warp import PLAIN, Warp
 
 T = TypeVar("T")
@@ -29,19 +31,7 @@ class ShareBlock(NamedTuple):
     block: Block
 
 
-class ChunkBudget(NamedTuple):
-    """What one chunk may hold."""
-
-    paths: int
-    working_bytes: int  # in the largest working tensor
-    noise_bytes: int
-    graph_bytes: int
-
-
-# On a CPU the working tensors should hide the cost of a call to torch yet stay near the cache, and the noise under
-# the size at which the allocator returns memory to the system. On a GPU each kernel should fill the device.
-_CPU_BUDGET = ChunkBudget(1 << 15, 1 << 21, 15 << 20, 1 << 26)
-_DEVICE_BUDGET = ChunkBudget(1 << 22, 1 << 26, 1 << 30, 1 << 31)
+_MOST_HALVINGS = 23  # which take the largest chunk down to two paths
 _MOST_SORTED, _SORTED_NUMBERS = 1 << 16, 1 << 22  # past these the sort leaves the cache, and gains little more
 
 
@@ -49,13 +39,9 @@ def power_of_two_below(number: float) -> int:
     return 1 << (max(1, int(number)).bit_length() - 1)
 
 
-def chunk_budget(device_type: str) -> ChunkBudget:
-    return _CPU_BUDGET if device_type == "cpu" else _DEVICE_BUDGET
-
-
 def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: bool) -> int:
     """How many paths of `level` fill a chunk: a power of two, so that chunks are whole nets."""
-    budget, size = chunk_budget(integrand.device.type), integrand.dtype.itemsize
+    budget, size = integrand.budget, integrand.dtype.itemsize
     # The outputs come once, so on a long path they may leave the cache for the sake of the steps.
     outputs = math.prod(integrand.outputs) // int(min(16, 1 + level.cost / 8))
     working = max(level.width, outputs) * math.prod(integrand.batch) * size
@@ -70,10 +56,18 @@ def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: boo
 
 
 class ChunkLimit:
-    """Halves the chunks after each out-of-memory error, and remembers that for later calls."""
+    """Sizes the chunks, halves them after each out-of-memory error, and remembers both for later calls."""
 
     def __init__(self) -> None:
         self.halvings = 0
+        self._budgets: dict[torch.device, Budget] = {}
+
+    def budget(self, device: torch.device, ranks: Ranks) -> Budget:
+        """All ranks must cut the work alike, so the one with the least memory decides."""
+        if device not in self._budgets:
+            free = 0 if device.type == "cpu" else min(ranks.gather(lambda: free_bytes(device)))
+            self._budgets[device] = budget_for(device, free)
+        return self._budgets[device]
 
     def __call__(self, paths: int) -> int:
         return min(paths, max(2, paths >> self.halvings))
@@ -84,11 +78,11 @@ class ChunkLimit:
             try:
                 return work()
             except torch.OutOfMemoryError:
-                if _DEVICE_BUDGET.paths >> self.halvings <= 2:
+                if self.halvings >= _MOST_HALVINGS:
                     self.halvings = before
                     raise
             self.halvings += 1
-            torch.cuda.empty_cache()  # only here has the error let go of the failed chunk
+            release_memory()  # only here has the error let go of the failed chunk
 
 
 def sorted_paths(integrand: Integrand, level: Level) -> int:

@@ -7,13 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-
-def _tensors(values: Iterable[Any]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)
+from .._devices import moved, tensors_in, widest
 
 
 class _Recorder(TorchFunctionMode):
@@ -28,12 +22,12 @@ class _Recorder(TorchFunctionMode):
         if getattr(func, "__name__", "") == "__get__" and not isinstance(found := func(*args), Tensor):
             return found  # a shape or a dtype, which is most of the calls
         kwargs = kwargs or {}
-        for tensor in _tensors((args, tuple(kwargs.values()))):
+        for tensor in tensors_in((args, tuple(kwargs.values()))):
             if tensor.grad_fn is not None and tensor.grad_fn not in self._inside:
                 self.outside[id(tensor)] = tensor
         result = func(*args, **kwargs)
-        given = {id(tensor) for tensor in _tensors(args)} & self.outside.keys()  # `.to()` may return its input
-        self._inside.update(tensor.grad_fn for tensor in _tensors((result,)) if id(tensor) not in given)
+        given = {id(tensor) for tensor in tensors_in(args)} & self.outside.keys()  # `.to()` may return its input
+        self._inside.update(tensor.grad_fn for tensor in tensors_in((result,)) if id(tensor) not in given)
         return result
 
 
@@ -111,13 +105,13 @@ def pushed_forward(
         except NotImplementedError as error:
             raise NoSecondDerivative(str(error)) from error
         # A custom backward pass may drop its graph without a word. Both sides are the derivative of the outputs' sum.
+        device = outputs[0].device
         sides = [
-            torch.cat([each.detach().flatten().double() for each in side])
+            torch.cat([moved(each.detach().flatten(), device, widest(device)) for each in side])
             for side in (found, list(map(torch.mul, gradients, tangents)))
         ]
-        if (sides[0].sum() - sides[1].sum()).abs() > 0.01 * sum(side.abs().sum() for side in sides) + 1e-6 * len(
-            sides[0]
-        ):
+        slack = 0.01 * sum(side.abs().sum() for side in sides) + 1e-6 * len(sides[0])
+        if (sides[0].sum() - sides[1].sum()).abs() > slack:
             raise NoSecondDerivative(
                 "Forward mode needs every operation's backward pass to be differentiable, and one is not. Use "
                 "backward, torch.func.jacrev or tq.gradient."

@@ -1,32 +1,33 @@
 """The integrator: evaluates shares of points, and tallies their chunks."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import islice
-from typing import cast
+from itertools import islice, zip_longest
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from .._devices import read_together, widest
 from .._points import Block
 from .chunks import Share, ShareBlock
 from .dependencies import find_dependencies
 from .evaluator import Evaluator, Sampling
 from .integrand import Integrand
 from .ranks import Ranks
-from .recompute import ChunkedSum
+from .recompute import ChunkedSum, Terms, detached
 from .tally import Tally, empty_profile, merge_profiles, profile_of, reduce_profiles
 
 _REPLAY_SLACK = 1e-2  # of a level's size: far above any rounding, half precision included
 
 
-def _by_replicate(values: Tensor, block: Block, replicates: int) -> Tensor:
+def _by_replicate(values: Tensor, block: Block, replicates: int, dtype: torch.dtype) -> Tensor:
     """Sum `(paths, ...)` within each replicate, into its row of `(replicates, ...)`."""
     if replicates == 1:
-        return values.sum(0, True, dtype=torch.float64)
-    sums = values.view(-1, block.count, *values.shape[1:]).sum(1, dtype=torch.float64)
+        return values.sum(0, True, dtype=dtype)
+    sums = values.view(-1, block.count, *values.shape[1:]).sum(1, dtype=dtype)
     if len(sums) == replicates:
         return sums
     padding = (0, 0) * (sums.ndim - 1) + (block.replicates.start, replicates - block.replicates.stop)
@@ -41,49 +42,60 @@ def _side_by_side(parts: Sequence[Tensor | None]) -> Tensor | None:
     return None if parts[0] is None else torch.cat(cast(list[Tensor], parts), -1)
 
 
+class _Record(NamedTuple):
+    """What a block adds to its share besides its sums. None of it carries a gradient."""
+
+    part: ShareBlock
+    weights: Tensor | None
+    profile: Tensor | None
+
+
 class _Accumulator:
-    """Turns chunks into sums for each share, and keeps on the side what carries no gradient."""
+    """Turns chunks into sums for each share, and keeps their records."""
 
     def __init__(self, evaluator: Evaluator, profiled: bool) -> None:
-        self.evaluator, self._profiled = evaluator, profiled
+        self.evaluator, self._profiled, self.dtype = evaluator, profiled, widest(evaluator.integrand.device)
         self.weights: list[Tensor | None] = [None] * len(evaluator.shares)
         self.profiles: list[Tensor | None] = [None] * len(evaluator.shares)
 
     def _tallied(
-        self, values: Tensor, weights: Tensor | None, block: Block, record: bool
+        self, values: Tensor, weights: Tensor | None, block: Block, profiled: bool
     ) -> tuple[Tensor, Tensor | None]:
         """The sums by replicate, and the profile."""
-        averaged = len(values) < block.rows
+        averaged, replicates = len(values) < block.rows, self.evaluator.sampling.replicates
         if averaged:
-            weights = values.new_tensor(block.rows, dtype=torch.float64) if weights is None else weights.sum(0, True)
-        values = values.double() if self._profiled or weights is not None else values
+            weights = values.new_full((), block.rows, dtype=self.dtype) if weights is None else weights.sum(0, True)
+        values = values.to(self.dtype) if self._profiled or weights is not None else values
         weighted = values if weights is None else values * weights
-        total = _by_replicate(
-            weighted, block._replace(count=1) if averaged else block, self.evaluator.sampling.replicates
-        )
-        if not (record and self._profiled):
-            return total, None
-        return total, profile_of(values.detach(), weighted.detach(), block.rows if averaged else 1)
+        total = _by_replicate(weighted, block._replace(count=1) if averaged else block, replicates, self.dtype)
+        return total, profile_of(
+            values.detach(), weighted.detach(), block.rows if averaged else 1
+        ) if profiled else None
 
-    def sums(self, chunk: Sequence[ShareBlock], record: bool = True) -> list[Tensor | None]:
-        evaluator, replicates = self.evaluator, self.evaluator.sampling.replicates
+    def sums(self, chunk: Sequence[ShareBlock], recorded: bool = True) -> tuple[Terms, list[_Record]]:
+        """It changes nothing, so that threads may call it at once."""
+        evaluator, records = self.evaluator, []
         sums: list[Tensor | None] = [None] * len(evaluator.shares)
-        with evaluator.sampling.deadline.enforced() if record else nullcontext():  # a backward pass has no deadline
-            results = evaluator.read(chunk)
-        for (index, block), (groups, weights) in zip(chunk, results, strict=True):
+        evaluator.sampling.deadline.check()
+        for part, (groups, weights) in zip(chunk, evaluator.read(chunk), strict=True):
             if weights is not None:
-                weights = weights.double().view(*weights.shape, *(1,) * (groups[0].ndim - weights.ndim))
-            parts = [self._tallied(values, weights, block, record) for values in groups]
+                weights = weights.to(self.dtype).view(*weights.shape, *(1,) * (groups[0].ndim - weights.ndim))
+            parts = [self._tallied(values, weights, part.block, recorded and self._profiled) for values in groups]
             total, profile = parts[0] if len(parts) == 1 else map(_side_by_side, zip(*parts, strict=True))
-            sums[index] = _add(sums[index], cast(Tensor, total))
-            if not record:
-                continue
+            sums[part.share] = _add(sums[part.share], cast(Tensor, total))
+            if recorded and weights is not None:
+                weights = _by_replicate(weights, part.block, evaluator.sampling.replicates, self.dtype)
+            records += [_Record(part, weights, profile)] * recorded
+        return sums, records
+
+    def keep(self, records: Sequence[_Record]) -> None:
+        sampling = self.evaluator.sampling
+        for (index, block), weights, profile in records:
             if weights is not None:
-                self.weights[index] = _add(self.weights[index], _by_replicate(weights, block, replicates))
+                self.weights[index] = _add(self.weights[index], weights)
             if profile is not None:
                 self.profiles[index] = merge_profiles(self.profiles[index], profile)
-            evaluator.sampling.progress.advance(block.rows * evaluator.sampling.ranks.size)
-        return sums
+            sampling.progress.advance(block.rows * sampling.ranks.size)
 
     def share_with(self, ranks: Ranks, like: Tensor) -> None:
         """Combine the side records of all ranks, some of which may have met no chunk of a share."""
@@ -127,8 +139,8 @@ def _dependencies(integrand: Integrand, shares: Sequence[Share], sampling: Sampl
 
 def _check_replay(first: Sequence[Tensor | None], again: Sequence[Tensor | None]) -> None:
     pairs = [(old, new) for old, new in zip(first, again, strict=True) if old is not None and new is not None]
-    size = max(old.abs().max() for old, _ in pairs)
-    if any((old - new).abs().max() > _REPLAY_SLACK * size + 1e-6 for old, new in pairs):
+    old, new = (torch.cat([each.flatten() for each in side]) for side in zip(*pairs, strict=True))
+    if (old - new).abs().max() > _REPLAY_SLACK * old.abs().max() + 1e-6:
         raise RuntimeError(
             "The backward pass recomputes the paths, and got other values than the forward pass did: something that "
             "the drift, diffusion or payoff reads has changed in between, such as a loop variable in a lambda or "
@@ -143,21 +155,31 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
     first_pass: list[Tensor | None] = []
     halvings = sampling.chunk_limit.halvings
 
-    def terms(again: bool) -> Iterator[list[Tensor | None]]:
+    def summed(again: bool, then: Callable[[Terms], Terms]) -> Terms:
+        totals: list[Tensor | None] = []
         last: list[Tensor | None] = []  # of level 0, which any change of the model reaches
-        for chunk in sampling.ranks.mine(evaluator.chunks(graphed=bool(inputs))):
-            sums = accumulator.sums(chunk, record=not again)
-            last = [None if total is None else total.detach() for total in sums]
-            yield sums
-            del sums
+
+        def work(chunk: Sequence[ShareBlock]) -> tuple[Terms, Terms, list[_Record]]:
+            sums, records = accumulator.sums(chunk, recorded=not again)
+            return then(sums), detached(sums), records
+
+        def take(result: tuple[Terms, Terms, list[_Record]]) -> None:
+            terms, last[:], records = result
+            totals[:] = [old if new is None else _add(old, new) for old, new in zip_longest(totals, terms)]
+            accumulator.keep(records)
+
+        chunks = sampling.ranks.mine(evaluator.chunks(graphed=bool(inputs)))
+        with nullcontext() if again else sampling.deadline.enforced():  # a backward pass has no deadline
+            reentrant = sampling.readout is None or sampling.readout.reentrant
+            sampling.threads.each(work, chunks, evaluator.cost, take, reentrant)
         if not again:
-            first_pass.extend(last)
+            first_pass[:] = last
         elif last and sampling.check and integrand.device.type != "meta" and halvings == sampling.chunk_limit.halvings:
             _check_replay(first_pass, last)
+        return totals
 
-    shape = (sampling.replicates, *evaluator.shape)
-    like = torch.empty(shape, dtype=torch.float64, device=integrand.device)
-    totals = ChunkedSum(terms, [like] * len(evaluator.shares), inputs, integrand.checkpoint(), sampling)()
+    like = torch.empty((sampling.replicates, *evaluator.shape), dtype=accumulator.dtype, device=integrand.device)
+    totals = ChunkedSum(summed, [like] * len(evaluator.shares), inputs, integrand.checkpoint(), sampling, like.device)()
     if sampling.ranks.size > 1:
         accumulator.share_with(sampling.ranks, like)
     return totals
@@ -166,18 +188,30 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
 def integrate(
     integrand: Integrand, shares: Sequence[Share], sampling: Sampling, *, profiled: bool = True
 ) -> list[Tally]:
-    """One tally for each share. A single chunk keeps its graph; more are recomputed in the backward pass."""
-    evaluator = Evaluator(integrand, shares, sampling)
+    """One tally for each share. A single chunk keeps its graph; more are recomputed in the backward pass.
+
+    With `check`, the tallies come to the host in one read, and all that judges them runs there.
+    """
     sampling.progress.expect(sampling.replicates * sum(share.count for share in shares))
 
-    def attempt() -> list[Tally]:
+    def attempt() -> list[Tensor | None]:
+        evaluator = sampling.ranks.each(lambda: Evaluator(integrand, shares, sampling))
         accumulator = _Accumulator(evaluator, profiled)
         first, *more = islice(evaluator.chunks(graphed=torch.is_grad_enabled()), 2)
-        sums: Sequence[Tensor | None] = (
-            _chunked(accumulator) if more or sampling.ranks.size > 1 else accumulator.sums(first)
-        )
-        rows = zip(shares, sums, accumulator.weights, accumulator.profiles, strict=True)
-        own = math.prod((*integrand.batch, *integrand.outputs)) if sampling.readout else None
-        return [Tally(share.count, cast(Tensor, total), w, p, share.warp.partial, own) for share, total, w, p in rows]
+        if more or sampling.ranks.size > 1:
+            sums: Terms = _chunked(accumulator)
+        else:
+            with sampling.deadline.enforced():
+                sums, records = accumulator.sums(first)
+            accumulator.keep(records)
+        return [*sums, *accumulator.weights, *accumulator.profiles]
 
-    return sampling.chunk_limit.retry(attempt)
+    found = sampling.chunk_limit.retry(attempt)
+    if sampling.check and integrand.device.type not in ("cpu", "meta"):
+        found = [None if each is None else each.double() for each in read_together(found)]
+    own = math.prod((*integrand.batch, *integrand.outputs)) if sampling.readout else None
+    columns = (found[index :: len(shares)] for index in range(len(shares)))
+    return [
+        Tally(share.count, cast(Tensor, sums), weights, profile, share.warp.partial, own)
+        for share, (sums, weights, profile) in zip(shares, columns, strict=True)
+    ]

@@ -10,6 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from .._devices import moved
 from .._points import KINDS, Block, Layout, Window, host_generator
 from .chunks import ChunkLimit, Share, ShareBlock, one_by_one, paths_per_chunk, schedule, sorted_paths
 from .deadline import Deadline
@@ -17,6 +18,7 @@ from .integrand import Draw, Integrand, Level, Readout, Weights
 from .progress import Progress
 from .ranks import Ranks
 from .sorting import MOST_KEYS, Sorter
+from .threads import Threads
 
 T = TypeVar("T")
 
@@ -35,6 +37,7 @@ class Sampling:
     progress: Progress = field(default_factory=lambda: Progress(False, ""))
     chunk_limit: ChunkLimit = field(default_factory=ChunkLimit)
     deadline: Deadline = field(default_factory=Deadline)
+    threads: Threads = field(default_factory=Threads)
     readout: Readout | None = None
 
     def alone(self) -> "Sampling":
@@ -42,8 +45,8 @@ class Sampling:
         return replace(self, replicates=1, common_noise=True, ranks=Ranks(), readout=None)
 
     def agreed(self, work: Callable[[], T]) -> T:
-        """Rank 0's result of work that the deadline may cut off."""
-        return self.ranks.first(self.deadline.enforced()(work))
+        """Rank 0's result of work that the deadline may cut off, and that starts again if memory runs out."""
+        return self.chunk_limit.retry(lambda: self.ranks.first(self.deadline.enforced()(work)))
 
 
 class Evaluator:
@@ -65,7 +68,7 @@ class Evaluator:
         self._points = KINDS[sampling.points](layout)
         if any(share.jitter for share in shares):
             offsets = host_generator(sampling.seed, 3).uniform(-1, 1, sampling.replicates)
-            self._jitter = torch.from_numpy(offsets).to(integrand.device, integrand.dtype)
+            self._jitter = moved(torch.from_numpy(offsets), integrand.device, integrand.dtype)
         for share in shares:
             if share.warp.reflectors is not None:
                 share.warp.factors(integrand.dtype, integrand.device)
@@ -83,6 +86,9 @@ class Evaluator:
         sizes = [sorted_paths(self.integrand, level) for level in self.levels]
         chunks = schedule(self.shares, capacities, sizes, sampling.replicates, items)
         return one_by_one(chunks) if sampling.readout and sampling.readout.averaged else chunks
+
+    def cost(self, chunk: Sequence[ShareBlock]) -> float:
+        return sum(block.rows * self.levels[share].cost for share, block in chunk)
 
     def _capacity(self, level: Level, graphed: bool) -> int:
         sampling, items = self.sampling, math.prod(self.noise_batch)

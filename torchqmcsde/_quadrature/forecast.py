@@ -1,6 +1,5 @@
 """Finds the cheapest of a series' ways to an error, and the counts that take it there."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +15,6 @@ from .series import Series
 from .summary import Summary
 
 _OUTPUTS = 32  # the forecast looks at so many of the outputs that are furthest from their goal
-_CALL_PATHS = 4096  # of a scalar state, whose work equals the calls to torch that a pass over a level makes
 _LEAST_ROOM, _MOST_ROOM = 0.1, 0.9  # of the goal, for sampling error
 
 
@@ -90,7 +88,7 @@ def forecast(
     assert summary.bias is not None
     misses = [((part / goal).nan_to_num(0, 0).flatten()) for part in (summary.stderr, summary.bias)]
     outputs = torch.cat([miss.topk(min(_OUTPUTS // 2, len(miss))).indices for miss in misses]).unique()
-    goals = goal.expand_as(summary.stderr).flatten()[outputs].cpu().numpy()
+    goals = goal.expand_as(summary.stderr).flatten()[outputs].numpy()
     biases, loads, variances, like, factors = series.outlook(tallies, outputs)
     counts, known = np.array([tallies[level].count for level in like]), len(tallies)
     rates = np.array([likely_rate(plans[i].warp, tallies[i]) if plans[i].warp.sorting else plans[i].rate for i in like])
@@ -105,7 +103,7 @@ def forecast(
     have = counts * (np.arange(len(like)) < known) * done
     wanted = _best_counts(scaled * counts**rates, rates, per_path, np.maximum(have, 2))
     anew = np.array([plans[level].warp.sorting for level in like]) & (wanted > 2 * have)
-    overhead = max(8.0, _CALL_PATHS / summary.replicates / math.prod(series.batch) / series.level(0).width ** 0.5)
+    overhead = series.call_points(summary.replicates)
     # A finer level comes with all those before it.
     touched = np.logical_or.accumulate(loads[:, : known - 1 : -1].any(2), 1)[:, ::-1]
     passes = np.hstack([wanted[:, :known] > np.maximum(have[:known], 2), 2 * touched])

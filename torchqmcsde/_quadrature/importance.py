@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._devices import moved
 from .chunks import Share, power_of_two_below
 from .evaluator import Evaluator, Sampling
 from .integrand import Integrand
@@ -106,10 +107,11 @@ class _Search:
         share = Share(0, rounds * self._paths, 0, self._draws * _LAST_ROUND * self._paths, warp)
         evaluator, heads, values = Evaluator(self._integrand, [share], self._sampling), [], []
         self._draws += 1
+        outputs = moved(self._outputs, self._integrand.device)
         for (part,) in evaluator.chunks():
             draw, _ = evaluator.draw(part)
             heads.append(draw.head.mul_(inflation).flatten(1).cpu().double())
-            values.append(self._integrand([draw])[0].reshape(part.block.rows, -1)[:, self._outputs].cpu().double())
+            values.append(self._integrand([draw])[0].reshape(part.block.rows, -1)[:, outputs].cpu().double())
         found = torch.cat(values)
         if self._baseline is None:
             self._baseline = found.nanmedian(0).values

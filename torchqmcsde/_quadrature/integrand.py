@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._devices import Budget
 from .sorting import Sorter
 from .warp import Warp
 
@@ -40,6 +41,7 @@ class Integrand(ABC):
     outputs: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
+    budget: Budget
 
     @cached_property
     def dependencies(self) -> dict[int, list[Tensor]]:
@@ -96,6 +98,7 @@ class Readout(ABC):
     size: int
     entries: slice  # those that are wanted
     graphed = False  # whether it builds a graph
+    reentrant = True  # whether two threads may call it at once
     averaged = False  # whether the others are known only as means over a draw, which then holds one replicate
 
     @abstractmethod

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._devices import add_product_, moved, product
+
 STRATA = 64  # shares are multiples of 1 / STRATA, so that a net gives each component exactly its share
+
+
+def _like(like: Tensor, *tensors: Tensor) -> list[Tensor]:
+    return [moved(tensor, like.device, like.dtype) for tensor in tensors]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +31,14 @@ class Mixture:
         """log(share * density / standard density) of each component at `y` `(k, n)`: `(components, n)`."""
         precisions = self.scales**-2
         constant = self.shares.log() - (self.scales.log() + self.means.square() * precisions / 2).sum(1)
-        linear, quadratic = (self.means * precisions).to(y), ((1 - precisions) / 2).to(y)
-        return torch.addmm(constant[:, None].to(y), linear, y).addmm_(quadratic, y.square())
+        constant, linear, quadratic = _like(y, constant[:, None], self.means * precisions, (1 - precisions) / 2)
+        return add_product_(product(linear, y).add_(constant), quadratic, y.square())
 
     def move(self, normals: Tensor, selectors: Tensor) -> Tensor:
         """Move `normals` `(D, n)` in place, each to the component that its normal selector picks. Returns weights."""
-        thresholds = torch.special.ndtri(self.shares.cumsum(0)[:-1]).to(selectors)
+        thresholds, scales, means = _like(
+            normals, torch.special.ndtri(self.shares.cumsum(0)[:-1]), self.scales, self.means
+        )
         chosen, leading = torch.bucketize(selectors, thresholds), normals[: self.means.shape[1]]
-        leading.mul_(self.scales.to(leading)[chosen].T).add_(self.means.to(leading)[chosen].T)
+        leading.mul_(scales[chosen].T).add_(means[chosen].T)
         return self.log_ratios(leading).logsumexp(0).neg_().exp_()

@@ -80,7 +80,7 @@ class Pilot(Generic[S]):
 
     def __init__(self, series: Series[S], sampling: Sampling, usual: Warp = PLAIN, graphed: bool = False) -> None:
         self.series, self._usual, self._replicates = series, usual, sampling.replicates
-        self.sampling = replace(sampling, seed=PILOT_SEED, replicates=_REPLICATES)
+        self.sampling = replace(sampling, seed=PILOT_SEED, replicates=_REPLICATES, check=True)
         self.tallies: list[Tally] = []
         self.plans: list[LevelPlan] = []
         self.training = sampling.replicates == 1 or any(tensor.requires_grad for tensor in series.parameters())

@@ -77,7 +77,7 @@ class Planner(Generic[S]):
         highest = pilot.series.shallowest if self.rule.levels is None else self.rule.levels
         hurried = self.rule.sampling.deadline.seconds_left < math.inf
         for level in sorted({0, highest}) if hurried else [highest]:  # level 0 first, so that a cut leaves a value
-            pilot.survey(level, self.rule.survey_count)
+            pilot.survey(level, self.rule.first_survey(pilot.series))
 
     def _seek_rare_events(self) -> None:
         first, rule = self.pilot.tallies[0], self.rule
@@ -96,5 +96,5 @@ class Planner(Generic[S]):
         pilot, rule = self.pilot, self.rule
         if rule.levels is None:
             while rule.wants_more(pilot) and (not self._optional or pilot.series.promising(pilot.tallies)):
-                pilot.survey(len(pilot.tallies) + pilot.series.growth - 1, rule.survey_count)
+                pilot.survey(len(pilot.tallies) + pilot.series.growth - 1, rule.first_survey(pilot.series))
             pilot.drop_from(pilot.series.usable(pilot.tallies))

@@ -64,5 +64,5 @@ def propagate(
         rounding = 8 * torch.finfo(value.dtype).eps * centre.abs()
         smooth = bool((error.isfinite() & centre.isfinite() & (bends <= error / 4 + rounding)).all())
         return Propagated(
-            mapped, error, None if new_bias is None else new_bias + bends, (centre + moves).double(), smooth
+            mapped, error, None if new_bias is None else new_bias + bends, (centre + moves).to(replicates.dtype), smooth
         )

@@ -11,6 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._devices import moved, precise
+
 T = TypeVar("T")
 
 
@@ -58,6 +60,12 @@ class Ranks:
         """Rank 0's result, for choices that all must share."""
         return self.gather(work)[0]
 
+    def each(self, work: Callable[[], T]) -> T:
+        """This rank's own result. If `work` raised on some rank, this raises on all."""
+        own: list[T] = []
+        self.gather(lambda: own.append(work()))
+        return own[0]
+
     @contextmanager
     def guarded(self) -> Iterator[None]:
         """Around a whole call. An error between two exchanges is delivered at the others' next one, or at the end."""
@@ -81,19 +89,21 @@ class Ranks:
                     "For a different minibatch on each rank, leave group=None and use DistributedDataParallel."
                 )
 
-    def reduce(self, tensors: Sequence[Tensor], maximum: bool = False) -> None:
-        """Sum in place over the ranks, or take the maximum. Call it right after a `gather`."""
+    def reduce(self, tensors: Sequence[Tensor], maximum: bool = False, device: torch.device | None = None) -> None:
+        """Sum in place over the ranks, or take the maximum. Call it right after a `gather`.
+
+        They travel on `device`, if one is given: a leaf may be on the CPU, and NCCL takes only CUDA tensors.
+        """
         for tensor in tensors if self.group is not None else ():
-            dense = tensor.contiguous()
+            dense = moved(tensor, device or tensor.device).contiguous()
             dist.all_reduce(dense, dist.ReduceOp.MAX if maximum else dist.ReduceOp.SUM, group=self.group)
             tensor.copy_(dense)
 
-    def total(self, work: Callable[[], list[Tensor]]) -> list[Tensor]:
+    def total(self, work: Callable[[], list[Tensor]], device: torch.device) -> list[Tensor]:
         """The sums over the ranks of the tensors that `work` returns."""
-        local: list[Tensor] = []
-        self.gather(lambda: local.extend(work()))
+        local = self.each(work)
         with torch.no_grad():
-            self.reduce(local)
+            self.reduce(local, device=device)
         return local
 
 
@@ -106,7 +116,7 @@ def _portable(error: BaseException | None) -> BaseException | None:
 
 def _fingerprint(tensor: Tensor) -> tuple[tuple[int, ...], float, float]:
     """The shape, a sum that depends on the entries' order, and the scale of that sum."""
-    terms = tensor.detach().double().flatten().nan_to_num(0, 0, 0)
+    terms = precise(tensor.detach()).flatten().nan_to_num(0, 0, 0)
     terms = terms * torch.arange(len(terms), device=terms.device).add(0.5).sin()
     return tuple(tensor.shape), terms.sum().item(), terms.norm().item()
 

@@ -4,9 +4,10 @@ The gradient of such a sum is another one, so derivatives of every order come fr
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -18,34 +19,35 @@ from .evaluator import Sampling
 Terms = Sequence[Tensor | None]
 
 
+def detached(terms: Terms) -> Terms:
+    return [None if term is None else term.detach() for term in terms]
+
+
 @dataclass(frozen=True)
 class ChunkedSum:
-    """`terms(again)` yields each chunk's part of every output, or None where it has none.
+    """`summed(again, then)` adds up `then` of each chunk's terms, which are None for an output that it has no part in.
 
     `replay` gives a context in which the chunks repeat their first run.
     """
 
-    terms: Callable[[bool], Iterator[Terms]]
+    summed: Callable[[bool, Callable[[Terms], Terms]], Terms]
     like: Sequence[Tensor]  # the outputs' shapes and dtypes
     inputs: Sequence[Tensor]
     replay: Callable[[], AbstractContextManager[None]]
     sampling: Sampling
+    device: torch.device
     repeated: bool = False
     originals: Sequence[Tensor] = ()  # of the inputs, if some of those are detached stand-ins
 
     def _local(self) -> list[Tensor]:
-        totals = [torch.zeros_like(tensor) for tensor in self.like]
-        with ExitStack() as stack:
-            if self.repeated:
-                stack.enter_context(self.replay())
-            for terms in self.terms(self.repeated):
-                for total, term in zip(totals, terms, strict=True):
-                    if term is not None:
-                        total += term.detach()
-        return totals
+        with self.replay() if self.repeated else nullcontext():
+            totals = self.summed(self.repeated, detached)
+        return [
+            torch.zeros_like(like) if total is None else total.clone() for total, like in zip_longest(totals, self.like)
+        ]
 
     def totals(self) -> list[Tensor]:
-        total = partial(self.sampling.ranks.total, self._local)
+        total = partial(self.sampling.ranks.total, self._local, self.device)
         return self.sampling.chunk_limit.retry(total) if self.repeated else total()
 
     def __call__(self) -> Sequence[Tensor]:
@@ -61,28 +63,25 @@ class ChunkedSum:
         # A cotangent's history may lead back to this very sum, so the chunks see it detached.
         weights = [cotangent.detach().requires_grad_(cotangent.requires_grad) for cotangent in cotangents]
 
-        def terms(_: bool) -> Iterator[Terms]:
-            differentiable = torch.is_grad_enabled()  # a higher derivative is asking
-            chunks, strays = self.terms(True), dict[int, Tensor]()
-            while True:
-                with torch.enable_grad():
-                    if (chunk := next(chunks, None)) is None:
-                        return
-                    pairs = zip(chunk, weights, strict=True)
-                    total = sum((term * weight).sum() for term, weight in pairs if term is not None)
-                    gradients: Terms = [None] * len(self.inputs)
-                    if isinstance(total, Tensor) and total.requires_grad:
-                        strays = _check_reach(total, inputs, strays)
-                        with held_fixed(inputs):
-                            gradients = torch.autograd.grad(
-                                total, self.inputs, retain_graph=True, create_graph=differentiable, allow_unused=True
-                            )
-                del chunk, pairs, total  # so that one chunk's graph is gone before the next is built
-                yield gradients
+        def summed(_: bool, then: Callable[[Terms], Terms]) -> Terms:
+            differentiable, strays = torch.is_grad_enabled(), dict[int, Tensor]()  # a higher derivative is asking
+
+            def gradients(chunk: Terms) -> Terms:
+                nonlocal strays
+                total = sum(
+                    (term * weight).sum() for term, weight in zip(chunk, weights, strict=True) if term is not None
+                )
+                if not (isinstance(total, Tensor) and total.requires_grad):
+                    return then([None] * len(self.inputs))
+                strays = _check_reach(total, inputs, strays)
+                return then(torch.autograd.grad(total, self.inputs, None, True, differentiable, allow_unused=True))
+
+            with torch.enable_grad(), held_fixed(inputs):
+                return self.summed(True, gradients)
 
         inputs = [*self.inputs, *(weight for weight in weights if weight.requires_grad)]
         originals = [*(self.originals or self.inputs), *(weight for weight in cotangents if weight.requires_grad)]
-        return replace(self, terms=terms, like=self.inputs, inputs=inputs, repeated=True, originals=originals)
+        return replace(self, summed=summed, like=self.inputs, inputs=inputs, repeated=True, originals=originals)
 
 
 def _silence(stack: ExitStack, tensor: Tensor) -> None:

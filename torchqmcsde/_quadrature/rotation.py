@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import moved, read_together, widest
 from .._points import host_generator
 from .chunks import Share
 from .dependencies import with_inputs
@@ -34,7 +35,9 @@ class Rotation(NamedTuple):
 
 
 def _signs(generator: np.random.Generator, like: Tensor) -> Tensor:
-    return torch.from_numpy(generator.integers(2, size=like.shape, dtype=np.int8) * 2 - 1).to(like)
+    return moved(
+        torch.from_numpy(generator.integers(2, size=like.numel(), dtype=np.int8) * 2 - 1), like.device, like.dtype
+    ).view(like.shape)
 
 
 def _mixed_slopes(values: Tensor, head: Tensor, read: list[Tensor], generator: np.random.Generator) -> list[Tensor]:
@@ -63,16 +66,19 @@ def _slopes(
         (values,), read = with_inputs(partial(integrand, [draw])) if training else (integrand([draw]), [])
         if not values.requires_grad:
             return None
-        values = values / scale
-        signs = torch.from_numpy(generator.choice([-1.0, 1.0], values.shape)).to(values.device)
-        (slope,) = torch.autograd.grad((values * signs).sum(), head, retain_graph=training, allow_unused=True)
+        values = values / moved(scale, values.device, widest(values.device))
+        (slope,) = torch.autograd.grad(
+            (values * _signs(generator, values)).sum(), head, retain_graph=training, allow_unused=True
+        )
         if slope is None:
             return None
         mixed = _mixed_slopes(values, head, read, host_generator(sampling.seed, 6)) if training else []
         heads.append(head.detach().flatten(1).T)
         slopes.append(torch.stack([slope, *mixed]).flatten(2).mT)
     kinds = min(map(len, slopes))
-    return torch.cat(heads), torch.cat([each[:kinds] for each in slopes], 1).nan_to_num(0, 0, 0)
+    inputs, found = read_together([torch.cat(heads), torch.cat([each[:kinds] for each in slopes], 1)])
+    assert inputs is not None and found is not None
+    return inputs, found.nan_to_num(0, 0, 0)
 
 
 def _fitted_slopes(
@@ -105,13 +111,13 @@ def _attempted(work: Callable[[], T | None]) -> T | None:
 
 
 def _unit(rows: Tensor) -> Tensor:
-    rows = (rows / rows.abs().max()).nan_to_num(0).cpu().double()
+    rows = (rows / rows.abs().max()).nan_to_num(0).double()
     return rows / rows.norm().clamp(min=1)
 
 
 def _separable(inputs: Tensor, slopes: Tensor) -> float:
     """Squares, since each path has a sign of its own."""
-    inputs, slopes = inputs.cpu().double().square(), slopes.square()
+    inputs, slopes = inputs.double().square(), slopes.square()
     inputs, centred = inputs - inputs.mean(0), slopes - slopes.mean(-2, True)
     fits = ((inputs * centred).sum(-2).square() / inputs.square().sum(0) / centred.square().sum(-2)).nan_to_num(0)
     return (fits * slopes.sum(-2)).sum().item()

@@ -1,5 +1,6 @@
 """What the driver needs to know of a method's levels."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Generic, NamedTuple
@@ -70,6 +71,10 @@ class Series(Integrand, Generic[S]):
         assert summary.evident_bias is not None
         return bool((summary.evident_bias > BIAS_SHARE * error + summary.rounding).any())
 
+    def call_points(self, replicates: int) -> float:
+        """The points, in each replicate, that take as long as a pass over a level spends in calling torch."""
+        return max(8.0, self.budget.call_numbers / replicates / math.prod(self.batch) / self.level(0).width ** 0.5)
+
     def survey_count(self, level: int, first: int) -> int:
         """The pilot's points for a level, if level 0 gets `first`."""
         return max(2, first // 8, power_of_two_below(first * self.level(0).cost / self.level(level).cost))
@@ -94,7 +99,7 @@ class Series(Integrand, Generic[S]):
         summary = self.summarize(tallies)
         variances = torch.stack([summary.level_variance(level).flatten()[outputs] for level in range(len(tallies))])
         loads = np.full((1, *variances.shape), (1 - BIAS_SHARE / 2) ** -2)
-        return Outlook(0 * loads[:, 0], loads, variances.cpu().numpy(), range(len(tallies)), [1.0] * len(tallies))
+        return Outlook(0 * loads[:, 0], loads, variances.numpy(), range(len(tallies)), [1.0] * len(tallies))
 
     def for_rare_events(self, tallies: Sequence[Tally] | None) -> "Series[S] | None":
         """The series to run under importance sampling, if there is one. It must have `carried`.

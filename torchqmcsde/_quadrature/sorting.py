@@ -7,6 +7,7 @@ on its own is driven by independent normals. See L'Ecuyer, Lecot and Tuffin (200
 import torch
 from torch import Tensor
 
+from .._devices import running_sum, widest
 from .._points import Block, Points, Window
 from .._points.normal import corners, midpoints, shifted_normals
 
@@ -93,8 +94,8 @@ class Sorter:
         each replicate is drawn, and goes on.
         """
         order, count = order_by(self._grouped(keys)), self.count >> halvings
-        totals = self._grouped(copies[None])[0].double().gather(2, order).cumsum(2)
-        offsets = (self._next_shifts(1)[0].double() + 0.5) * 2.0**-32 + 0.5
+        totals = running_sum(self._grouped(copies[None])[0].to(widest(keys.device)).gather(2, order), 2)
+        offsets = (self._next_shifts(1)[0].to(totals.dtype) + 0.5) * 2.0**-32 + 0.5
         ends = (totals * (count / totals[..., -1:]) + offsets).long().clamp(0, count)
         ranks = ends.new_zeros(*ends.shape[:2], count + 1).scatter_add_(2, ends, torch.ones_like(ends)).cumsum(2)
         firsts, last = self.count * torch.arange(len(order), device=keys.device).view(-1, 1, 1), self.count - 1

@@ -64,6 +64,10 @@ class StoppingRule(ABC):
     def price(self, pilot: Pilot[Any]) -> float:
         """What plans are compared by. Less is better."""
 
+    def first_survey(self, series: Series[Any]) -> int:
+        """The pilot's points for level 0."""
+        return self.survey_count
+
     def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
         """Those of the `rare` outputs that call for importance sampling."""
         return rare

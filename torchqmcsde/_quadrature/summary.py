@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._devices import moved, widest
 from .estimate import Estimate, LevelRow
 from .tally import Tally, replicate_variance
 
@@ -139,18 +140,16 @@ class Summary:
             tallies, self.dtype, coefficients, cut(self.bias), cut(self.evident_bias), [], unseen, self.resolution
         )
 
-    def estimate(self, method: str, trusted: bool | Tensor, choices: str = "") -> Estimate:
-        value = self.value.to(self.dtype)
-        stderr = self.stderr.to(self.dtype) if self.replicates > 1 else torch.full_like(value, math.nan)
+    def estimate(self, method: str, device: torch.device, trusted: bool | Tensor, choices: str = "") -> Estimate:
+        value = moved(self.value, device, self.dtype)
+        stderr = moved(self.stderr, device, self.dtype) if self.replicates > 1 else torch.full_like(value, math.nan)
         if len(self.tallies) == 1:
             rows = [LevelRow(0, self.tallies[0].paths, value.detach(), stderr)]
         else:
             terms = torch.stack(self._terms, 1).detach()
-            means = terms.mean(0).to(self.dtype)
-            errors = (replicate_variance(terms) / self.replicates).sqrt().to(self.dtype)
+            means = moved(terms.mean(0), device, self.dtype)
+            errors = moved((replicate_variance(terms) / self.replicates).sqrt(), device, self.dtype)
             rows = [LevelRow(i, tally.paths, means[i], errors[i]) for i, tally in enumerate(self.tallies)]
-        bias = None if self.bias is None else self.bias.to(self.dtype)
-        paths = sum(row.paths for row in rows)
-        return Estimate(
-            value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted, choices, self._totals.detach()
-        )
+        bias = None if self.bias is None else moved(self.bias, device, self.dtype)
+        paths, replicates = sum(row.paths for row in rows), moved(self._totals.detach(), device, widest(device))
+        return Estimate(value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted, choices, replicates)

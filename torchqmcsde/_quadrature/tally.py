@@ -1,4 +1,4 @@
-"""Running sums of one level's values, always in float64."""
+"""Running sums of one level's values, in float64 wherever there is one."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .._points import MAX_POINTS
+from .chunks import paths_per_chunk, power_of_two_below
 from .estimate import t_quantile
 from .evaluator import Sampling
 from .forecast import Forecast, forecast
@@ -27,6 +28,10 @@ _GROWTH = 6  # the most that a round multiplies the work by
 _NEAREST_GOAL = 1 / 64  # of the present error. Levels for a goal further off can wait: the budget may end first.
 _TUNING_SURVEYS = 6  # the time that tuning may take
 _TUNING_PAYS = 4096  # points of level 0, in each replicate, whose work equals that of tuning
+# On an accelerator a pass takes the time of its launches, up to a great many paths. These count such passes.
+_TUNING_LAUNCHES = 64  # over level 0: tuning makes four over all the levels
+_SURVEY_SHARE, _MOST_SURVEYED = 1 / 32, 2048  # a better survey lets the first round be the last
+_SPARE = 4  # times the forecast, which is seldom out by more
 _LEAST_COUNT = 8
 _EASY = 100  # spreads to a tolerance. Plain paths meet that in about as many as a search takes.
 _CAUTION = 1.5  # levels that have not been met must promise this gain
@@ -80,7 +85,7 @@ class Tolerance(StoppingRule):
         newest = range(len(plans) - series.growth, len(plans))
         fresh = len(plans) > series.shallowest + 1 and all(
             summary.tallies[i].count <= summary.tallies[i - series.growth].count // 8
-            or summary.tallies[i].count <= self.survey_count
+            or summary.tallies[i].count <= self.first_survey(series)
             for i in newest
         )
         assert summary.evident_bias is not None
@@ -117,7 +122,25 @@ class Tolerance(StoppingRule):
 
     def tunings_ahead(self, pilot: Pilot[Any]) -> float:
         """The work ahead, in units of what it takes to tune a method."""
-        return self.price(pilot) / (_TUNING_PAYS * pilot.costs.per_path[0])
+        return self.price(pilot) / (
+            max(_TUNING_PAYS, _TUNING_LAUNCHES * self._free_points(pilot.series)) * pilot.costs.per_path[0]
+        )
+
+    def _free_points(self, series: Series[Any]) -> float:
+        """Those that a pass can take, in each replicate, at little more cost than a few."""
+        if series.device.type == "cpu":
+            return 0.0
+        sampling, layer = (
+            self.sampling,
+            sum(each.numel() for each in series.parameters()) ** 0.5 / 4,
+        )  # a network's width
+        chunk = sampling.chunk_limit(sampling.chunk_size or paths_per_chunk(series, series.level(0), 1, False))
+        return min(series.call_points(sampling.replicates) / max(1, layer), chunk / sampling.replicates)
+
+    def first_survey(self, series: Series[Any]) -> int:
+        return max(
+            self.survey_count, power_of_two_below(min(_MOST_SURVEYED, _SURVEY_SHARE * self._free_points(series)))
+        )
 
     def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float) -> Sequence[int]:
         if self._seconds_left() <= _TUNING_SURVEYS * seconds or self.tunings_ahead(pilot) <= 1:
@@ -142,10 +165,22 @@ class Tolerance(StoppingRule):
         first = ahead.counts(min(self.work, in_time, small if ahead.deeper else max(small, ahead.work / _GROWTH)))
         final = ahead.counts(self.work)
         least = [self._least(pilot.series, pilot.plans, level) for level in range(len(first))]
-        return [
+        counts = [
             max(n // 2, floor, WEIGHTED_COUNT * (last >= 2 * WEIGHTED_COUNT))
             for n, floor, last in zip(first, least, final, strict=True)
         ]
+        return self._filled(pilot.series, counts, final, min(self.work, in_time) - pilot.costs.work(counts))
+
+    def _filled(self, series: Series[Any], counts: list[int], final: Sequence[int], room: float) -> list[int]:
+        """With more than the `final` counts wherever that is nearly free, so that no further round is needed."""
+        if not (free := self._free_points(series)):
+            return counts
+        wanted = [
+            max(count, min(_SPARE * last, power_of_two_below(max(last, free)), power_of_two_below(_SPARE * free)))
+            for count, last in zip(counts, final, strict=True)
+        ]
+        work = sum((new - old) * series.level(i).cost for i, (new, old) in enumerate(zip(wanted, counts, strict=True)))
+        return wanted if work <= room else counts
 
     def _least(self, series: Series[Any], plans: Sequence[LevelPlan], level: int) -> int:
         """Half the survey's points, which is as many paths."""
@@ -171,15 +206,17 @@ class Tolerance(StoppingRule):
         if settled:
             wanted = [4 * count if series.alike(level, 0) or not level else count for level, count in enumerate(counts)]
         else:
-            wanted = self._next_counts(series, plan, summary, min(left, (_GROWTH - 1) * effort.work))
+            wanted = self._next_counts(series, plan, summary, min(left, (_GROWTH - 1) * effort.work), left)
         costs = series.costs((warps + warps[-series.growth :] * len(wanted))[: len(wanted)])
         if wanted != counts and costs.increment(counts, wanted) <= left and max(wanted) <= MAX_POINTS:
             return Review(summary, wanted)
         cause = Shortfall.LEVELS if wanted == counts else Shortfall.SECONDS if in_time < in_budget else Shortfall.WORK
         return Review(summary, None, Shortfall.PRECISION if not precise else None if accurate else cause)
 
-    def _next_counts(self, series: Series[Any], plan: Plan[Any], summary: Summary, work: float) -> list[int]:
-        """For about that much more work. The present counts mean that nothing would help."""
+    def _next_counts(
+        self, series: Series[Any], plan: Plan[Any], summary: Summary, work: float, left: float
+    ) -> list[int]:
+        """For about that much more `work`, of all that is `left`. The present counts mean that nothing would help."""
         ahead, counts = (
             self._forecast(series, plan.levels, summary, done=True),
             [tally.count for tally in summary.tallies],
@@ -195,4 +232,4 @@ class Tolerance(StoppingRule):
             return counts
         if summary.flagged and (self.error(summary) <= self._target(summary)).all() and len(counts) > series.deepest:
             return counts
-        return ahead.counts(work, at_least_one=True)
+        return self._filled(series, ahead.counts(work, at_least_one=True), ahead.counts(left), left - work)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from .._devices import add_product_, moved, product
 from .mixture import Mixture
 
 
@@ -69,7 +70,7 @@ class Warp:
         if self.reflectors is not None:
             left, right = self.factors(normals.dtype, normals.device)
             flat = normals.view(len(normals), -1)
-            flat.addmm_(left, right @ flat, alpha=-1)
+            add_product_(flat, left, product(right, flat), alpha=-1)
         return normals
 
     def axes(self, count: int) -> Tensor:
@@ -84,8 +85,11 @@ class Warp:
             rows = self.reflectors.double()
             gram = rows @ rows.T
             right = torch.linalg.solve_triangular(gram.triu(1) + gram.diag().diag() / 2, rows, upper=True)
-            self._factors[dtype, device] = rows.T.to(device, dtype), right.to(device, dtype)
+            self._factors[dtype, device] = moved(rows.T, device, dtype), moved(right, device, dtype)
         return self._factors[dtype, device]
+
+    def leave_devices(self) -> None:
+        self._factors.clear()
 
 
 def reflectors_onto(directions: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal
 
+from .._devices import precise
 from .._methods.options import checked_steps
 from .._methods.sampler import sample
 from .._methods.transforms import one_operation
@@ -149,7 +150,7 @@ class Run:
         return x.flatten(-len(shape))
 
     def _times(self, t: Any) -> Tensor:
-        time, schedule = arguments.real_tensor("t", t).double(), self._model.schedule
+        time, schedule = precise(arguments.real_tensor("t", t)), self._model.schedule
         high = schedule._end or schedule.t_max
         if time.device.type == "cpu" and not ((time >= 0) & (time <= high * (1 + 1e-6))).all():
             raise ValueError(f"t is {t!r}; expected times from 0 to {high}, the range of the schedule.")

@@ -14,6 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._devices import moved, widest
 from .._model.calls import reads_only
 from ._schedules import Schedule, shares
 
@@ -46,12 +47,12 @@ class Reverse:
         return (self._first - ((self._schedule._level(t) - _CENTRE) / _WIDTH).asinh()) / self._span
 
     def time(self, clock: Tensor) -> Tensor:
-        level, schedule = self._level_and_speed(clock.double())[0], self._schedule
+        level, schedule = self._level_and_speed(clock.to(widest(clock.device)))[0], self._schedule
         return schedule._time(level).clamp(schedule.t_min, schedule.t_max).to(clock.dtype)
 
     def state(self, x: Tensor, t: Tensor) -> Tensor:
         scale = self._schedule._scale(*shares(self._schedule._level(t)))
-        return x / (scale.to(x.dtype).to(x.device) if isinstance(scale, Tensor) else scale)
+        return x / (moved(scale, x.device, x.dtype) if isinstance(scale, Tensor) else scale)
 
     def data(self, v: Tensor) -> Tensor:
         """The final state, on the data's scale."""

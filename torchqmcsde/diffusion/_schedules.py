@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._devices import moved, widest
 from .._model import arguments
 
 
@@ -156,13 +157,13 @@ class DiscreteVP(Schedule):
 
     def _levels(self, device: torch.device) -> Tensor:
         if device not in self._tables:
-            self._tables[device] = self._tables[torch.device("cpu")].to(device)
+            self._tables[device] = moved(self._tables[torch.device("cpu")], device, widest(device))
         return self._tables[device]
 
     def _level(self, t: Tensor) -> Tensor:
         levels = self._levels(t.device)
         index = t.long().clamp(0, len(levels) - 2)
-        return levels[index].lerp(levels[index + 1], t.double() - index).to(t.dtype)
+        return levels[index].lerp(levels[index + 1], t.to(levels.dtype) - index).to(t.dtype)
 
     def _time(self, level: Tensor) -> Tensor:
         levels = self._levels(level.device)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import add_product_, moved
 from .._methods.options import checked_samples, seed_words
 from .._model import arguments
 from .._points import KINDS, Block, KeyedNormals, Layout, host_generator
@@ -123,14 +124,14 @@ class SobolBrownian:
         rows, table = self._leading
         places = np.array([rows.get(key, -1) for key in keys.tolist()])
         leading, rest = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
-        ordered = torch.from_numpy(weights[:, np.concatenate([leading, rest])]).to(self.device, self._working)
+        ordered = moved(torch.from_numpy(weights[:, np.concatenate([leading, rest])]), self.device, self._working)
         # In place, since autocast leaves those operations alone.
         total = table.new_zeros(len(weights), table.shape[1])
-        total.addmm_(ordered[:, : len(leading)], table[places[leading].tolist()])
+        add_product_(total, ordered[:, : len(leading)], table[moved(torch.from_numpy(places[leading]), self.device)])
         height = max(1, _SLAB_SIZE // table.shape[1])
         for first in range(0, len(rest), height):
             normals = self._rest(keys[rest[first : first + height]], self._working)
-            total.addmm_(ordered.narrow(1, len(leading) + first, len(normals)), normals)
+            add_product_(total, ordered.narrow(1, len(leading) + first, len(normals)), normals)
         return total
 
     def size(self) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import torch
 from typing_extensions import Unpack
 
 from ..._model import arguments
+from ..._model.host import on_host
 from ..._model.payoffs import FirstExit, RunningMax, dated_part
 from ..._model.probe import Traits
 from ..._model.problem import Problem
@@ -49,7 +50,7 @@ def _gradient_refusal(problem: Problem) -> str | None:
     """Its times are fractions of the horizon, so autograd would not see them cross a jump."""
     if problem.check and problem.horizon.requires_grad:
         with problem.dry_run():
-            breaks, _ = examine_time(problem)
+            breaks, _ = examine_time(on_host(problem))
         if len(breaks):
             return (
                 f"MSTG has no gradient in t0 or t1 here, since a coefficient jumps at t={breaks[0]:.6g}. {ALTERNATIVE}"
@@ -78,7 +79,7 @@ class StochasticGrid(Method[Reference]):
     def setup(self) -> Reference:
         if self.refusal:
             raise Unsuitable(self.refusal)
-        return fit_reference(self.problem)
+        return fit_reference(on_host(self.problem))
 
     def series(self, setup: Reference | None) -> MSTGLevels:
         if self.refusal:
@@ -138,7 +139,7 @@ class MSTG(Estimator[Reference]):
         tallies = integrate(series, shares, sampling)
         kept = [count / share if count else 0.0 for count, share in zip(counts, ideal, strict=True)]
         error = None if sampling.replicates > 1 else tallies[0].spread / samples**0.5
-        summary = Summary(tallies, problem.dtype, kept, resolution=series.frame.resolution)
+        summary = Summary(tallies, problem.dtype, kept, resolution=series.resolution(tallies))
         if horizon == 0:
             summary.bias = torch.zeros_like(tallies[0].mean)
             return summary

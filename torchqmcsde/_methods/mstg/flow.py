@@ -1,10 +1,13 @@
 """The exact step between two jumps."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._devices import product
 from ..._model.compiled import varying
 
 
@@ -31,7 +34,7 @@ class Flow(NamedTuple):
         """`mean + spread z`, for `z` with any further axes between the state's and the paths'."""
         if self.diagonal:
             return torch.addcmul(mean, self.spread[(slice(None), *(None,) * (z.ndim - self.spread.ndim))], z)
-        return mean + (self.spread @ z.movedim(0, -1)[..., None])[..., 0].movedim(-1, 0)
+        return mean + self._by_matrix(z, product)
 
     def paced(self, pull: Tensor) -> Tensor:
         return pull if self.pace is None else pull / self.pace
@@ -41,8 +44,16 @@ class Flow(NamedTuple):
         slope = self.decay if self.pace is None else self.pace if self.decay is None else self.pace * self.decay
         if self.diagonal:
             return change / self.spread if slope is None else change * (slope / self.spread)
-        change = (change if slope is None else change * slope).movedim(0, -1)[..., None]
-        return torch.linalg.solve_triangular(self.spread, change, upper=False)[..., 0].movedim(-1, 0)
+        return self._by_matrix(
+            change if slope is None else change * slope, partial(torch.linalg.solve_triangular, upper=False)
+        )
+
+    def _by_matrix(self, vectors: Tensor, apply: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """A path's branches go side by side as columns, so that its matrix is not copied for each."""
+        lead = vectors.ndim - self.spread.ndim + 2
+        columns = vectors.reshape(len(vectors), -1, *vectors.shape[lead:]).movedim((0, 1), (-2, -1))
+        found = apply(self.spread, columns).movedim((-2, -1), (0, 1))
+        return found.reshape(*vectors.shape[:lead], *found.shape[2:])
 
 
 def relaxation(rates: Tensor | None, span: Tensor) -> tuple[Tensor | None, Tensor]:

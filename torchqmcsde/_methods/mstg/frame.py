@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._devices import moved, precise
 from ..._model.linear import Linear
 from ..._model.problem import Problem
 from ..method import Unsuitable
@@ -26,13 +27,13 @@ def noise_root(problem: Problem, diffusion: Linear) -> Linear:
         if problem.check and (diffusion.tensor == 0).any():
             raise _singular("is 0 for some component")
         return diffusion
-    matrices = diffusion.matrices(d).double()
+    matrices = precise(diffusion.matrices(d))
     if correlation is not None:
-        matrices = matrices @ correlation.double()
+        matrices = matrices @ precise(correlation)
     if matrices.shape[-1] < d:
         raise _singular(f"has shape ({d}, {matrices.shape[-1]})")
     if problem.check:
-        values = torch.linalg.svdvals(torch.nn.functional.normalize(matrices.detach(), dim=-1, eps=1e-300))
+        values = torch.linalg.svdvals(torch.nn.functional.normalize(matrices.detach().cpu(), dim=-1, eps=1e-300))
         if (values[..., -1] * _WORST_CONDITION <= values[..., 0]).any():
             raise _singular("is singular, with the correlation taken into account")
     if matrices.shape[-1] > d:
@@ -42,7 +43,7 @@ def noise_root(problem: Problem, diffusion: Linear) -> Linear:
 
 def _covariances(problem: Problem, sigma: Linear) -> Tensor:
     matrices, correlation = sigma.matrices(problem.d), problem.correlation_root
-    matrices = matrices if correlation is None else matrices @ correlation.double()
+    matrices = matrices if correlation is None else matrices @ precise(correlation)
     return matrices @ matrices.mT
 
 
@@ -89,15 +90,16 @@ class Frame:
         if root.diagonal and basis is None:
             self._out, self._in = (Linear(root.tensor * size, True), Linear(horizon.sign() * size / root.tensor, True))
         else:
-            matrices = root.matrices(problem.d).double()
+            matrices = precise(root.matrices(problem.d))
             if basis is not None:
-                matrices = matrices @ basis.to(problem.device)
+                matrices = matrices @ moved(basis, matrices.device)
             inverse = torch.linalg.inv_ex(matrices)[0]
             size, sign = size[..., None, None], horizon.sign()[..., None, None]
             self._out = Linear.from_matrices(problem.cast(matrices) * size, problem.axes)
             self._in = Linear.from_matrices(problem.cast(inverse) * size * sign, problem.axes)
         self.timed = None if problem.constant else self._timed(sigma, inverse, 0.0 if power is None else float(power))
         self.resolution = 0.0 if self.timed is None else self.timed.error + missed  # of the covariance
+        self.flow_width = 1 if self.timed is None else self.timed.width
         # Whether another basis would cost nothing. A diagonal table would turn into one of matrices.
         self.turns_freely = self.timed is None or not root.diagonal or len(root.tensor) == 1
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._devices import moved
 from ..._model.compiled import varying
 from ..._quadrature.integrand import Draw
 
@@ -94,7 +95,7 @@ def _slots(d: int, level: int, radii: int, device: torch.device) -> Tensor:
     keys = [(rank[i], i) if k == 0 else (4 + i, k) for i in range(level + 1) for k in range(d)]
     keys += [(1, i) for i in range(level)] + [(2, -i) for i in range(radii)] + [(99, i) for i in range(radii)]
     order = sorted(range(len(keys)), key=keys.__getitem__)
-    return torch.tensor(order, device="cpu").argsort().to(device)
+    return moved(torch.tensor(order, device="cpu").argsort(), device)
 
 
 class _Coordinates(NamedTuple):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._devices import moved
 from ..._model.compiled import varying
 from ..._model.linear import with_outputs
 from ..._model.payoffs import RunningCost
@@ -72,7 +73,7 @@ class MSTGLevels(ModelLevels[Reference]):
         return Level(
             dimension=self.problem.start_dimension + self._jumps.dimension(index) + self._running,
             cost=(2.25 * calls if index else 1.5) * (1 + self._running + (self.frame.timed is not None) / 2),
-            width=branches * max(self.problem.d, math.prod(self.outputs)),
+            width=max(branches * max(self.problem.d, math.prod(self.outputs)), self.frame.flow_width),
             graph_bytes=3 * (1 + self._running) * calls * self.traits.step_bytes,
         )
 
@@ -178,8 +179,14 @@ class MSTGLevels(ModelLevels[Reference]):
         rate = self._weighted(partial(self._read, self.problem.rate, jump.start + gap), tree, before, origin, level)
         return rate * with_outputs(length, len(self.outputs))
 
+    def resolution(self, tallies: Sequence[Tally]) -> Tensor | float:
+        """Of the noise's table, where the tallies are. The host reads it once."""
+        if isinstance(found := self.frame.resolution, Tensor):
+            self.frame.resolution = found = moved(found, tallies[0].sums.device, tallies[0].sums.dtype)
+        return found
+
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
-        return decay.assess(Summary(tallies, self.dtype, resolution=self.frame.resolution), error)
+        return decay.assess(Summary(tallies, self.dtype, resolution=self.resolution(tallies)), error)
 
     def diverges(self, tallies: Sequence[Tally]) -> bool:
         return decay.diverges(tallies)

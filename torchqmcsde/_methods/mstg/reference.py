@@ -84,12 +84,12 @@ def _slopes(y: Tensor, pull: Tensor, size: Tensor, axes: tuple[int, ...]) -> tup
     y = y * size
     rates = ((y * pull).sum(axes, keepdim=True) / y.square().sum(axes, keepdim=True)).nan_to_num(0, 0, 0)
     rates = rates.clamp(max=_LARGEST_GROWTH / max(size.max().item(), 1e-300))
-    return rates[:, 0].cpu(), (pull - rates * y).square().sum().item()
+    return rates[:, 0], (pull - rates * y).square().sum().item()
 
 
 def _turn(y: Tensor, pull: Tensor) -> Tensor:
     """The eigenvectors of the symmetric part of the best linear fit, slowest decay first."""
-    y, pull = y.flatten(1).cpu(), pull.flatten(1).cpu()
+    y, pull = y.flatten(1), pull.flatten(1)
     fit = pull @ y.T @ torch.linalg.pinv(y @ y.T, hermitian=True)
     return torch.linalg.eigh(fit + fit.T)[1].flip(1)
 
@@ -104,7 +104,7 @@ def _fit(frame: Frame, basis: Tensor | None) -> dict[str, Tensor]:
     candidates = [(best, y, pull)]
     if 1 < problem.d <= _LARGEST_MATRIX and frame.turns_freely:
         turn = _turn(y, pull)
-        turned = (torch.tensordot(turn.T.to(y.device), each, 1) for each in (y, pull))
+        turned = (torch.tensordot(turn.T, each, 1) for each in (y, pull))
         candidates.append(({"basis": turn if basis is None else basis @ turn}, *turned))  # type: ignore[arg-type]
     least = pull.square().sum().item()
     exact = least * (64 * torch.finfo(problem.dtype).eps) ** 2

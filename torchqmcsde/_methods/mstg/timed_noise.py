@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..._devices import moved, precise, running_sum
 from ..._model.linear import Linear
 from ..._model.problem import Problem
 from ..._quadrature.allocation import power_of_two_below
@@ -22,9 +23,9 @@ _SLOWEST_PACE = 1e-3
 def _at_midpoints(problem: Problem, cells: int, first: int, count: int) -> Linear:
     s = (torch.arange(first, first + count, dtype=problem.dtype, device=problem.device) + 0.5) / cells
     t = problem.t0 + s.view(-1, *(1,) * len(problem.batch)) * problem.horizon
-    with problem.call.watch_closely(problem.check):
+    with problem.call.watch_closely(problem.check), problem.call.in_pieces():
         sigma = problem.diffusion(t, problem.x0.detach().expand(problem.d, count, *problem.batch))
-    tensor, state_axes = sigma.tensor.double(), 1 if sigma.diagonal else 2
+    tensor, state_axes = precise(sigma.tensor), 1 if sigma.diagonal else 2
     tensor = tensor[(..., *(None,) * (state_axes + problem.axes - tensor.ndim))]
     return Linear(tensor.expand(*tensor.shape[:state_axes], count, *tensor.shape[state_axes + 1 :]), sigma.diagonal)
 
@@ -78,20 +79,21 @@ class TimedNoise:
     """
 
     def __init__(self, covariance: Tensor, diagonal: bool, rates: Tensor | None, power: float) -> None:
-        self._diagonal, self._rates = diagonal, None if rates is None else rates.double()
+        self._diagonal, self._rates = diagonal, None if rates is None else precise(rates)
         axis = 1 if diagonal else 2
         self._cells = cells = covariance.shape[axis]
         variances = covariance.detach() if diagonal else covariance.detach().diagonal().movedim(-1, 0)
         pace = variances.mean(0) ** power
         pace = (pace / pace.mean(0)).clamp(min=_SLOWEST_PACE)
-        self._clock = torch.stack([_before(pace.cumsum(0), 0) / cells, pace])
+        self._clock = torch.stack([_before(running_sum(pace, 0), 0) / cells, pace])
         self._pairs = None  # the rate of each entry of the covariance
         if self._rates is not None:
             self._pairs = 2 * self._rates[:, 0] if diagonal else self._rates + self._rates.transpose(0, 1)
         decays, gains = relaxation(self._pairs, pace / cells)
         added = covariance * (gains / pace)
-        totals = added.cumsum(axis) if decays is None else _accumulate(decays, added, axis)
+        totals = running_sum(added, axis) if decays is None else _accumulate(decays, added, axis)
         self._table = torch.stack(torch.broadcast_tensors(_before(totals, axis), covariance / pace))
+        self.width = 1 if diagonal else 4 * len(covariance) ** 2  # in float32 numbers: each path looks two entries up
         self.error = self._error(covariance.detach(), pace, axis)
 
     def _error(self, covariance: Tensor, pace: Tensor, axis: int) -> Tensor:
@@ -119,14 +121,13 @@ class TimedNoise:
         return pace, clock + passed, torch.addcmul(total if decay is None else decay * total, strength, gain)
 
     def flow(self, s: Tensor, gap: Tensor) -> Flow:
-        (pace, checked_call, before), (_, ended, after) = self._at(s.double()), self._at(s.double() + gap)
-        decay, gain = relaxation(self._rates, (ended - checked_call)[None, None])
-        covariance = after - (before if self._pairs is None else before * (self._pairs * (ended - checked_call)).exp())
+        (pace, began, before), (_, ended, after) = self._at(start := precise(s)), self._at(start + precise(gap))
+        decay, gain = relaxation(self._rates, (ended - began)[None, None])
+        covariance = after - (before if self._pairs is None else before * (self._pairs * (ended - began)).exp())
         if self._diagonal:
             spread = (covariance + 1e-14 * after).clamp(min=1e-30).sqrt()[:, None]  # the difference has rounding
         else:
             lift = 1e-14 * after.diagonal().sum(-1, keepdim=True).expand(*after.shape[2:], len(after)) + 1e-30
             spread = torch.linalg.cholesky_ex(covariance.movedim((0, 1), (-2, -1)) + lift.diag_embed())[0]
-        dtype = s.dtype
-        decay = None if decay is None else decay.to(dtype)
-        return Flow(decay, gain.to(dtype), spread.to(dtype), self._diagonal, pace.to(dtype))
+        gain, spread, pace = (moved(each, s.device, s.dtype) for each in (gain, spread, pace))
+        return Flow(None if decay is None else moved(decay, s.device, s.dtype), gain, spread, self._diagonal, pace)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._devices import moved, product
 from .grid import Grid
 
 Halving = Callable[[np.ndarray], np.ndarray]  # from increments `(k, steps, m)` to `(k, 2 steps, m)`
@@ -100,9 +101,9 @@ def _bridge(
             Segment(
                 first,
                 last,
-                torch.from_numpy(rows[:, used]).to(device, dtype),
-                None if in_order else torch.from_numpy(wanted).to(device),
-                torch.from_numpy(shares).to(device, dtype) if long else None,
+                moved(torch.from_numpy(rows[:, used]), device, dtype),
+                None if in_order else moved(torch.from_numpy(wanted), device),
+                moved(torch.from_numpy(shares), device, dtype) if long else None,
             )
         )
     return segments
@@ -175,4 +176,4 @@ class Brownian:
 
 def _product(matrix: Tensor, knots: Tensor) -> Tensor:
     knots = knots.reshape(matrix.shape[1], -1)
-    return matrix @ knots if len(knots) > 1 else matrix * knots
+    return product(matrix, knots) if len(knots) > 1 else matrix * knots

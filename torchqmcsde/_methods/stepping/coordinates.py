@@ -149,7 +149,7 @@ _MAPS: dict[Kind, type[_Map]] = {Kind.LOG: _Log, Kind.SQUARE: _Square, Kind.COSI
 
 def _bounds_with_found(problem: Problem, kinds: Sequence[Kind]) -> Bounds:
     def column(values: list[float]) -> Tensor:
-        return torch.tensor(values, dtype=problem.dtype, device=problem.device).view(-1, *(1,) * problem.axes)
+        return problem.cast(torch.tensor(values, dtype=problem.dtype, device="cpu")).view(-1, *(1,) * problem.axes)
 
     lower = column([0 if kind in (Kind.ABOVE_ZERO, Kind.UNIT_INTERVAL) else -math.inf for kind in kinds])
     upper = column([1 if kind == Kind.UNIT_INTERVAL else math.inf for kind in kinds])
@@ -165,6 +165,7 @@ class Coordinates:
         self.kinds = [Kind(kind) for kind in kinds.tolist()]
         self.found = bool({Kind.ABOVE_ZERO, Kind.UNIT_INTERVAL} & set(self.kinds))
         self.bounds = _bounds_with_found(problem, self.kinds) if self.found or not problem.bounds else problem.bounds
+        self.bounded_above = problem.sde.upper is not None or Kind.UNIT_INTERVAL in self.kinds
         self._clamped = self.found or problem.bounds is not None
         self.parts = Partition([_MAPS.get(kind, _Identity) for kind in self.kinds])
         x0, lower, upper = map(self.parts.split, (problem.x0, self.bounds.lower, self.bounds.upper))

@@ -1,7 +1,7 @@
 """Exits and maxima in continuous time. Between two states of a grid, a path is taken to be a Brownian bridge."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -95,7 +95,7 @@ class Exit(Observer):
         h, root = step.dt.abs().clamp(min=torch.finfo(before.dtype).tiny ** 0.5), self._root(index)
         near, (far, normal) = walk.seen[0], self._record(self.grid.times[index + 1], walk.y, root)
         stays = -(near * far.relu() * (-2 / h)).expm1()
-        stay = stays[0] if len(stays) == 1 else stays.prod(0)
+        stay = reduce(torch.mul, stays)  # the backward pass of `prod` waits for the device
         alive = walk.weight != 0
         gone = (far <= 0).any(0) | ~alive
         stay, y = stay.masked_fill(gone, 0), before.where(gone, walk.y)
@@ -165,7 +165,7 @@ class Maximum(Observer):
         """The function is read at the state where the bridge peaks, which is exact whenever the noise is constant."""
         assert normals is not None
         (top, earlier), values = walk.seen, self._gauge(self.grid.times[index + 1], walk.y)
-        t, middle, h, peaks = step.t + step.dt / 2, before.lerp(walk.y, 0.5), step.dt.abs(), []
+        t, middle, h, peaks = step.middle, before.lerp(walk.y, 0.5), step.dt.abs(), []
         root = h.detach().sqrt()
         for which, (change, normal) in enumerate(zip(values - earlier, normals, strict=True)):
             slope = self._gauge.slope(t, middle, which, root)

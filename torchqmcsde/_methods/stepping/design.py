@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..._model.effects import jump_rates
+from ..._model.host import on_host
 from ..._model.payoffs import FirstExit, RunningMax
 from ..._model.probe import Traits
 from ..._model.problem import ExitTimes, Problem
@@ -54,6 +55,7 @@ class Brief:
 
 def plain_setup(problem: Problem, traits: Traits, brief: Brief, times: torch.Tensor | None = None) -> GridSetup:
     """The coordinates, and the noise's principal components in them."""
+    problem = on_host(problem)
     setup = classified(problem, traits, brief.infer, brief.fix_noise, times) if brief.scheme == "auto" else GridSetup()
     return _with_factors(problem, traits, setup)
 
@@ -114,13 +116,13 @@ def _sort_axes(scout: Scout) -> torch.Tensor | None:
     regimes = _regimes(scout, ys[-1])
     if len(scout.y) <= MOST_KEYS and not regimes.any():
         return None
-    states = torch.cat([y - y.mean(1, True) for y in ys], 1).flatten(1)[:, :256].nan_to_num(0, 0, 0).cpu().double()
+    states = torch.cat([y - y.mean(1, True) for y in ys], 1).flatten(1)[:, :256].nan_to_num(0, 0, 0).double()
     if (~regimes).sum() > MOST_KEYS:
         axes = torch.linalg.svd(states * ~regimes[:, None], full_matrices=False)[0][:, :2].T
     else:
         axes = torch.eye(len(states), dtype=torch.float64, device="cpu")[~regimes]
     if regimes.any():
-        sizes = states.abs().amax(1) + 1e-3 * scout.size.flatten(1).amax(1).cpu() + 1e-30
+        sizes = states.abs().amax(1) + 1e-3 * scout.size.flatten(1).amax(1) + 1e-30
         axes[0] += _REGIME_GAP * (axes[0].abs() @ sizes) * regimes * regimes.cumsum(0).sqrt() / sizes
     return axes
 
@@ -130,7 +132,7 @@ def _regimes(scout: Scout, y: torch.Tensor) -> torch.Tensor:
     if not scout.scheme.dynamics.problem.jumps or len(y) > _SMALL_STATE:
         return torch.zeros(len(y), dtype=torch.bool, device="cpu")
     gaps = y.sort(1).values.diff(dim=1) > 1e-5 * y.abs().amax(1, True)
-    few = (2 * gaps.sum(1) < y.shape[1]).reshape(len(y), -1).all(1).cpu()
+    few = (2 * gaps.sum(1) < y.shape[1]).reshape(len(y), -1).all(1)
     return few & ~few.all()
 
 
@@ -169,14 +171,14 @@ def make_finite(
     if problem.endless is None or problem.unending is None:
         return
     with problem.dry_run():
-        problem.endless = agreed(partial(exit_times, problem, traits, precision / 8, endless=True))
+        problem.endless = agreed(partial(exit_times, on_host(problem), traits, precision / 8, endless=True))
     t0, t1 = problem.given_times
     problem.end_at((t0.detach().to(t1.device) + problem.endless.stages[-1][0]).where(problem.unending, t1))
 
 
 def refinable_setup(problem: Problem, traits: Traits, brief: Brief) -> GridSetup:
     """With a coarsest grid that is stable, and that follows the equation roughly."""
-    found, in_time = examine_time(problem)
+    found, in_time = examine_time(problem := on_host(problem))
     if any(time.ndim for time in problem.given_times):  # its fractions are of all the items' times together
         in_time = meshes.uniform(round(1 / min(step for _, step, _ in in_time)))
     elif problem.horizon < 0:
@@ -248,7 +250,7 @@ def _explicit_setup(scout: Scout, setup: GridSetup, demands: Demands, brief: Bri
 
 def examined_setup(problem: Problem, traits: Traits, scheme: str, steps: int) -> GridSetup:
     """For `steps` equal steps of the plain scheme, with the rates that tell whether they are stable."""
-    setup = replace(plain_setup(problem, traits, Brief(scheme)), warning="")
+    setup = replace(plain_setup(problem := on_host(problem), traits, Brief(scheme)), warning="")
     hierarchy = Hierarchy(problem, traits, scheme, steps, setup)
     if not (hierarchy.walker(0).grid.size and problem.horizon.any()):
         return setup
@@ -265,7 +267,9 @@ def examined_setup(problem: Problem, traits: Traits, scheme: str, steps: int) ->
 def fixed_setup(problem: Problem, traits: Traits, scheme: str, steps: int) -> GridSetup:
     """The same, but where the plain scheme is unstable, a stiff one that fits takes its place."""
     setup = examined_setup(problem, traits, scheme, steps)
-    if scheme != "auto" or not instability(Hierarchy(problem, traits, scheme, steps, setup).walker(0), setup.rates):
+    if scheme != "auto" or not instability(
+        Hierarchy(on_host(problem), traits, scheme, steps, setup).walker(0), setup.rates
+    ):
         return setup
     designed = refinable_setup(problem, traits, Brief())
     if designed.linear_part is not None:

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
+from ..._devices import product
 from ..._model.linear import Linear, principal_axes
 from ..._model.probe import Traits, scattered
 from ..._model.problem import Problem
@@ -26,7 +27,7 @@ class Dynamics:
         self.stratonovich = problem.sde.calculus == "stratonovich" and not self.additive
         self.mixing = problem.correlation_root
         if factors is not None:
-            self.mixing = problem.cast(factors) if self.mixing is None else self.mixing @ problem.cast(factors)
+            self.mixing = problem.cast(factors) if self.mixing is None else product(self.mixing, problem.cast(factors))
         self.constant: Linear | None = None
         self.joint = problem.joint  # whether one call gives both coefficients
 
@@ -34,7 +35,9 @@ class Dynamics:
         """Take the diffusion to be `sigma` everywhere."""
         self.constant, self.additive, self.stratonovich, self.joint = sigma, True, False, False
         if self.mixing is not None:
-            self.constant = Linear.from_matrices(sigma.matrices(self.problem.d) @ self.mixing, self.problem.axes)
+            self.constant = Linear.from_matrices(
+                product(sigma.matrices(self.problem.d), self.mixing), self.problem.axes
+            )
             self.mixing = None
 
     def start(self, normals: Tensor) -> Tensor:
@@ -64,12 +67,13 @@ class Dynamics:
         """The coefficients at a step's start. A `late` diffusion is read halfway in time, where that gains an order."""
         if self.joint and not (late and self.additive):
             return self.coefficients(step.t, y)
-        sigma = self.constant or self.diffusion(step.t + step.dt / 2 if late else step.t, y)
+        sigma = self.constant or self.diffusion(step.middle if late else step.t, y)
         return self.drift_before(step, y), sigma
 
     def diffusions(self, t: Tensor, states: list[Tensor]) -> list[Linear]:
         """The diffusion at several states, in one call."""
-        sigma = self.diffusion(t, torch.cat(states, 1))
+        own_times = t.ndim == self.problem.axes and len(t) > 1
+        sigma = self.diffusion(torch.cat([t] * len(states)) if own_times else t, torch.cat(states, 1))
         sigma, axis = Linear(sigma.tensor[None].contiguous()[0], sigma.diagonal), 1 if sigma.diagonal else 2
         if sigma.tensor.ndim <= axis or sigma.tensor.shape[axis] == 1:
             return [sigma] * len(states)
@@ -81,7 +85,7 @@ class Dynamics:
     def columns(self, sigma: Linear) -> Tensor:
         """Matrix noise as `(d, m, ...)`, on the independent Brownian motions."""
         columns = sigma.columns(self.problem.axes)
-        return columns if self.mixing is None else torch.einsum("dj...,jk->dk...", columns, self.mixing)
+        return columns if self.mixing is None else product(self.mixing.T, columns.flatten(2)).view(columns.shape)
 
     def variances(self, sigma: Linear) -> Tensor:
         """Of each component's noise, in a unit of time."""
@@ -213,7 +217,7 @@ def principal_factors(dynamics: Dynamics, states: Tensor | None) -> tuple[Tensor
         y = (moved := dynamics.coordinates.of(states) if dynamics.coordinates else states).where(moved.isfinite(), y)
     diffusion = dynamics.diffusion(t, y)
     if diffusion.diagonal and root is None:
-        strengths, factors = diffusion.tensor.double().square().flatten(1).mean(1).cpu(), None
+        strengths, factors = diffusion.tensor.double().square().flatten(1).mean(1), None
     else:
         matrices = diffusion.matrices(problem.d).double()
         if matrices.shape[-1] > _LARGEST_DECOMPOSITION:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._devices import precise
 from ..._model.linear import Linear
 from .dynamics import Dynamics
 from .grid import Grid, Step
@@ -15,7 +16,8 @@ from .jacobian import secants
 from .schemes import Scheme
 
 LARGEST_STATE = 512
-_UNCHECKED_DOUBLINGS = 24
+_UNCHECKED_DOUBLINGS = 26
+_TERMS = 14  # they reach float64 on a step whose matrix has a norm of 1/4
 
 
 class Flow(NamedTuple):
@@ -31,17 +33,16 @@ class Flow(NamedTuple):
 
 def _integrals(a: Tensor, h: Tensor, covariance: Tensor | None, doublings: int) -> list[Tensor]:
     """The matrices of a `Flow`, with the covariance for its root. A tiny step is doubled, so stiffness does no harm."""
-    d, z = a.shape[-1], a * h / 2**doublings
-    identity = torch.eye(d, dtype=z.dtype, device=z.device).expand_as(z)
-    zero = torch.zeros_like(z)
-    top = torch.cat([torch.cat(row, -1) for row in ([z, identity, zero], [zero, zero, identity], [zero] * 3)], -2)
-    decay, gain, ramp = top.matrix_exp()[..., :d, :].split(d, -1)
-    noise = zero
-    if covariance is not None:  # Van Loan's block
-        size = covariance.detach().abs().amax((-2, -1), True).clamp(min=1e-300)
-        z, unit, zero = torch.broadcast_tensors(z, covariance / size, zero)
-        block = torch.cat([torch.cat([z, unit], -1), torch.cat([zero, -z.mT], -1)], -2)
-        noise = size * block.matrix_exp()[..., :d, d:] @ decay.mT
+    z = a * h / 2**doublings
+    identity = torch.eye(a.shape[-1], dtype=z.dtype, device=z.device)
+    # Taylor series, by Horner's rule. `matrix_exp` would wait for the device, to read the norm.
+    ramp, noise = identity, torch.zeros_like(z) if covariance is None else covariance
+    for term in range(_TERMS, 1, -1):
+        ramp = torch.add(identity, z @ ramp, alpha=1 / (term + 1))
+        if covariance is not None:
+            noise = torch.add(covariance, (half := z @ noise) + half.mT, alpha=1 / term)
+    gain = identity + z @ (ramp := ramp / 2)
+    decay = identity + z @ gain
     for _ in range(doublings):  # all but `decay` are means over the step
         half_decay, half_gain = decay, gain
         ramp = (ramp + decay @ ramp + gain) / 4
@@ -49,13 +50,15 @@ def _integrals(a: Tensor, h: Tensor, covariance: Tensor | None, doublings: int) 
     return [decay, gain * h, ramp * h, half_decay, half_gain * h / 2, noise]
 
 
-def _root(covariance: Tensor) -> Tensor:
+def _root(covariance: Tensor, check: bool) -> Tensor:
     """A differentiable factor of a covariance that may be singular, with its strongest directions first."""
     d = covariance.shape[-1]
     variances = covariance.diagonal(0, -2, -1)
     scales = (variances + 1e-30 * variances.detach().amax(-1, True) + 1e-200).sqrt()[..., None]
     lift = 1e-13 * d * torch.eye(d, dtype=covariance.dtype, device=covariance.device)
     root = scales * torch.linalg.cholesky_ex(covariance / scales / scales.mT + lift)[0]
+    if not (check or root.is_cpu):  # the order is not worth a wait for the device
+        return root
     left, _, right = torch.linalg.svd(root.detach().nan_to_num(0, 0, 0))
     # Signs that do not flip from step to step, so that the bridge adds like to like.
     signs = left.gather(-2, (left.abs() * torch.linspace(1.1, 1, d).to(left)[:, None]).argmax(-2, True)).sign()
@@ -67,8 +70,9 @@ def linear_part(dynamics: Dynamics, secant: Tensor) -> Tensor:
     problem = dynamics.problem
     centre, widths = problem.cast(secant).view(2, -1, *(1,) * problem.axes)
     t = problem.t0 + problem.horizon / 2
-    matrix = secants(dynamics, t.detach(), centre.expand(-1, 1, *problem.batch), widths)
-    return matrix[:, :, 0].movedim((0, 1), (-2, -1)).double()
+    with problem.call.in_pieces():
+        matrix = secants(dynamics, t.detach(), centre.expand(-1, 1, *problem.batch), widths)
+    return precise(matrix[:, :, 0].movedim((0, 1), (-2, -1)))
 
 
 class Exponential(Scheme):
@@ -78,7 +82,7 @@ class Exponential(Scheme):
     a step of the driftless scheme `noise`, halfway along.
     """
 
-    calls = 3.0
+    calls, joinable = 3.0, False
 
     def __init__(self, dynamics: Dynamics, secant: Tensor, noise: Scheme | None) -> None:
         super().__init__(dynamics)
@@ -98,18 +102,18 @@ class Exponential(Scheme):
         if not steps:
             return steps
         repeats = [count for _, count in grid.lengths]
-        dts = torch.stack([steps[first].dt for first in np.cumsum([0, *repeats[:-1]])]).double()
+        dts = precise(torch.stack([steps[first].dt for first in np.cumsum([0, *repeats[:-1]])]))
         dts = dts.view(len(dts), *(1,) * (problem.axes - dts.ndim), *dts.shape[1:], 1, 1)
         doublings = _UNCHECKED_DOUBLINGS
         if problem.check:
             norm = (self._matrix.abs().sum(-1).max() * dts.abs().max()).nan_to_num(0, 0).item()
-            doublings = max(1, math.ceil(math.log2(norm + 1e-9)))
+            doublings = max(1, math.ceil(math.log2(4 * norm + 1e-9)))
         covariance = None
         if self.dynamics.constant is not None:
-            sigma = self.dynamics.constant.matrices(problem.d).double()
+            sigma = precise(self.dynamics.constant.matrices(problem.d))
             covariance = sigma @ sigma.mT
         *matrices, noise = _integrals(self._matrix, dts, covariance, doublings)
-        matrices += [] if covariance is None else [_root(noise)]
+        matrices += [] if covariance is None else [_root(noise, problem.check)]
         flows = []
         for count, *parts in zip(repeats, *map(problem.cast, matrices), strict=True):
             maps = [Linear.from_matrices(part, problem.axes) for part in parts]

@@ -69,6 +69,11 @@ class Means(NamedTuple):
         reach = t_quantile(0.99, replicates) if replicates > 1 else REACH
         return cls(torch.stack([tally.mean for tally in tallies], -1), variances, reach)
 
+    @property
+    def levels(self) -> Tensor:
+        """Each one alone, as a row of weights."""
+        return torch.eye(self.values.shape[-1], dtype=self.values.dtype, device=self.values.device)
+
     def variance(self, weights: Tensor) -> Tensor:
         return (weights.square() * self.variances).sum(-1)
 

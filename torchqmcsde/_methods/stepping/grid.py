@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._devices import moved
 from ..._model.payoffs import RunningCost
 from ..._model.problem import Problem
 from .setup import Mesh
@@ -27,6 +28,10 @@ class Step(NamedTuple):
     implicit: bool = False
     flow: Any = None  # see `Scheme.prepared`
 
+    @property
+    def middle(self) -> Tensor:
+        return torch.add(self.t, self.dt, alpha=0.5)
+
 
 class Timeline:
     """The intervals from t0 through the observation times, or to t1, cut again where a coefficient breaks."""
@@ -40,7 +45,7 @@ class Timeline:
             moments = [impulse.times.cpu() for impulse in problem.impulses]
             breaks = torch.cat([*(each.double() for each in moments), *([] if breaks is None else [breaks])])
         if times is None and breaks is None:
-            edges = [t0, t1] if t0.device == t1.device else [t0.to(problem.device), t1.to(problem.device)]
+            edges = [t0, t1] if t0.device == t1.device else [moved(t0, problem.device), moved(t1, problem.device)]
             self.edges = torch.stack(edges if t0.shape == t1.shape else torch.broadcast_tensors(*edges))
             self.fractions: tuple[float, ...] = (1.0,)
             return
@@ -182,7 +187,7 @@ class Grid:
         self.lengths = tuple((part / n, n) for part, n in zip(timeline.fractions, counts, strict=True) if n)
         self.size, self._edges = sum(counts), list(accumulate(counts, initial=0))
         self.stops = np.cumsum(counts)[timeline.observed].tolist()  # the steps done at each observation
-        interval, done, sizes = (torch.from_numpy(array).to(edges.device) for array in _positions(counts))
+        interval, done, sizes = (moved(torch.from_numpy(array), edges.device) for array in _positions(counts))
         column = (-1, *(1,) * (edges.ndim - 1))
         left, right = edges[interval], edges[interval + 1]
         times = torch.cat([edges[:1], left.lerp(right, done.view(column))])

@@ -14,17 +14,18 @@ from torch.utils.checkpoint import checkpoint
 from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._points import MAX_COORDINATES
-from ..._quadrature.chunks import chunk_budget
 from ..._quadrature.integrand import Draw, Level
 from ..options import checked_steps
 from .brownian import KNOTS, Brownian, Segment
 from .grid import Timeline
+from .lockstep import Batch, walk_together
 from .loop import StridingWalker, Walker
 from .observers import Walk
 from .selection import scheme_for
 from .setup import GridSetup
 
 _FEW_PATHS = 256
+_LOCKSTEP_CALLS = 8  # with more paths than so many calls are worth, joining them costs more than it saves
 _BUSY_STEP_BYTES = 1 << 20  # of graph in one step of a chunk. With less, the calls to torch take the time.
 _FEW_STEPS = 4  # on so few, several jumps in one pair of steps are common
 _WHOLE_BRIDGE = 256  # steps. Up to here one matrix product is faster than filling in between knots.
@@ -78,6 +79,12 @@ class Hierarchy:
                 f"most {MAX_COORDINATES:,}. Use fewer steps, with a higher-order scheme."
             )
 
+    def in_lockstep(self, paths: int) -> bool:
+        """Whether so many paths, on several grids, do better to share their calls than to keep one time each."""
+        problem = self.problem
+        apart = self.strides(0) or problem.compiler is not None or problem.sde._one_time_a_call
+        return self.scheme.joinable and not apart and paths <= _LOCKSTEP_CALLS * problem.budget.call_numbers
+
     def width(self, twins: bool = False) -> int:
         """The numbers in a path's largest working tensor."""
         problem, scheme = self.problem, self.scheme
@@ -89,7 +96,7 @@ class Hierarchy:
         self, advance: Callable[..., list[Walk]], graph_bytes: float, contexts: Contexts
     ) -> Callable[..., list[Walk]]:
         """`advance`, to be recomputed in the backward pass if the whole graph would be too large."""
-        if torch.is_grad_enabled() and graph_bytes > chunk_budget(self.problem.device.type).graph_bytes:
+        if torch.is_grad_enabled() and graph_bytes > self.problem.budget.graph_bytes:
             return partial(checkpoint, advance, use_reentrant=False, context_fn=contexts)
         return advance
 
@@ -97,7 +104,7 @@ class Hierarchy:
         """What autograd keeps for one path: rather than run on very few paths at a time, only one segment's graph."""
         whole = math.ceil(work * self.traits.step_bytes)
         paths = max(_FEW_PATHS, _BUSY_STEP_BYTES // self.traits.step_bytes)
-        budget = chunk_budget(self.problem.device.type).graph_bytes
+        budget = self.problem.budget.graph_bytes
         return (
             whole if budget >= whole * max(_FEW_PATHS, paths // 4) else max(whole // max(1, segments), budget // paths)
         )
@@ -119,7 +126,7 @@ class Paths:
         mirrored = mirrored and self._scheme.antithetic and not (self._whole or self._extras)
         self._members = [_Member(hierarchy.walker(grid), mirrored and (self._auxiliary or coupled))]
         self._members += [_Member(hierarchy.walker(grid - 1), mirrored and self._auxiliary)] if coupled else []
-        heavy = 8 * _FEW_PATHS * hierarchy.traits.step_bytes > chunk_budget(problem.device.type).graph_bytes
+        heavy = 8 * _FEW_PATHS * hierarchy.traits.step_bytes > problem.budget.graph_bytes
         self.grid, unit = (
             self._members[0].walker.grid,
             1 if self._whole else len(self._members) * (1 + bool(problem.jumps)),
@@ -203,14 +210,32 @@ class Paths:
     @staticmethod
     def values_together(jobs: Sequence[tuple["Paths", Draw]]) -> list[Tensor]:
         """With one pass over each grid. For a few paths, the calls to torch take the time, and not the paths."""
-        loads: dict[Walker, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        hierarchy, loads = jobs[0][0]._hierarchy, defaultdict[tuple[Walker, int], list[Batch]](list)
+        keys: list[list[tuple[Walker, int]]] = []
         for paths, draw in jobs:
+            keys.append([])
             inputs = zip(paths._members, paths._starts(draw), paths._noises(draw, paths.brownian.segments), strict=True)
-            for (walker, _), y, (noise, _) in inputs:
-                loads[walker].append((y, noise))
-        values = {}
-        for walker, parts in loads.items():
-            starts, noises = zip(*parts, strict=True)
-            walk = walker.advance(walker.begin(torch.cat(starts, 1)), 0, torch.cat(noises, 2))
-            values[walker] = iter(walker.value(walk).split([y.shape[1] for y in starts]))
-        return [paths._difference([next(values[walker]) for walker, _ in paths._members]) for paths, _ in jobs]
+            for (walker, _), y, (noise, extras) in inputs:
+                keys[-1].append((walker, 0 if extras is None else extras.shape[1]))  # a coarse path has more jumps
+                loads[keys[-1][-1]].append(Batch(walker, y, noise, extras))
+        batches = list(map(_side_by_side, loads.values()))
+        if hierarchy.in_lockstep(sum(batch.start[0].numel() for batch in batches)):
+            walks = walk_together(batches)
+        else:
+            walks = [walker.advance(walker.begin(y), 0, noise, extras) for walker, y, noise, extras in batches]
+        values = {
+            key: iter(key[0].value(walk).split([part.start.shape[1] for part in parts]))
+            for (key, parts), walk in zip(loads.items(), walks, strict=True)
+        }
+        return [
+            paths._difference([next(values[key]) for key in own]) for (paths, _), own in zip(jobs, keys, strict=True)
+        ]
+
+
+def _side_by_side(parts: Sequence[Batch]) -> Batch:
+    if len(parts) == 1:
+        return parts[0]
+    walkers, starts, noises, extras = zip(*parts, strict=True)
+    return Batch(
+        walkers[0], torch.cat(starts, 1), torch.cat(noises, 2), None if extras[0] is None else torch.cat(extras, 2)
+    )

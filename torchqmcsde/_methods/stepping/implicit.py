@@ -18,7 +18,7 @@ class Implicit(Scheme):
     order is 1. It damps every mode that it does not resolve, so it suits only those that decay by themselves.
     """
 
-    compilable = False
+    compilable = joinable = False
 
     def __init__(self, explicit: Scheme, forgotten: bool) -> None:
         """`forgotten` says that the implicit steps come so early that their error has died out by the end."""

@@ -8,6 +8,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from ..._devices import moved, running_sum
 from ..._model.effects import after_impulse, after_jump, jump_rates
 from ..._model.events import MAX_JUMPS, Impulse, check_rate, too_many_jumps
 from ..._points.hashing import combine, mix
@@ -85,7 +86,7 @@ class JumpPart:
             wait = -torch.special.log_ndtr(drawn[0].detach()) / total
             jumps, kinds = wait < left, torch.zeros_like(left, dtype=torch.long)
             if self._several:
-                kinds = (used.cumsum(0)[:-1] < torch.special.ndtr(drawn[1]) * total).sum(0)
+                kinds = (running_sum(used, 0)[:-1] < torch.special.ndtr(drawn[1]) * total).sum(0)
             if rates.requires_grad or self._least is not None:
                 odds = rates.gather(0, kinds[None]).where(jumps, 1) / used.gather(0, kinds[None]).where(jumps, 1)
                 term = odds[0].log() - (rates.sum(0) - total) * wait.where(jumps, left)
@@ -118,7 +119,7 @@ class Impulses:
                 hits[0] &= bool(grid.opens)  # else the stretch before this one has had it
                 first = hits & (hits.cumsum(0) == 1)
                 for node in first.reshape(len(first), -1).any(1).nonzero()[:, 0].tolist():
-                    mask = None if first[node].all() else first[node].to(problem.device)
+                    mask = None if first[node].all() else moved(first[node], problem.device)
                     self.at[node].append((impulse, problem.cast(time), mask))
 
     def __call__(self, node: int, y: Tensor) -> Tensor:

@@ -130,7 +130,7 @@ def _kinds(probe: _Probe, infer: bool) -> tuple[Tensor, str]:
     positive = (free & _everywhere(x0 != 0)) | _everywhere((lower == 0) & upper.isinf() & (x0 > 0))
     if positive.any() and problem.start_root is None and not problem.sde.additive:
         kinds[positive & probe.multiplicative(positive.view(column))] = Kind.LOG
-    return kinds.cpu(), warning
+    return kinds, warning
 
 
 def _crossing(edges: tuple[_Edge, _Edge]) -> str:
@@ -155,7 +155,7 @@ def _slopes(model: Dynamics, probe: _Probe) -> Tensor:
     for mask in separating_masks(probe.problem):
         slope = (model.drift(probe.t, far.where(mask, near)) - drift) / (far - near)
         slopes.append(slope.where(mask & slope.isfinite(), torch.nan).flatten(1))
-    return torch.cat(slopes, 1).nanmedian(1).values.nan_to_num(0).cpu().double()
+    return torch.cat(slopes, 1).nanmedian(1).values.nan_to_num(0).double()
 
 
 def _noise_is_constant(model: Dynamics, probe: _Probe) -> bool:

@@ -22,8 +22,6 @@ from .setup import GridSetup
 from .sorted_paths import SortedPaths, can_sort
 from .stability import instability
 
-_JOINED_NUMBERS = 1 << 22  # of noise, up to which levels run together
-
 
 class GridLevels(ModelLevels[GridSetup]):
     """The payoff on one grid. A subclass adds levels on others."""
@@ -72,10 +70,11 @@ class GridLevels(ModelLevels[GridSetup]):
         if len(draws) == 1 and not draws[0].sorter:
             return [self.paths(draws[0].level).value(draws[0], self._checkpoint_contexts)]
         numbers = sum(draw.head[0].numel() * self.paths(draw.level).grid.size for draw in draws)
-        small = 0 < numbers * self.hierarchy.scheme.channels <= _JOINED_NUMBERS and not (
+        channels = self.hierarchy.scheme.channels + self.hierarchy.walker(0).extras
+        small = 0 < numbers * channels * self.dtype.itemsize <= 2 * self.budget.noise_bytes and not (
             torch.is_grad_enabled() and self._graphed
         )
-        if len(draws) > 1 and small and not self.hierarchy.walker(0).extras:
+        if len(draws) > 1 and small:
             return Paths.values_together([(self.paths(draw.level), draw) for draw in draws])
         values = []
         for draw in draws:

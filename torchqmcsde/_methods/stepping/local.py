@@ -69,7 +69,7 @@ class Neighbourhood:
         if len(matrices) > 2 * _MATRICES:
             largest = matrices.abs().amax((1, 2)).topk(_MATRICES).indices
             matrices = torch.cat([matrices[:: len(matrices) // _MATRICES | 1], matrices[largest]])
-        return np.linalg.eigvals(matrices.cpu().double().numpy()).astype(complex)
+        return np.linalg.eigvals(matrices.double().numpy()).astype(complex)
 
     def _shake(self) -> Tensor:
         """The noise over the whole horizon, if sigma stayed as it is."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._devices import running_sum
 from ..._model.compiled import varying
 from ..._model.linear import Linear
 from ..._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
@@ -69,14 +70,22 @@ class Walker:
     def advance(self, walk: Walk, first: int, noise: Tensor, extras: Tensor | None = None) -> Walk:
         for done, dw in enumerate(noise.unbind()):
             walk = self.diffuse(first + done, walk, dw, None if extras is None else extras[done])
-            if self.jumps_after(first + done):
-                assert extras is not None
-                walk = self.jump(first + done + 1, walk, extras[done : done + 2, self.bridged :].flatten(0, 1))
+            if self._jumps is not None and extras is not None:
+                walk = self.jumped(first + done, walk, extras[done:])
         return walk
 
+    def jumped(self, index: int, walk: Walk, extras: Tensor | None) -> Walk:
+        """After any jumps that follow that step. `extras` are those from it on."""
+        if extras is None or not self.jumps_after(index):
+            return walk
+        return self.jump(index + 1, walk, extras[:2, self.bridged :].flatten(0, 1))
+
     def diffuse(self, index: int, walk: Walk, dw: Tensor, normals: Tensor | None) -> Walk:
+        return self.moved(index, walk, *self._step(self.steps[index], walk.y, dw, walk.memory), normals)
+
+    def moved(self, index: int, walk: Walk, y: Tensor, memory: Memory, normals: Tensor | None) -> Walk:
+        """After the scheme has taken the paths to `y`."""
         step, before = self.steps[index], walk.y
-        y, memory = self._step(step, before, dw, walk.memory)
         if self.reflection is not None and normals is not None:
             y = self.reflection(step, before, y, normals[: self._walls])
         own = None if normals is None else normals[self._walls : self.bridged]
@@ -114,7 +123,7 @@ class StridingWalker(Walker):
         self.steps = []
         for first in range(0, grid.size, stride):
             group = fine[first : first + stride]
-            elapsed = torch.stack([step.dt for step in group]).cumsum(0)
+            elapsed = running_sum(torch.stack([step.dt for step in group]), 0)
             self.steps.append(group[0]._replace(end=group[-1].end, dt=elapsed[-1]))
             shares = elapsed / elapsed[-1].where(elapsed[-1] != 0, 1)
             self._shares.append(
@@ -125,9 +134,9 @@ class StridingWalker(Walker):
     def advance(self, walk: Walk, first: int, noise: Tensor, extras: Tensor | None = None) -> Walk:
         (y, _, _, seen, memory), model = walk, self.scheme.dynamics
         for step, shares, increments in zip(self.steps, self._shares, noise.split(self._stride), strict=True):
-            path = increments.transpose(0, 1).cumsum(1)
+            path = running_sum(increments.transpose(0, 1), 1)
             before, (y, memory) = y, self._step(step, y, path[:, -1], memory)
-            sigma = model.diffusion(step.t + step.dt / 2, before.lerp(y, 0.5))
+            sigma = model.diffusion(step.middle, before.lerp(y, 0.5))
             if sigma.diagonal or sigma.tensor.ndim > 2:
                 sigma = Linear(sigma.tensor.unsqueeze(-1 - self.problem.axes), sigma.diagonal)
             bridge = torch.addcmul(path[: model.m], shares, path[: model.m, -1:], value=-1)

@@ -76,5 +76,5 @@ class Platen(Scheme):
             carried = carried + (up.tensor + down.tensor) / 2 - sides[-1].tensor
         total = Linear(carried, sides[0].diagonal).add_to(total, noise)
         for iterated, up, down in zip(self._iterated(h, dw, noise), sides[:-1:2], sides[1::2], strict=True):
-            total = Linear((up.tensor - down.tensor) / (2 * root), up.diagonal).add_to(total, iterated)
+            total = Linear(up.tensor - down.tensor, up.diagonal).add_to(total, iterated / (2 * root))
         return total / 2

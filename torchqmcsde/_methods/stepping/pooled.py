@@ -65,7 +65,7 @@ class PooledGrids(RefinedGrids):
     def _unseen(self, tallies: Sequence[Tally]) -> list[Tensor]:
         """A level that misses a rare payoff looks precise, and would outweigh the rest. So levels check each other."""
         unseen = super()._unseen(tallies)
-        means, levels = Means.of(tallies, unseen), torch.eye(len(tallies), dtype=torch.float64, device=self.device)
+        levels = (means := Means.of(tallies, unseen)).levels
         for fine in range(2, len(tallies), 2):
             gap = means.measured(levels[fine] - levels[fine - 1] - levels[fine - 2])
             excess = (gap.value.abs() - _CONTRADICTION * gap.reach * gap.error).relu().nan_to_num(0).square()
@@ -76,7 +76,7 @@ class PooledGrids(RefinedGrids):
 
     def _estimates(self, means: Means) -> Estimates:
         """By a sweep up the grids and one down, as a Kalman smoother does."""
-        levels = torch.eye(means.values.shape[-1], dtype=torch.float64, device=self.device).unbind()
+        levels = means.levels.unbind()
         singles, changes = levels[::2], levels[1::2]
         pairs = list(zip(singles, changes, strict=False))
         up = list(
@@ -104,7 +104,7 @@ class PooledGrids(RefinedGrids):
         values, noise = (each.reshape(-1, len(tallies))[outputs] for each in (whole.values, whole.variances))
         means = Means(values, noise, whole.reach)
         corrections = list(self._estimates(means).corrections)
-        known, variances = len(corrections), list((means.variances * replicates).cpu().numpy().T)
+        known, variances = len(corrections), list((means.variances * replicates).numpy().T)
         like, costs = list(range(len(tallies))), [1.0] * len(tallies)
         for _ in range(min(_GRIDS_AHEAD, (self.deepest + 1 - len(tallies)) // 2)):
             # As if the bias had terms of orders 1 and 2. A correction's variance about halves.
@@ -122,14 +122,14 @@ class PooledGrids(RefinedGrids):
                 fall = reading.fall ** (grid - last)
                 bias = (reading.likely / fall).maximum(own.evident) + neglected
                 found = list(_loads(reading, fall, grid, last, len(like)))
-                biases, loads = biases + [bias.cpu().numpy()] * len(found), loads + found
+                biases, loads = biases + [bias.numpy()] * len(found), loads + found
         return Outlook(np.stack(biases), np.stack(loads), np.stack(variances), like, costs)
 
 
 def _loads(reading: Reading, fall: Tensor, grid: int, last: int, size: int) -> Iterator[np.ndarray]:
     """How each level's variance counts `(levels, outputs)`, for each way to measure the value and the corrections."""
     levels, lift = np.eye(size), reading.lift(grid - last)
-    blurs = [(reading.factor * term.blur / fall / REACH).cpu().numpy() for term in reading.terms]
+    blurs = [(reading.factor * term.blur / fall / REACH).numpy() for term in reading.terms]
     coupled = levels[2 * last - 1], levels[2 * last - 3]
     separate = levels[2 * last] - levels[2 * last - 2], levels[2 * last - 2] - levels[2 * last - 4]
     for pair, bases in ((coupled, range(grid + 1) if last == grid else [grid]), (separate, [grid])):

@@ -119,7 +119,7 @@ class RefinedGrids(GridLevels):
         """For each batch item, whether two grids take the same noise, even a large one, to the same state."""
         evaluator = Evaluator(self, [Share(1, 64, 0)], Sampling(PILOT_SEED, 1))
         agree = torch.ones(self.batch, dtype=torch.bool, device=self.device)
-        with self.problem.dry_run():
+        with self.problem.dry_run(), self.problem.call.in_pieces():
             for (part,) in evaluator.chunks():
                 draw, _ = evaluator.draw(part)
                 draw.head[:, ::2] *= 2
@@ -128,7 +128,7 @@ class RefinedGrids(GridLevels):
                 agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
         if self.problem.jumps or isinstance(self.problem.payoff, FirstExit | RunningMax):
             agree = agree & False  # these depend on more than the states that the grids share
-        return with_outputs(agree, len(self.outputs))
+        return with_outputs(agree.cpu(), len(self.outputs))
 
     def diverges(self, tallies: Sequence[Tally]) -> bool:
         return not all(tally.mean.isfinite().all() for tally in tallies)
@@ -166,8 +166,8 @@ class TelescopedGrids(RefinedGrids):
         return level, level > 0
 
     def _estimates(self, means: Means) -> Estimates:
-        levels = torch.eye(means.values.shape[-1], dtype=torch.float64, device=self.device)
-        return Estimates(levels.cumsum(0).unbind(), levels[1:].unbind())
+        levels = means.levels
+        return Estimates(torch.ones_like(levels).tril().unbind(), levels[1:].unbind())
 
     def _readings(self, means: Means, corrections: Sequence[Tensor]) -> list[Reading]:
         """A user who asks for fewer than three corrections gets their plain sum."""

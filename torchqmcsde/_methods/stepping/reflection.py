@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..._devices import moved
 from .coordinates import Kind
 from .crossings import bridge_excess
 from .dynamics import Dynamics
@@ -19,8 +20,8 @@ class Reflection:
         assert problem.bounds is not None
         self.normals, self._lower, self._upper = problem.d, problem.bounds.lower, problem.bounds.upper
         if dynamics.coordinates is not None:  # the other kinds never reach a wall, or keep to it by themselves
-            others = torch.tensor([kind != Kind.PLAIN for kind in dynamics.coordinates.kinds], device=problem.device)
-            others = others.view(-1, *(1,) * problem.axes)
+            others = torch.tensor([kind != Kind.PLAIN for kind in dynamics.coordinates.kinds], device="cpu")
+            others = moved(others, problem.device).view(-1, *(1,) * problem.axes)
             self._lower, self._upper = (
                 self._lower.masked_fill(others, -math.inf),
                 self._upper.masked_fill(others, math.inf),
@@ -32,7 +33,7 @@ class Reflection:
         # The bridge matters on its way to the nearer wall, so the noise is read halfway there.
         reach = 3 * (model.variances(model.diffusion(step.t, before)) * step.dt.abs()).detach().sqrt()
         halfway = middle + torch.where(below < above, -below.minimum(reach), above.minimum(reach)) / 2
-        variance = model.variances(model.diffusion(step.t + step.dt / 2, halfway)) * step.dt.abs()
+        variance = model.variances(model.diffusion(step.middle, halfway)) * step.dt.abs()
         excess = bridge_excess(y - before, variance, normals)
         return (y + (excess - below).relu() - (excess - above).relu()).clamp(self._lower, self._upper)
 

@@ -22,6 +22,7 @@ class Scheme(ABC):
     copies = 1  # states handed to one call of a coefficient
     reach = 1.0  # its longest stable step, beside Heun's
     compilable = True
+    joinable = True  # whether one `move` can take steps of several grids, with a time and a length for each path
     exact_noise = False  # whether `driving` makes the noise into something other than Brownian increments
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -101,7 +102,7 @@ class Heun(Scheme):
         moved = sigma.add_to(x, dw)
         predicted = torch.addcmul(moved, self._capped(drift, x, step), step.dt)
         if model.stratonovich:
-            moved = model.diffusion(step.t + step.dt / 2, predicted).add_to(x, dw)
+            moved = model.diffusion(step.middle, predicted).add_to(x, dw)
         later = self._capped(model.drift(step.end, predicted), predicted, step)
         return torch.addcmul(moved, later, step.dt).lerp(predicted, 0.5)
 
@@ -117,7 +118,7 @@ class Midpoint(Scheme):
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
         half = model.drift_before(step, x) * (step.dt / 2)
-        moved = model.shaken(step.t + step.dt / 2, x + half, model.correlate(dw))
+        moved = model.shaken(step.middle, x + half, model.correlate(dw))
         return torch.addcmul(moved, model.drift(step.end, moved + half), step.dt / 2)
 
 
@@ -144,7 +145,7 @@ class Adams(Scheme):
     Choose it when the drift is a large network. It is stable only up to half the step length that Heun's is.
     """
 
-    calls, reach = 1.2, 0.5
+    calls, reach, joinable = 1.2, 0.5, False
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
@@ -169,7 +170,7 @@ class Adams(Scheme):
             memory = earlier.where(brief, drift), length + age * brief
         else:
             memory = drift.clone(), length  # the drift may reuse its buffer
-        moved = model.shaken(step.t + step.dt / 2, x, model.correlate(dw), sigma)
+        moved = model.shaken(step.middle, x, model.correlate(dw), sigma)
         return torch.addcmul(moved, slope, step.dt), memory
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._devices import moved, product
 from ..._model.linear import Linear
 from ..._model.payoffs import FirstExit
 from ..._quadrature.chunks import power_of_two_below
@@ -47,7 +48,7 @@ class SortedPaths:
         self._axes = None if axes is None else Linear(problem.cast(axes), False)
         # The strongest channel takes the net's best coordinate.
         order = np.argsort(np.argsort(-np.array(hierarchy.strengths), kind="stable"))
-        self._order = None if (np.diff(order) > 0).all() else torch.from_numpy(order).to(problem.device)
+        self._order = None if (np.diff(order) > 0).all() else moved(torch.from_numpy(order), problem.device)
         sorts = -(-size // span) + size // 2 * bool(problem.jumps)
         ends = np.cumsum([length for length, count in walker.grid.lengths for _ in range(count)])
         marks = np.searchsorted(ends, np.array(hierarchy.setup.thinning) - 1e-9) + 1
@@ -80,7 +81,7 @@ class SortedPaths:
         (walk,), walker, steps = walks, self._walker, len(normals) // self._width
         normals, extras = normals.split([steps * self._channels, steps * walker.bridged])
         if steps > 1:
-            normals = self._bridges[steps] @ normals.reshape(steps, -1)
+            normals = product(self._bridges[steps], normals.reshape(steps, -1))
         normals = normals.reshape(steps, self._channels, *walk.y.shape[1:])
         if self._turns:
             normals = _turned(normals, walk.seen[1])

@@ -54,7 +54,7 @@ class _Residual:
         problem, self._demands = scheme.dynamics.problem, demands
         matrix = exponential.linear_part(scheme.dynamics, setup.linear_part) * problem.horizon[..., None, None]
         self._matrix = matrix.nan_to_num(0, 0, 0).movedim((-2, -1), (0, 1))[:, :, None]
-        rates = np.linalg.eigvals(self._matrix.flatten(2).permute(2, 0, 1).cpu().numpy())
+        rates = np.linalg.eigvals(self._matrix.flatten(2).permute(2, 0, 1).numpy())
         self.radius = max(1.0, abs(rates).max())
         self._period = 1 / max(1.0, abs(rates.imag[abs(rates.imag) > abs(rates.real)]).max(initial=0))
         self._rounding = torch.finfo(problem.dtype).eps ** 0.45
@@ -76,7 +76,7 @@ def _with_linear_part(explicit: Scout, plain: GridSetup) -> GridSetup:
     x = explicit.scheme.dynamics.state(explicit.y[:, ::2]).flatten(1).double()
     centre, spread = x.mean(1), x.std(1)
     widths = spread + 0.01 * centre.abs()
-    return replace(plain, linear_part=torch.stack([centre, widths + 0.01 * widths.max() + (widths.max() == 0)]).cpu())
+    return replace(plain, linear_part=torch.stack([centre, widths + 0.01 * widths.max() + (widths.max() == 0)]))
 
 
 def with_exact_drift(explicit: Scout, setup: GridSetup, demands: Demands) -> GridSetup:

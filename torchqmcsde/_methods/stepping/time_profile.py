@@ -41,8 +41,8 @@ def _profiles(problem: Problem, times: np.ndarray) -> np.ndarray:
     columns = []
     for part in parts:  # uneven weights, so that opposite changes in two components do not cancel
         weights = problem.cast(torch.linspace(1, 2, len(part), dtype=torch.float64, device="cpu").sqrt())
-        columns.append(torch.tensordot(weights, part, 1).expand(x.shape[1:]).reshape(len(times), -1))
-    return torch.cat(columns, 1).double().nan_to_num(0, 0, 0).cpu().numpy()
+        columns.append((part.movedim(0, -1) * weights).sum(-1).expand(x.shape[1:]).reshape(len(times), -1))
+    return torch.cat(columns, 1).double().nan_to_num(0, 0, 0).numpy()
 
 
 def _locate(problem: Problem, low: np.ndarray, width: float, scale: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ def _following(profiles: np.ndarray) -> Mesh:
 
 def examine_time(problem: Problem) -> tuple[np.ndarray, Mesh]:
     """The times at which a coefficient is discontinuous, and steps that follow the rest."""
-    ends = torch.cat([time.detach().flatten().cpu() for time in problem.given_times])
+    ends = torch.cat([time.detach().flatten() for time in problem.given_times])
     begin, span = ends.min().item(), (ends.max() - ends.min()).item()
     size = problem.d * math.prod(problem.batch)
     if span == 0 or size > _LARGEST_STATE:
