@@ -79,6 +79,41 @@ def training(shrink: int) -> Iterator[Race]:
         )
 
 
+def large_euler(shrink: int) -> Iterator[Race]:
+    drift, paths = lambda t, x: x.sin() - x, 2**18 // shrink
+    for x0 in (torch.ones(4), torch.ones(4).double()):
+        ours = tq.EulerMaruyama(tq.SDE(drift, 0.5), distance, steps=64, samples=paths // 16)
+        plain = partial(by_hand, drift, lambda z: 0.5 * z, distance, x0, 64, paths)
+        yield f"EulerMaruyama, sine drift, d=4, {x0.dtype}, against that loop", partial(ours, x0, 1.0), plain
+
+
+def own_share(shrink: int) -> None:
+    """Of the time, with a network as the drift."""
+    spent, network, rows = [0.0], Network(4), []
+
+    def clocked(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        def call(*inputs: Tensor) -> Tensor:
+            result, seconds = timed(partial(function, *inputs))
+            spent[0] += seconds
+            return result
+
+        return call
+
+    sde, payoff = tq.SDE(clocked(network), 0.5), clocked(distance)
+    runs = {
+        "EulerMaruyama": tq.EulerMaruyama(sde, payoff, steps=32, samples=2**14 // shrink),
+        "MSTG": tq.MSTG(sde, payoff, samples=2**17 // shrink),
+        "expectation": partial(tq.expectation, sde, payoff, rtol=2e-6 * shrink**2),
+    }
+    for name, run in runs.items():
+        with torch.no_grad():
+            for _ in range(2):
+                spent[0] = 0.0
+                _, seconds = timed(partial(run, torch.zeros(4), 1.0))
+        rows.append((name, seconds, f"{spent[0] / seconds:.0%}"))
+    table("A 64-unit network as the drift", ["call", "seconds", "in the user's functions"], rows)
+
+
 def compiled(shrink: int) -> Iterator[Race]:
     basket, heston = tq.problems.paper_basket(10), tq.problems.heston()
     cases = [
@@ -122,8 +157,8 @@ def scaling(shrink: int, threads: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (normals, basket, training, compiled)}
-    arguments = options(__doc__, [*parts, "scaling"])
+    parts = {part.__name__: part for part in (normals, basket, large_euler, training, compiled)}
+    arguments = options(__doc__, [*parts, "share", "scaling"])
     shrink, rows = 64 if arguments.quick else 1, []
     races = [race for name in arguments.only if name in parts for race in parts[name](shrink)]
     for name, ours, other in tqdm(races, leave=False):
@@ -131,5 +166,7 @@ if __name__ == "__main__":
         rows.append((name, *seconds, seconds[1] / seconds[0]))
     if rows:
         table("Median seconds, once warm", ["race", "ours", "other", "speed-up"], rows)
+    if "share" in arguments.only:
+        own_share(shrink)
     if "scaling" in arguments.only:
         scaling(shrink, arguments.threads)

@@ -115,6 +115,34 @@ def works_under_ddp(group):
         tq.MSTG(tq.SDE(nn.parallel.DistributedDataParallel(Drift()), 0.5), square, group=group)(X0, 1.0)
 
 
+def retries_together(group):
+    for failing, when in ((0,), "forward"), ((0, 1), "forward"), ((1,), "backward"):
+        stage, x0 = ["forward"], X0.clone().requires_grad_()
+
+        def payoff(x, failing=failing, when=when, stage=stage):
+            stage.append(stage[-1])
+            if len(x) > 100 and dist.get_rank() in failing and stage[-1] == when and len(stage) % 3 == 0:
+                raise torch.OutOfMemoryError
+            return square(x)
+
+        found = []
+        for function, each in ((payoff, group), (square, None)):
+            estimate = tq.EulerMaruyama(ou(), function, steps=2, samples=512, chunk_size=512, group=each)(
+                x0, 1.0, seed=0
+            )
+            stage.append("backward")
+            found.append(
+                torch.cat([estimate.value[None], estimate.stderr[None], *torch.autograd.grad(estimate.value, x0)])
+            )
+        same(*found)
+
+
+def refuses_modules_that_talk(group):
+    norm = nn.SyncBatchNorm(2).double()
+    with pytest.raises(ValueError, match="holds a SyncBatchNorm"):
+        tq.MSTG(tq.SDE(lambda t, x: norm(x), 0.5), square, group=group)(X0, 1.0)
+
+
 def an_error_reaches_every_rank(group):
     rank, x0 = dist.get_rank(), X0.clone().requires_grad_()
     for after in (0, 3, 12, "backward"):
@@ -146,6 +174,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{sys.argv[1]}", timedelta(seconds=60), 2, int(sys.argv[2]))
     checks = equals_one_process, shares_the_paths, agrees_on_seed_plan_and_stopping, works_under_ddp
+    checks += retries_together, refuses_modules_that_talk
     for check in (*checks, sorts_alike, differentiates_alike, finds_the_same_rare_event, an_error_reaches_every_rank):
         check(dist.group.WORLD)
         print(check.__name__, flush=True)

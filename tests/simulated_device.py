@@ -80,6 +80,15 @@ class Simulated(torch.Tensor):
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         return _run(operation, *args, **(kwargs or {}))
 
+    @property
+    def data(self):
+        return torch.Tensor.data.__get__(self)
+
+    @data.setter
+    def data(self, other):
+        torch.Tensor.data.__set__(self, other)
+        self.host = other.host
+
     def __repr__(self):
         return f"{NAME} {self.host!r}"
 

@@ -19,7 +19,7 @@ each_payoff = pytest.mark.parametrize("payoff", PAYOFFS.values(), ids=PAYOFFS)
 
 def estimator(payoff, **options):
     sde = tq.SDE(lambda t, x: -x, lambda t, x: 0.5 + 0.1 * x, lower=0.0, reflect=True, jumps=EVENTS)
-    return tq.FixedGrid(sde, payoff, steps=8, samples=256, **options)
+    return tq.FixedGrid(sde, payoff, steps=8, samples=256, replicates=2, **options)
 
 
 def value_and_gradient(module, device):

@@ -50,13 +50,13 @@ def test_very_many_replicates():
     assert_right(estimator([0.0], 1.0, seed=0), 1.0, within=0.12)
 
 
-def test_threads_give_what_one_thread_gives(method):
+def test_threads_give_what_one_thread_gives(method, device):
     def results(mapper):
         sde = tq.SDE(lambda t, x: 0.3 * x.sin() - x, 0.5)
         estimator = method(sde, square, chunk_size=2048)
 
         def run(seed):
-            x0 = f64([1.0], requires_grad=True)
+            x0 = f64([1.0], requires_grad=True, device=device)
             value = estimator(x0, 1.0, seed=seed).value
             return value.item(), torch.autograd.grad(value, x0)[0].item()
 

@@ -62,7 +62,7 @@ def test_batched_parameters(method):
 @pytest.mark.parametrize("parameter", [torch.ones(3, 1), torch.ones(4, 1), torch.ones(5, 2, 1)])
 def test_a_batched_parameter_without_a_batched_start(method, parameter):
     with pytest.raises(ValueError, match="expand x0"):
-        method(tq.SDE(lambda t, x: -parameter * x, 1.0), first)([1.0], 1.0)
+        method(tq.SDE(lambda t, x: -parameter.to(x) * x, 1.0), first)([1.0], 1.0)
 
 
 def test_a_drift_that_drops_the_state_axis(method):
@@ -215,6 +215,7 @@ def test_a_newcomers_slips(method, drift, payoff, message):
         method(tq.SDE(drift, 0.5), payoff)([1.0, 2.0], 1.0)
 
 
+@pytest.mark.cpu
 def test_a_drift_written_in_numpy(method):
     estimate = method(tq.SDE(lambda t, x: -0.3 * x.numpy(), 0.2), first)(f64([1.0]), 1.0, seed=0)
     assert_right(estimate, math.exp(-0.3), within=0.02, slack=method.slack / 4)

@@ -12,6 +12,7 @@ from torch.func import functional_call, grad, hessian, jacfwd, jacrev, jvp, vmap
 
 import torchqmcsde as tq
 from tests.helpers import f64, first, ou, square
+from torchqmcsde._devices import budget_for
 from torchqmcsde._quadrature import chunks
 
 SIZES = pytest.mark.parametrize("chunk_size", [None, 1000], ids=["whole", "recomputed"])
@@ -86,7 +87,7 @@ def test_functional_call(method, chunk_size, transformed):
 
 
 def test_functional_call_on_a_checkpointed_grid(monkeypatch):
-    monkeypatch.setattr(chunks, "_CPU_BUDGET", chunks._CPU_BUDGET._replace(graph_bytes=1 << 12))
+    monkeypatch.setattr(chunks, "budget_for", lambda *args: budget_for(*args)._replace(graph_bytes=1 << 12))
     model = Model(tq.FixedGrid, steps=32, samples=16, replicates=2)
     found = grad(lambda rate: functional_call(model, {"rate": rate}, (f64([0.5]),)))(f64(0.5))
     assert found.item() == pytest.approx(-2 * DECAY, abs=0.04)
@@ -129,6 +130,7 @@ def test_the_other_entry_points_take_transforms():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:The .grad attribute")
+@pytest.mark.cpu
 def test_compiling_a_model_leaves_its_estimator_alone(method):
     graphs = []
     torch.compiler.reset()

@@ -67,7 +67,7 @@ def _workload(problem: Problem) -> Workload:
     stateless, watch = watched_twice(problem, partial(evaluate_all, problem, x))
     weights = sum(tensor.numel() for tensor, _ in watch.read.values())
     large = weights > _MANY_WEIGHTS or watch.largest > _WIDE_LAYER * x[0].numel()
-    return Workload(stateless, large)
+    return Workload(stateless, large, max(1, watch.largest * x.element_size() // x.shape[1]))
 
 
 def _check_collectives(problem: Problem, options: Options) -> None:

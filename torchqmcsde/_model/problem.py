@@ -232,7 +232,7 @@ class Problem:
                 return self.shared_drift
             drift = self.drift(t, x[:, :_FEW_PATHS].contiguous())
             if (drift == drift[:, :1]).all():
-                self.shared_drift = drift[:, :1].detach()
+                self.shared_drift = drift[:, :1].detach().clone()  # the drift may reuse its buffer
                 return drift[:, :1]
         return self.drift(t, x.contiguous())
 

@@ -4,6 +4,7 @@ The answer is yes only for functions that visibly keep no state: they assign to 
 random numbers, and call nothing but torch and arithmetic.
 """
 
+import contextlib
 import dis
 import math
 import os
@@ -24,7 +25,12 @@ _TORCH, _OWN = os.path.dirname(torch.__file__), os.path.dirname(os.path.dirname(
 # Python code whose own assignments are known to be harmless.
 _TORCH_PARTS = ["nn/modules", "nn/functional", "_tensor", "functional", "overrides", "_jit_internal", "_VF"]
 _TORCH_PARTS += ["autograd/grad_mode", "distributions", "utils/_contextlib"]
-_TRUSTED = (_OWN + os.sep, "<frozen", *(os.path.join(_TORCH, *part.split("/")) for part in _TORCH_PARTS))
+_TRUSTED = (
+    _OWN + os.sep,
+    "<frozen",
+    contextlib.__file__,
+    *(os.path.join(_TORCH, *part.split("/")) for part in _TORCH_PARTS),
+)
 _BUILTINS = {abs, all, any, divmod, getattr, hasattr, isinstance, iter, len, max, min, pow, round, sorted, sum}
 _READERS = {"get", "items", "keys", "values", "index"}  # of containers
 _ESCAPES = {"numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "backward", "data", "grad"}
@@ -68,11 +74,9 @@ class Watch(TorchFunctionMode):
         if sys.getprofile() is not None:  # it could not be put back
             self.stateless = False
             return evaluate()
-        self._made[id(x)] = x
         sys.setprofile(self._profile)
         try:
-            with self:
-                return evaluate()
+            return evaluate()
         finally:
             sys.setprofile(None)
 
@@ -112,8 +116,9 @@ def watched_twice(problem: Problem, evaluate: Callable[[], object]) -> tuple[boo
     first, second = Watch(), Watch()
     with problem.dry_run():
         before = torch.get_rng_state()
+        evaluate()  # so that both meet what a first call has cached
         for watch in (first, second):
-            with problem.call.intercepted(watch):
+            with problem.call.intercepted(watch), watch:
                 evaluate()
         drew = not torch.equal(before, torch.get_rng_state())
         # A tensor that only one call reads was made where the watch cannot see, as in TorchScript.

@@ -39,9 +39,9 @@ def power_of_two_below(number: float) -> int:
     return 1 << (max(1, int(number)).bit_length() - 1)
 
 
-def paths_per_chunk(integrand: Integrand, level: Level, items: int, graphed: bool) -> int:
+def paths_per_chunk(integrand: Integrand, budget: Budget, level: Level, items: int, graphed: bool) -> int:
     """How many paths of `level` fill a chunk: a power of two, so that chunks are whole nets."""
-    budget, size = integrand.budget, integrand.dtype.itemsize
+    size = integrand.dtype.itemsize
     # The outputs come once, so on a long path they may leave the cache for the sake of the steps.
     outputs = math.prod(integrand.outputs) // int(min(16, 1 + level.cost / 8))
     working = max(level.width, outputs) * math.prod(integrand.batch) * size

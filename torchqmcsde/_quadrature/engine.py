@@ -152,30 +152,35 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
     evaluator = accumulator.evaluator
     integrand, sampling = evaluator.integrand, evaluator.sampling
     inputs = _dependencies(integrand, evaluator.shares, sampling) if torch.is_grad_enabled() else []
+    evaluator.spread_over_threads()
     first_pass: list[Tensor | None] = []
     halvings = sampling.chunk_limit.halvings
 
     def summed(again: bool, then: Callable[[Terms], Terms]) -> Terms:
         totals: list[Tensor | None] = []
-        last: list[Tensor | None] = []  # of level 0, which any change of the model reaches
+        last: tuple[int, Terms] = -1, []  # of level 0, which any change of the model reaches
 
-        def work(chunk: Sequence[ShareBlock]) -> tuple[Terms, Terms, list[_Record]]:
-            sums, records = accumulator.sums(chunk, recorded=not again)
-            return then(sums), detached(sums), records
+        def work(item: tuple[int, Sequence[ShareBlock]]) -> tuple[Terms, tuple[int, Terms], list[_Record]]:
+            sums, records = accumulator.sums(item[1], recorded=not again)
+            return then(sums), (item[0], detached(sums)), records
 
-        def take(result: tuple[Terms, Terms, list[_Record]]) -> None:
-            terms, last[:], records = result
+        def take(result: tuple[Terms, tuple[int, Terms], list[_Record]]) -> None:
+            nonlocal last
+            terms, plain, records = result
             totals[:] = [old if new is None else _add(old, new) for old, new in zip_longest(totals, terms)]
+            last = max(last, plain, key=lambda each: each[0])
             accumulator.keep(records)
 
-        chunks = sampling.ranks.mine(evaluator.chunks(graphed=bool(inputs)))
+        chunks = enumerate(sampling.ranks.mine(evaluator.chunks(graphed=bool(inputs))))
         with nullcontext() if again else sampling.deadline.enforced():  # a backward pass has no deadline
             reentrant = sampling.readout is None or sampling.readout.reentrant
-            sampling.threads.each(work, chunks, evaluator.cost, take, reentrant)
+            sampling.threads.each(work, chunks, lambda item: evaluator.size(item[1]), take, reentrant)
         if not again:
-            first_pass[:] = last
-        elif last and sampling.check and integrand.device.type != "meta" and halvings == sampling.chunk_limit.halvings:
-            _check_replay(first_pass, last)
+            first_pass[:] = last[1]
+        elif (
+            last[1] and sampling.check and integrand.device.type != "meta" and halvings == sampling.chunk_limit.halvings
+        ):
+            _check_replay(first_pass, last[1])
         return totals
 
     like = torch.empty((sampling.replicates, *evaluator.shape), dtype=accumulator.dtype, device=integrand.device)

@@ -18,7 +18,7 @@ from .integrand import Draw, Integrand, Level, Readout, Weights
 from .progress import Progress
 from .ranks import Ranks
 from .sorting import MOST_KEYS, Sorter
-from .threads import Threads
+from .threads import Size, Threads
 
 T = TypeVar("T")
 
@@ -65,6 +65,7 @@ class Evaluator:
             size=max(share.start + share.count for share in shares),
             device=integrand.device,
         )
+        self._budget = integrand.budget
         self._points = KINDS[sampling.points](layout)
         if any(share.jitter for share in shares):
             offsets = host_generator(sampling.seed, 3).uniform(-1, 1, sampling.replicates)
@@ -72,6 +73,15 @@ class Evaluator:
         for share in shares:
             if share.warp.reflectors is not None:
                 share.warp.factors(integrand.dtype, integrand.device)
+
+    def spread_over_threads(self) -> None:
+        """Ranks must all cut the work alike, whatever their cores."""
+        if (sampling := self.sampling).ranks.size == 1:
+            chunks = sum(
+                share.count / self._capacity(level, False)
+                for share, level in zip(self.shares, self.levels, strict=True)
+            )
+            self._budget = sampling.threads.budget(self._budget, chunks * sampling.replicates)
 
     def chunks(self, graphed: bool = False) -> Iterator[list[ShareBlock]]:
         """All ranks' chunks. `graphed` leaves room for what autograd keeps."""
@@ -87,12 +97,19 @@ class Evaluator:
         chunks = schedule(self.shares, capacities, sizes, sampling.replicates, items)
         return one_by_one(chunks) if sampling.readout and sampling.readout.averaged else chunks
 
-    def cost(self, chunk: Sequence[ShareBlock]) -> float:
-        return sum(block.rows * self.levels[share].cost for share, block in chunk)
+    def size(self, chunk: Sequence[ShareBlock]) -> Size:
+        paths, widest = (
+            sum(block.rows for _, block in chunk),
+            max(block.rows * self.levels[i].width for i, block in chunk),
+        )
+        cost = sum(block.rows * self.levels[share].cost for share, block in chunk)
+        return Size(paths, widest * math.prod(self.integrand.batch), cost)
 
     def _capacity(self, level: Level, graphed: bool) -> int:
         sampling, items = self.sampling, math.prod(self.noise_batch)
-        return sampling.chunk_limit(sampling.chunk_size or paths_per_chunk(self.integrand, level, items, graphed))
+        return sampling.chunk_limit(
+            sampling.chunk_size or paths_per_chunk(self.integrand, self._budget, level, items, graphed)
+        )
 
     def draw(self, part: ShareBlock) -> tuple[Draw, Tensor | None]:
         """The part's normals, and its weights `(paths, *batch)` if it has any."""

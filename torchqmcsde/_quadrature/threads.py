@@ -16,18 +16,39 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
+from .._devices import Budget
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 _SHORT_RUN_SECONDS = 0.05  # starting the threads takes about a hundredth of that
 _MOST_WORKERS = 8  # Python's lock is held for over an eighth of a chunk's time. Further cores go to torch.
 _TRIAL_SECONDS, _TRIALS_APART = 0.05, 16  # so that trying the slower number of threads costs little
+_MOST_GROWTH = 8  # of a chunk. A larger one would make the allocator return its memory to the system.
+_LEAST_NUMBERS = 1 << 15  # on fewer, two threads spend more time in passing Python's lock than they gain
 _SETTING = threading.Lock()
 
 
 class Workload(NamedTuple):
     reentrant: bool  # whether two threads may evaluate it at once
     large: bool  # whether its own operations are large enough for torch's threads, as a big network's are
+    path_bytes: int  # in the largest tensor that it makes
+
+
+class Size(NamedTuple):
+    """Of a chunk."""
+
+    paths: int
+    numbers: int  # in its largest working tensor
+    cost: float
+
+
+def _set_aside(items: Iterable[T], wanted: Callable[[T], bool], aside: list[T]) -> Iterator[T]:
+    for item in items:
+        if wanted(item):
+            aside.append(item)
+        else:
+            yield item
 
 
 @cache
@@ -62,6 +83,20 @@ class Threads:
         assert self._examine is not None
         return self._examine()
 
+    @cached_property
+    def _shared(self) -> bool:
+        return self._cores > 1 and self._workload.reentrant and not self._workload.large
+
+    def budget(self, usual: Budget, chunks: float) -> Budget:
+        """For work that fills so many `usual` chunks. Threads need fewer calls, since each passes Python's lock."""
+        growth = min(_MOST_GROWTH, chunks // (2 * self._cores))
+        if growth < 2 or not self._shared:
+            return usual
+        paths = max(usual.paths, min(growth * usual.paths, 4 * usual.working_bytes // self._workload.path_bytes))
+        return usual._replace(
+            paths=int(paths), working_bytes=2 * usual.working_bytes, noise_bytes=2 * usual.noise_bytes
+        )
+
     @contextmanager
     def _restored(self) -> Iterator[None]:
         before = torch.get_num_threads()
@@ -82,20 +117,28 @@ class Threads:
         self,
         work: Callable[[T], R],
         items: Iterable[T],
-        cost: Callable[[T], float],
+        size: Callable[[T], Size],
         take: Callable[[R], None],
         reentrant: bool,
     ) -> None:
-        """`take(work(item))` for each item. `take` runs on this thread and in order, so the cores change no sum."""
+        """`take(work(item))` for each item. `take` runs on this thread and in a fixed order, so a seed repeats."""
         if self._cores == 1:
             for item in items:
                 take(work(item))
-        elif reentrant and self._workload == Workload(reentrant=True, large=False) and not _under_a_mode():
+        elif reentrant and self._shared and not _under_a_mode():
             with self.confined():
-                self._side_by_side(work, iter(items), take)
+                small: list[T] = []
+                self._side_by_side(
+                    work, _set_aside(items, lambda item: self._numbers(size(item)) < _LEAST_NUMBERS, small), take
+                )
+                for item in small:
+                    take(work(item))
         else:
             with self._restored():
-                self._in_turn(lambda item: take(work(item)), iter(items), cost)
+                self._in_turn(lambda item: take(work(item)), iter(items), lambda item: size(item).cost)
+
+    def _numbers(self, size: Size) -> int:
+        return max(size.numbers, size.paths * self._workload.path_bytes // 8)
 
     def _side_by_side(self, work: Callable[[T], R], items: Iterator[T], take: Callable[[R], None]) -> None:
         while time.monotonic() - self._began < _SHORT_RUN_SECONDS:

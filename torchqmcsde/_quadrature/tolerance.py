@@ -134,7 +134,9 @@ class Tolerance(StoppingRule):
             self.sampling,
             sum(each.numel() for each in series.parameters()) ** 0.5 / 4,
         )  # a network's width
-        chunk = sampling.chunk_limit(sampling.chunk_size or paths_per_chunk(series, series.level(0), 1, False))
+        chunk = sampling.chunk_limit(
+            sampling.chunk_size or paths_per_chunk(series, series.budget, series.level(0), 1, False)
+        )
         return min(series.call_points(sampling.replicates) / max(1, layer), chunk / sampling.replicates)
 
     def first_survey(self, series: Series[Any]) -> int:
