@@ -3,7 +3,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test test-simulated gpu-report
 
 demo: $(VENV)/.runtime
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,14 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-simulated: $(VENV)/.dev
+	for mode in "" "--tf32 --deterministic" --no-float64; do \
+		$(BIN)/pytest tests/contract -q -n 2 --dist worksteal --device simulated $$mode || exit 1; \
+	done
+
+gpu-report: $(VENV)/.dev
+	$(BIN)/python benchmarks/device.py
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

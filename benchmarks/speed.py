@@ -13,6 +13,7 @@ from torch.quasirandom import SobolEngine
 from tqdm import tqdm
 
 import torchqmcsde as tq
+from torchqmcsde._devices import widest
 from torchqmcsde._points import KINDS, Block, Layout
 
 Race = tuple[str, Callable[[], Any], Callable[[], Any]]  # a name, ours, and the alternative
@@ -42,12 +43,24 @@ def by_hand(drift: Callable, noise: Callable, payoff: Callable, x0: Tensor, step
     return payoff(x).mean()
 
 
-def basket(shrink: int) -> Iterator[Race]:
-    problem, paths = tq.problems.paper_basket(10), 2**15 // shrink
-    sde, x0 = problem.sde.float(), problem.x0.float()
-    ours = tq.EulerMaruyama(sde, problem.payoff, steps=64, samples=paths, replicates=1)
-    plain = partial(by_hand, sde.drift, lambda z: z @ sde.diffusion.T, problem.payoff, x0, 64, paths)
-    yield "EulerMaruyama, basket, float32, against a loop with randn", partial(ours, x0, 1.0), plain
+def euler(shrink: int) -> Iterator[Race]:
+    for dtype, paths, steps in (
+        (torch.float32, 15, 64),
+        (torch.float32, 18, 16),
+        (torch.float32, 20, 16),
+        (torch.float64, 18, 16),
+    ):
+        if dtype.itemsize > widest(torch.get_default_device()).itemsize:
+            continue
+        problem, count = tq.problems.paper_basket(10), 2**paths // shrink
+        sde, x0 = problem.sde.to(torch.get_default_device(), dtype), problem.x0.to(torch.get_default_device(), dtype)
+        ours = tq.EulerMaruyama(sde, problem.payoff, steps=steps, samples=count, replicates=1)
+        plain = partial(by_hand, sde.drift, lambda z, sde=sde: z @ sde.diffusion.T, problem.payoff, x0, steps, count)
+        yield (
+            f"EulerMaruyama, basket, {dtype}, 2^{paths} paths, against a loop with randn",
+            partial(ours, x0, 1.0),
+            plain,
+        )
 
 
 class Network(nn.Module):
@@ -77,14 +90,6 @@ def training(shrink: int) -> Iterator[Race]:
             partial(steps, lambda ours=ours: ours(x0, 1.0).value),
             partial(steps, partial(by_hand, network, lambda z: 0.5 * z, distance, x0, 16, paths)),
         )
-
-
-def large_euler(shrink: int) -> Iterator[Race]:
-    drift, paths = lambda t, x: x.sin() - x, 2**18 // shrink
-    for x0 in (torch.ones(4), torch.ones(4).double()):
-        ours = tq.EulerMaruyama(tq.SDE(drift, 0.5), distance, steps=64, samples=paths // 16)
-        plain = partial(by_hand, drift, lambda z: 0.5 * z, distance, x0, 64, paths)
-        yield f"EulerMaruyama, sine drift, d=4, {x0.dtype}, against that loop", partial(ours, x0, 1.0), plain
 
 
 def own_share(shrink: int) -> None:
@@ -157,12 +162,12 @@ def scaling(shrink: int, threads: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (normals, basket, large_euler, training, compiled)}
+    parts = {part.__name__: part for part in (normals, euler, training, compiled)}
     arguments = options(__doc__, [*parts, "share", "scaling"])
     shrink, rows = 64 if arguments.quick else 1, []
     races = [race for name in arguments.only if name in parts for race in parts[name](shrink)]
     for name, ours, other in tqdm(races, leave=False):
-        seconds = side_by_side(ours, other, rounds=1 if arguments.quick else 7)
+        seconds = side_by_side(ours, other, rounds=1 if arguments.quick else 5)
         rows.append((name, *seconds, seconds[1] / seconds[0]))
     if rows:
         table("Median seconds, once warm", ["race", "ours", "other", "speed-up"], rows)

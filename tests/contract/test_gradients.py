@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 import torchqmcsde as tq
+from tests import helpers
 from tests.helpers import assert_mean, assert_right, f64, first, square
 
 
@@ -35,16 +36,16 @@ def test_gradients_of_a_matrix_and_a_correlation(method):
         sde = tq.SDE(lambda t, x: 0, matrix, correlation=correlation())
         return method(sde, lambda x: x.prod(-1))(f64([0.0, 0.0]), 1.0, seed=seed).value
 
-    truth = gradients(lambda _: (matrix @ correlation().double() @ matrix.T)[0, 1], [matrix, rho], 1)[0]
+    truth = gradients(lambda _: (matrix @ correlation().to(matrix) @ matrix.T)[0, 1], [matrix, rho], 1)[0]
     assert_mean(gradients(run, [matrix, rho], 8), truth, within=0.05, slack=1e-3)
 
 
 @pytest.mark.parametrize("d", [1, 3])
 def test_a_network_that_starts_at_zero(method, d):
-    net = nn.Linear(d, d, bias=False, dtype=torch.float64)
+    net = nn.Linear(d, d, bias=False, dtype=helpers.WIDEST)
     nn.init.zeros_(net.weight)
     x0, estimator = f64([1.0, -0.5, 0.0][:d]), method(tq.SDE(lambda t, x: net(x), 1.0), square)
-    truth = torch.zeros(d, d, dtype=torch.float64)
+    truth = torch.zeros(d, d, dtype=helpers.WIDEST)
     truth[0] = 2 * x0 + torch.eye(d)[0]  # the 1 comes from level 1, whose values are all 0
     draws = gradients(lambda seed: estimator(x0, 1.0, seed=seed).value, [net.weight])
     assert_mean(draws, truth.flatten(), within=0.8, slack=2 * method.slack)
@@ -55,6 +56,7 @@ def test_a_network_that_starts_at_zero(method, d):
     assert_right(estimator(x0, 1.0, seed=0), later, within=0.3, slack=method.slack)
 
 
+@pytest.mark.float64
 def test_modules_and_parameters_are_registered(module):
     class Model(nn.Module):
         def __init__(self):
@@ -72,6 +74,6 @@ def test_modules_and_parameters_are_registered(module):
 
 def test_backward_through_a_digital_warns(method):
     x0 = f64([0.0], requires_grad=True)
-    value = method(tq.SDE(lambda t, x: 0, 1.0), lambda x: (first(x) > 0).double())(x0, 1.0, seed=0).value
+    value = method(tq.SDE(lambda t, x: 0, 1.0), lambda x: (first(x) > 0).to(x))(x0, 1.0, seed=0).value
     with pytest.warns(tq.ConvergenceWarning, match="tq.gradient"):
         value.backward()

@@ -73,7 +73,7 @@ def test_a_drift_that_drops_the_state_axis(method):
 def test_payoff_shapes_and_booleans(method):
     run = lambda payoff: method(ou(0.3), payoff)(f64([1.0]), 1.0, seed=0).value
     assert torch.allclose(run(lambda x: x), run(first)[None])
-    assert run(lambda x: x[..., 0] > 0.7) == run(lambda x: (x[..., 0] > 0.7).double())
+    assert run(lambda x: x[..., 0] > 0.7) == run(lambda x: (x[..., 0] > 0.7).to(x))
 
 
 @pytest.mark.parametrize("payoff", [torch.mean, lambda x: x.sum(0), lambda x: x[0], lambda x: x.T, lambda x: 1.0])
@@ -120,6 +120,7 @@ def test_bad_starts(method, x0):
         method(ou(), first)(x0, 1.0)
 
 
+@pytest.mark.float64
 def test_a_float32_network_with_a_float64_start(method):
     net = nn.Linear(1, 1)
     with pytest.raises(TypeError, match="torch.float64.*torch.float32"):

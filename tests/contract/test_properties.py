@@ -9,6 +9,7 @@ from hypothesis.extra.numpy import array_shapes, arrays, mutually_broadcastable_
 from scipy.linalg import expm
 
 import torchqmcsde as tq
+from tests import helpers
 from tests.helpers import assert_right, f64, ou, square
 
 few = settings(max_examples=6)
@@ -19,7 +20,7 @@ def entries(shape, low, high):
 
 
 def ramp(shape, low, high):
-    return torch.linspace(low, high, int(np.prod(shape)), dtype=torch.float64).view(shape)
+    return torch.linspace(low, high, int(np.prod(shape)), dtype=helpers.WIDEST).view(shape)
 
 
 @few

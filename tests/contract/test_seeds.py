@@ -49,6 +49,7 @@ def test_neighbouring_seeds_share_no_path(module):
 
 @pytest.mark.parametrize("default", [torch.float32, torch.float64])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.float64
 def test_the_dtype_follows_x0(method, default, dtype):
     def run():
         sde = tq.SDE(lambda t, x: 0.1 * t, [0.1, 0.3], correlation=[[1, 0.3], [0.3, 1]])
@@ -64,6 +65,7 @@ def test_the_dtype_follows_x0(method, default, dtype):
     assert estimate.value == usual.value
 
 
+@pytest.mark.float64
 def test_float64_loses_no_digits(method):
     sde = tq.SDE(lambda t, x: 0.1, 1e-13)
     estimate = method(sde, first)(f64([0.1]), 0.7, t0=0.1, seed=0)
@@ -114,6 +116,7 @@ def test_a_stored_module_continues_identically(module):
 
 
 @pytest.mark.parametrize("common_noise", [True, False])
+@pytest.mark.float64
 def test_an_item_does_not_depend_on_its_batch(module, common_noise):
     estimator = module(SINE, square, variance_reduction=False, common_noise=common_noise, check=False)
     x0, t1 = torch.linspace(0, 1, 8, dtype=torch.float64)[:, None], torch.linspace(0.5, 1.2, 8)

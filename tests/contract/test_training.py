@@ -9,6 +9,7 @@ from torch import nn
 from torch.distributions import Independent, MultivariateNormal, Normal
 
 import torchqmcsde as tq
+from tests import helpers
 from tests.helpers import assert_mean, assert_right, f64, first, ou, square
 from torchqmcsde._devices import budget_for
 from torchqmcsde._quadrature import chunks
@@ -18,7 +19,7 @@ class Drift(nn.Module):
     def __init__(self, *extra):
         super().__init__()
         torch.manual_seed(0)
-        self.net = nn.Sequential(nn.Linear(3, 8), *extra, nn.Tanh(), nn.Linear(8, 2)).double()
+        self.net = nn.Sequential(nn.Linear(3, 8), *extra, nn.Tanh(), nn.Linear(8, 2)).to(helpers.WIDEST)
 
     def forward(self, t, x):
         return 0.3 * self.net(torch.cat([t, x], -1))
@@ -74,7 +75,7 @@ def test_a_second_derivative_matches_the_closed_form(method):
 def test_recomputation_repeats_dropout_and_leaves_statistics_alone(module, checkpointed, monkeypatch):
     if checkpointed:
         monkeypatch.setattr(chunks, "budget_for", lambda *args: budget_for(*args)._replace(graph_bytes=1 << 12))
-    drift, norm, gain = Drift(nn.Dropout(0.3)), nn.BatchNorm1d(2).double(), f64(1.0, requires_grad=True)
+    drift, norm, gain = Drift(nn.Dropout(0.3)), nn.BatchNorm1d(2).to(helpers.WIDEST), f64(1.0, requires_grad=True)
     sde = tq.SDE(lambda t, x: gain * drift(t, x) + 0.01 * norm(x), 0.5)
     few = {"steps": 4, "levels": 2} if module.kind is tq.Multilevel else {}
     estimator = small(module, sde, square, CUT, check=False, **few).tune(f64([1.0, 0.0]), 1.0)
@@ -196,6 +197,7 @@ def test_an_optimizer_reaches_the_known_optimum(module):
     assert estimator.sde.drift.u.item() == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.float64
 def test_a_stored_plan_is_versioned_and_survives_casting(module):
     estimator = module(tq.SDE(Drift(), 0.5), square).tune(f64([1.0, 0.0]), 1.0)
     state = estimator.state_dict()

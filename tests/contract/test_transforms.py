@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 from torch.func import functional_call, grad, hessian, jacfwd, jacrev, jvp, vmap
 
 import torchqmcsde as tq
+from tests import helpers
 from tests.helpers import f64, first, ou, square
 from torchqmcsde._devices import budget_for
 from torchqmcsde._quadrature import chunks
@@ -124,7 +125,7 @@ def test_the_other_entry_points_take_transforms():
     sampled = grad(lambda x0: tq.sample(ou(0.5, 0.3), x0, 1.0, steps=64, paths=64, seed=0).mean())(f64([1.0]))
     quantile = jacfwd(lambda x0: tq.quantile(ou(0.5, 0.3), first, x0, 1.0, 0.9, seed=0).value)(f64([1.0]))
     assert [sampled.item(), quantile.item()] == pytest.approx([DECAY] * 2, abs=0.02)
-    model = tq.diffusion.Model(lambda x, t: -x, tq.diffusion.VP(), (2,), prediction="score").double()
+    model = tq.diffusion.Model(lambda x, t: -x, tq.diffusion.VP(), (2,), prediction="score").to(helpers.WIDEST)
     reward = lambda scale: tq.diffusion.ExpectedReward(model, lambda x: (scale * x).square().sum(-1))(seed=0).value
     assert grad(reward)(f64(1.0)).item() == pytest.approx(4, abs=0.2)
 

@@ -1,0 +1,21 @@
+"""Some contract tests on the simulated device, in processes of their own. `make test-simulated` runs them all."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests import simulated_device
+from tests.helpers import ROOT
+
+
+@pytest.mark.skipif(not simulated_device.AVAILABLE, reason="this torch has no backends in Python")
+@pytest.mark.parametrize(
+    "options",
+    [["--tf32", "--deterministic"], ["--no-float64", "-k", "not memory and not full"]],
+    ids=lambda each: each[0],
+)
+def test_the_features_on_a_simulated_device(options):
+    command = [sys.executable, "-m", "pytest", "-q", "tests/contract/test_features.py", "--device=simulated", *options]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout[-5000:]
