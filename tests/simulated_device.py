@@ -168,7 +168,7 @@ def _run(operation, *args, **kwargs):
         if operation._schema.is_mutable and id(each) in given:
             return given[id(each)]
         if each._is_zerotensor():  # it has no memory to compute on
-            each = torch.zeros(each.shape, dtype=each.dtype, device="cpu")
+            each = torch.zeros(each.shape, dtype=each.dtype if settings.float64 else torch.float32, device="cpu")
         if each.is_inference() == torch.is_inference_mode_enabled():
             return Simulated(each)
         with torch.inference_mode(each.is_inference()):

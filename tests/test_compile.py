@@ -10,7 +10,6 @@ from torch._dynamo.utils import counters
 
 import torchqmcsde as tq
 from tests.helpers import f64, first, square
-from torchqmcsde._points import fused, normal
 
 
 class Drift(nn.Module):
@@ -69,7 +68,3 @@ def test_the_real_backend_keeps_short_gaps_in_float32():
         for flag in (False, True)
     ]
     assert float(values[1]) == pytest.approx(float(values[0]), abs=1e-6)
-    words = torch.arange(-(1 << 31), 1 << 31, 65537).int()
-    words = normal.midpoints(words, torch.float32)
-    quantiles = [method(words.clone(), torch.empty(len(words))) for method in (fused.fused_quantiles, normal.quantiles)]
-    assert torch.allclose(*quantiles, rtol=2e-6, atol=1e-7)

@@ -65,6 +65,7 @@ def test_sampling_and_diffusion_run_on_the_meta_device():
 
 
 @pytest.mark.parametrize("backward", [False, True])
+@pytest.mark.float64
 def test_chunks_shrink_after_running_out_of_memory(module, backward):
     room, failures = [1 << 30], []
 

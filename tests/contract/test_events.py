@@ -30,6 +30,7 @@ def value_and_gradient(module, device):
 
 @each_payoff
 @pytest.mark.parametrize("options", [{"chunk_size": 100}, {"check": False}], ids=str)
+@pytest.mark.float64
 def test_chunks_and_checks_change_only_rounding(device, payoff, options):
     plain, other = estimator(payoff), estimator(payoff, **options)
     expected = value_and_gradient(plain, device)
@@ -43,6 +44,7 @@ def test_a_tuned_call_never_reads_the_device(payoff):
     assert module(torch.ones(2, device="meta"), 1.0, seed=0).value.is_meta
 
 
+@pytest.mark.float64
 def test_sorted_exits_do_not_depend_on_the_chunks(device):
     sde, payoff = tq.SDE(lambda t, x: 0, 1.0), tq.FirstExit(lambda t, x: 1 - x.abs(), rate=lambda t, x: first(x) ** 2)
     x0 = f64([0.0], device=device)

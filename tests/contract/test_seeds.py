@@ -30,6 +30,7 @@ def test_an_integer_seed_repeats_and_leaves_torch_alone(method):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+@pytest.mark.float64
 def test_neighbouring_seeds_share_no_path(module):
     seen = []
 
@@ -96,6 +97,7 @@ def test_a_single_sample_has_the_right_mean(module):
     assert_mean([estimate.value for estimate in estimates], math.exp(-0.5), within=0.15)
 
 
+@pytest.mark.float64
 def test_the_chunk_size_changes_only_rounding(method):
     a, b = (method(SINE, square, chunk_size=size)(f64([1.0, 2.0]), 1.0, seed=0) for size in (None, 700))
     assert torch.allclose(a.value, b.value, rtol=1e-9)

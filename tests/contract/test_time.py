@@ -27,6 +27,7 @@ def test_forward_and_backward_items_in_one_batch(method):
     assert_right(estimate, [[0.625, 0.625**2 + 0.125], [-0.375, 0.375**2 + 0.125]], within=0.03, slack=method.slack)
 
 
+@pytest.mark.float64
 def test_no_time_gives_the_payoff_at_the_start(method):
     x0 = f64([3.0], requires_grad=True)
     estimate = method(ou(), lambda x: x[..., 0] ** 2)(x0, 0.4, t0=0.4)

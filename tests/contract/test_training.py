@@ -33,6 +33,7 @@ def small(method, sde, payoff, chunk_size, **options):
 
 
 @pytest.mark.filterwarnings("ignore::torchqmcsde.ConvergenceWarning")
+@pytest.mark.float64
 def test_recomputed_derivatives_equal_stored_ones(method):
     """The inputs are leaves, tensors computed from them, and both at once, mostly hidden in closures."""
 
@@ -72,6 +73,7 @@ def test_a_second_derivative_matches_the_closed_form(method):
 
 
 @pytest.mark.parametrize("checkpointed", [False, True])
+@pytest.mark.float64
 def test_recomputation_repeats_dropout_and_leaves_statistics_alone(module, checkpointed, monkeypatch):
     if checkpointed:
         monkeypatch.setattr(chunks, "budget_for", lambda *args: budget_for(*args)._replace(graph_bytes=1 << 12))

@@ -4,12 +4,13 @@ import cmath
 import math
 import numbers
 import operator
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from .._devices import moved, widest
 
@@ -113,3 +114,20 @@ def register(module: nn.Module, name: str, value: Any, stored: bool = True) -> N
         owner is not child for child in module.children()
     ):  # a bound method, such as `net.drift`
         module.add_module(f"{name}_owner", owner)
+
+
+class WithConstants(nn.Module):
+    """Its constants are kept in float64, and are rounded only for a device that has none."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        own = {id(buffer) for buffer in self.buffers(recurse=False)}
+
+        def converted(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except (TypeError, RuntimeError):
+                if id(tensor) not in own or tensor.dtype not in (torch.float64, torch.complex128):
+                    raise
+            return fn(tensor.to(torch.complex64 if tensor.is_complex() else torch.float32))
+
+        return super()._apply(converted, recurse)

@@ -10,7 +10,7 @@ from . import arguments
 MAX_JUMPS = 4096  # on an average path. Each takes a call to `effect`.
 
 
-class Jumps(nn.Module):
+class Jumps(arguments.WithConstants):
     """Jumps at a Poisson rate. Nothing is compensated: the drift is as you wrote it.
 
     Args:

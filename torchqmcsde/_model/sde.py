@@ -17,7 +17,7 @@ Coefficient = Callable[[Tensor, Tensor], Any]
 _SLACK = 1e-6  # a correlation matrix may have passed through float32
 
 
-class SDE(nn.Module):
+class SDE(arguments.WithConstants):
     """The equation dX = drift(t, X) dt + diffusion(t, X) dW, with X in R^d and W in R^m.
 
     Functions receive `t` as `(paths, *batch, 1)` and `x` as `(paths, *batch, d)`. Modules and parameters

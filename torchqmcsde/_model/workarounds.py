@@ -79,7 +79,7 @@ def _check_items_apart(name: str, first: Tensor, x: Tensor, call: Callable[[Tens
     for held in (index == 0, index == items - 1):
         moved = call(x.where(held, x * 1.01 + 0.01 * (1 + index / items) * x.roll(1, 0).abs()))
         old, new = (each.reshape(_PATHS, items, -1)[:, held.flatten()] for each in (first, moved))
-        if ((old - new).abs() > 1e-4 * old.abs().amax((1, 2), True) + 1e-6).double().mean() > 0.1:
+        if ((old - new).abs() > 1e-4 * old.abs().amax((1, 2), True) + 1e-6).float().mean() > 0.1:
             raise ValueError(
                 f"The {name} of one batch item changes with the other items; expected each to be a problem of its own, "
                 "since items share their noise. To make the last axes of x0 one state, as for interacting particles, "

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._devices import moved
-from .fused import fused_quantiles
 from .hashing import mix
 from .memory import keep_freed_memory
 from .normal import midpoints, quantiles
@@ -81,17 +80,15 @@ class Points(ABC):
     def _midpoints(self, block: Block, first: int, last: int, height: int, dtype: torch.dtype) -> Iterator[Tensor]:
         return (midpoints(words, dtype) for words in self.words(block, first, last, height))
 
-    def normals(self, block: Block, first: int, last: int, dtype: torch.dtype, compiled: bool = False) -> Tensor:
+    def normals(self, block: Block, first: int, last: int, dtype: torch.dtype) -> Tensor:
         """Coordinates `first` to `last` as standard normals `(last - first, rows, items)`."""
         device = self.layout.device
         shape = (last - first, len(block.replicates), block.count, block.items)
         out = torch.empty(shape, dtype=dtype, device=device)
         slab = _SLAB_BYTES.get(device.type, _DEVICE_SLAB_BYTES) // dtype.itemsize
-        done, quantile = 0, quantiles
-        if compiled and device.type == "cpu" and dtype == torch.float32 and block.rows > 1:
-            slab, quantile = 4 * slab, fused_quantiles  # it keeps no temporaries
+        done = 0
         for words in self._midpoints(block, first, last, max(1, slab // (block.rows * block.items)), dtype):
-            quantile(words, out if len(words) == len(out) else out[done : done + len(words)])
+            quantiles(words, out if len(words) == len(out) else out[done : done + len(words)])
             done += len(words)
         return out.flatten(1, 2)
 

@@ -115,7 +115,7 @@ class Evaluator:
         """The part's normals, and its weights `(paths, *batch)` if it has any."""
         share, block, level = self.shares[part.share], part.block, self.levels[part.share]
         drawn = share.warp.selectors + level.dimension
-        normals = self._points.normals(block, 0, drawn, self.integrand.dtype, self.integrand.compiled)
+        normals = self._points.normals(block, 0, drawn, self.integrand.dtype)
         jitter = None
         if share.jitter:
             jitter = (share.jitter * block.select(self._jitter, 0)).repeat_interleave(block.count)[:, None]
@@ -129,9 +129,7 @@ class Evaluator:
         return draw, None if weights is None else weights.view(shape)
 
     def _tail(self, block: Block, offset: int, first: int, last: int) -> Tensor:
-        normals = self._points.normals(
-            block, offset + first, offset + last, self.integrand.dtype, self.integrand.compiled
-        )
+        normals = self._points.normals(block, offset + first, offset + last, self.integrand.dtype)
         return normals.view(last - first, block.rows, *self.noise_batch)
 
     def read(self, chunk: Sequence[ShareBlock]) -> list[tuple[list[Tensor], Tensor | None]]:
