@@ -44,7 +44,9 @@ def speed(title: str, rows: Sequence[Row], seeds: int) -> None:
         runs = [timed(lambda row=row, seed=seed: row.solve(seed=seed)) for seed in range(seeds)]
         worst, flagged = max(miss(row, run) for run, _ in runs), sum(not run.converged for run, _ in runs)
         units = statistics.median(time for _, time in runs) / seconds
-        lines.append((row.name, f"{row.rtol:g}", f"{worst:.2f}", flagged or None, units, runs[0][0]._choices))
+        lines.append(
+            (row.name, f"{row.rtol:g}", f"{worst:.2f}", flagged or None, units, runs[0][0].explain().splitlines()[0])
+        )
     header = ["problem", "rtol", "worst error / tolerance", "flagged", "units", "chosen"]
     table(f"{title}: the median of {seeds} seeds. A unit was {seconds:.2f} s.", header, lines)
     times = [line[4] for line in lines]

@@ -90,7 +90,17 @@ def main(arguments: argparse.Namespace) -> None:
         misses = [abs(float(run) / truth - 1) / RTOL for run, _ in runs if run.converged]
         units = statistics.median(time for _, time in runs) / seconds
         held = sum(each <= 1 for each in misses)
-        lines.append((name, f"{truth:.4g}", units, len(misses), held, max(misses, default=None), runs[0][0]._choices))
+        lines.append(
+            (
+                name,
+                f"{truth:.4g}",
+                units,
+                len(misses),
+                held,
+                max(misses, default=None),
+                runs[0][0].explain().splitlines()[0],
+            )
+        )
     header = ["Greek", "value", "units", "converged", "within 1%", "worst error / tolerance", "chosen"]
     table(f"{seeds} seeds. A unit was {seconds:.2f} s.", header, lines)
 

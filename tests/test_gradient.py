@@ -44,7 +44,7 @@ def check(found, truth, rtol=0.02, atol=0.0, way=None):
     assert found.converged and found.value.shape == truth.shape and not found.value.requires_grad
     assert (error <= 2 * (atol + rtol * truth.abs().maximum(floor))).all(), (found, truth)
     assert (error <= 6 * found.stderr + 2 * found.bias + 1e-6 * truth.abs().max()).all(), (found, truth)
-    assert way is None or found._choices.endswith(way)
+    assert way is None or found.explain().splitlines()[0].endswith(way)
 
 
 def solve(sde, payoff, x0, wrt, truth, order=1, t1=1.0, rtol=0.02, atol=None, way=None, **keywords):
@@ -273,7 +273,9 @@ def test_many_weights_through_a_drift_that_jumps():
     weights, x0 = torch.full((12,), 0.02, requires_grad=True), leaf([0.6])
     sde = tq.SDE(lambda t, x: -(x - weights.sum()).sign(), 1.0)
     start, switch = (tq.gradient(sde, first, x0, 0.5, each, atol=0.02, seed=0) for each in (x0, weights))
-    assert switch._choices.endswith("kernels") and torch.allclose(switch.value, 1 - start.value, atol=0.05)
+    assert switch.explain().splitlines()[0].endswith("kernels") and torch.allclose(
+        switch.value, 1 - start.value, atol=0.05
+    )
 
 
 def test_float32_and_no_grad():

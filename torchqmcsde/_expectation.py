@@ -5,13 +5,16 @@ from typing import Any
 
 from ._methods.choice import Choice
 from ._methods.discontinuities import warn_in_backward
-from ._methods.request import Request, concluded, no_value
+from ._methods.request import Request
+from ._methods.to_tolerance import checked, concluded, offered
 from ._methods.transforms import one_operation
 from ._methods.verdict import sampling_diagnostics
 from ._model.probe import noise_at_start
+from ._model.problem import Inputs
 from ._model.sde import SDE
 from ._quadrature.deadline import OutOfTime
 from ._quadrature.estimate import Estimate
+from ._quadrature.shortfall import no_value
 from ._quadrature.tolerance import Tolerance
 
 
@@ -65,30 +68,16 @@ def expectation(
         >>> round(float(estimate), 5)
         0.36788
     """
-    limits = (
-        max_seconds,
-        max_evaluations,
-        scheme,
-        replicates,
-        points,
-        common_noise,
-        progress,
-        chunk_size,
-        group,
-        compile,
-    )
-    request = Request(t0, atol, rtol, confidence, method, seed, *limits)
-    with request.opened("expectation", sde, payoff, x0, t1) as (problem, traits, sampling):
-        shape = (*problem.batch, *traits.outputs)
-        atol = request.absolute(atol, shape)
+    shared = replicates, points, common_noise, progress, chunk_size, group, compile
+    request = Request(t0, atol, rtol, confidence, method, seed, max_seconds, max_evaluations, scheme, *shared)
+    with checked(request, "expectation", Inputs(sde, payoff, x0, t0, t1)) as (problem, sampling):
+        shape = (*problem.batch, *problem.traits.outputs)
+        atol, unsure = request.absolute(atol, shape), partial(sampling_diagnostics, problem)
         try:
-            methods = request.methods(
-                problem, traits, sampling, request.rtol, not noise_at_start(problem).requires_grad
-            )
             warn_in_backward(problem)
-            unsure = partial(sampling_diagnostics, problem)
+            methods = offered(request, problem, sampling, request.rtol, not noise_at_start(problem).requires_grad)
             rule = Tolerance(sampling, atol, request.rtol, confidence, request.work(problem), unsure)
             candidate, review = Choice(problem, methods, rule).run()
         except OutOfTime:
             return no_value(problem.x0.new_empty(shape), replicates)
-        return concluded(problem, candidate, review, rule)
+        return concluded(candidate, review, rule)

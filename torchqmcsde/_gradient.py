@@ -17,20 +17,22 @@ from ._devices import moved
 from ._methods.choice import Choice
 from ._methods.discontinuities import find_discontinuities, tensors_read
 from ._methods.method import Method
-from ._methods.request import Request, concluded, no_value
+from ._methods.request import Request
 from ._methods.stepping.design import unplanned_setup
 from ._methods.stepping.levels import GridLevels
+from ._methods.to_tolerance import checked, concluded, offered
 from ._methods.transforms import one_operation
 from ._methods.verdict import constant_payoff, sparse_payoff
 from ._model import arguments
 from ._model.payoffs import FirstExit
-from ._model.probe import Traits, noise_at_start
-from ._model.problem import Problem
+from ._model.probe import noise_at_start
+from ._model.problem import Inputs, Problem
 from ._model.sde import SDE
 from ._quadrature.deadline import OutOfTime
 from ._quadrature.dependencies import NoSecondDerivative, comes_from
 from ._quadrature.estimate import Estimate, LevelRow
 from ._quadrature.evaluator import Sampling
+from ._quadrature.shortfall import no_value
 from ._quadrature.summary import Diagnostic, Summary
 
 _EACH_PATH, _DIFFERENCES = 4, 8  # entries, up to which these beat one backward pass for each replicate
@@ -78,7 +80,7 @@ def _atol(request: Request, wrt: Sequence[Tensor], listed: bool) -> Tensor | Non
 
 
 def _readouts(
-    problem: Problem, traits: Traits, wrt: Sequence[Tensor], order: int, coarsest: Callable[[], GridLevels]
+    problem: Problem, wrt: Sequence[Tensor], order: int, coarsest: Callable[[], GridLevels]
 ) -> Iterator[Derivatives]:
     """The best way first. Each later one is for when autograd has failed."""
     found, entries = find_discontinuities(problem), sum(each.numel() for each in wrt)
@@ -89,12 +91,12 @@ def _readouts(
     )
     if order == 1 and not (found or exits or unseen):
         if entries <= _EACH_PATH:
-            yield EachPath(problem, traits, wrt)
-        yield Backward(problem, traits, wrt)
+            yield EachPath(problem, wrt)
+        yield Backward(problem, wrt)
     elif (
         order == 1 and found and entries > _DIFFERENCES and AcrossSteps.serves(found) and not _along_batch(problem, wrt)
     ):
-        yield AcrossSteps(problem, traits, wrt, found)
+        yield AcrossSteps(problem, wrt, found)
     with problem.dry_run():
         rough = any(name in found and not found[name].left_torch for name in ("drift", "diffusion", "running cost"))
         differences = Differences(coarsest(), wrt, order, _ROUGH_CAUTION if rough else _CAUTION)
@@ -116,7 +118,7 @@ def _unsure(readout: Derivatives, shape: tuple[int, ...], summary: Summary, tole
 def _solved(request: Request, methods: Sequence[Method[Any]], sampling: Sampling, atol: Tensor | None) -> Estimate:
     """Of all entries, flattened."""
     problem, readout = methods[0].problem, cast(Derivatives, sampling.readout)
-    unsure = partial(_unsure, readout, (*problem.batch, *methods[0].traits.outputs))
+    unsure = partial(_unsure, readout, (*problem.batch, *problem.traits.outputs))
     rule = DerivativeTolerance(
         sampling, atol, request.rtol, request.confidence, request.work(problem) / readout.cost, unsure
     )
@@ -131,14 +133,10 @@ def _solved(request: Request, methods: Sequence[Method[Any]], sampling: Sampling
         summary = review.summary
         if rule.narrowing(summary, sure=review.shortfall is not None) is not None:
             summary.diagnostics.append(Diagnostic(summary.finite, lambda: _ROUGH))
-        whole = concluded(problem, candidate, review, rule)
+        whole = concluded(candidate, review, rule, readout.name)
     assert whole.bias is not None
     found = _cut(whole, readout.entries, (-1,))
-    return replace(
-        found,
-        bias=whole.bias[readout.entries] + problem.cast(rule.width_error(summary)),
-        _choices=f"{whole._choices}, {readout.name}",
-    )
+    return replace(found, bias=whole.bias[readout.entries] + problem.cast(rule.width_error(summary)))
 
 
 def _cut(estimate: Estimate, entries: slice, shape: Sequence[int], like: Tensor | None = None) -> Estimate:
@@ -147,32 +145,26 @@ def _cut(estimate: Estimate, entries: slice, shape: Sequence[int], like: Tensor 
         return part if like is None else moved(part, like.device, like.dtype)
 
     rows = tuple(LevelRow(row.level, row.paths, cut(row.mean), cut(row.stderr)) for row in estimate.levels)
-    each = estimate._replicates
+    each = estimate.replicate_values
     replicates = None if each is None else each[:, entries].reshape(len(each), *shape)
     replicates = replicates if replicates is None or like is None else replicates.to(like.device)
     value, stderr, bias = map(cut, (estimate.value, estimate.stderr, estimate.bias))
-    return replace(estimate, value=value, stderr=stderr, bias=bias, levels=rows, _replicates=replicates)
+    return replace(estimate, value=value, stderr=stderr, bias=bias, levels=rows, replicate_values=replicates)
 
 
 def _estimate(
-    request: Request,
-    problem: Problem,
-    traits: Traits,
-    sampling: Sampling,
-    wrt: Sequence[Tensor],
-    order: int,
-    atol: Tensor | None,
+    request: Request, problem: Problem, sampling: Sampling, wrt: Sequence[Tensor], order: int, atol: Tensor | None
 ) -> Estimate:
     fix_noise = not any(comes_from([noise_at_start(problem)], each) for each in wrt)
     # Fast noise that a value may neglect can be most of a derivative.
-    methods = request.methods(problem, traits, sampling, (request.rtol or DEFAULT_RTOL) / 10, fix_noise)
+    methods = offered(request, problem, sampling, (request.rtol or DEFAULT_RTOL) / 10, fix_noise)
 
     def coarsest() -> GridLevels:
         if request.method == "mstg":
-            return GridLevels(problem, traits, "auto", 16, unplanned_setup(problem, traits, "auto", False))
-        return GridLevels(problem, traits, request.scheme, 1, sampling.agreed(methods[-1].setup))
+            return GridLevels(problem, "auto", 16, unplanned_setup(problem, "auto", False))
+        return GridLevels(problem, request.scheme, 1, sampling.agreed(methods[-1].setup))
 
-    readouts, failure = _readouts(problem, traits, wrt, order, coarsest), None
+    readouts, failure = _readouts(problem, wrt, order, coarsest), None
     while True:
         try:
             with sampling.deadline.enforced():
@@ -216,13 +208,14 @@ def gradient(
     """
     request, tensors, listed = Request.read(keywords), _tensors(wrt), not isinstance(wrt, Tensor)
     order, sizes = arguments.count("order", order, 1, 2), [each.numel() for each in tensors]
-    with torch.inference_mode(False), torch.enable_grad(), request.opened("gradient", sde, payoff, x0, t1) as call:
-        _check_read(call[0], tensors)
+    inputs = Inputs(sde, payoff, x0, request.t0, t1)
+    with torch.inference_mode(False), torch.enable_grad(), checked(request, "gradient", inputs) as (problem, sampling):
+        _check_read(problem, tensors)
         atol = _atol(request, tensors, listed)
         try:
-            whole = _estimate(request, *call, tensors, order, atol)
+            whole = _estimate(request, problem, sampling, tensors, order, atol)
         except OutOfTime:
-            whole = no_value(call[0].x0.new_empty(sum(sizes)), request.replicates)
+            whole = no_value(problem.x0.new_empty(sum(sizes)), request.replicates)
     ends = torch.tensor(sizes, device="cpu").cumsum(0).tolist()
     found = [
         _cut(whole, slice(end - each.numel(), end), each.shape, each) for end, each in zip(ends, tensors, strict=True)

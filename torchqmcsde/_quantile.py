@@ -17,14 +17,15 @@ from ._expectation import expectation
 from ._methods.rough import rough_values
 from ._methods.transforms import one_operation
 from ._model import arguments
-from ._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
+from ._model.payoffs import ContinuousPayoff, PathPayoff, RunningCost, RunningMax
 from ._model.sde import SDE
 from ._quadrature.deadline import Deadline
-from ._quadrature.estimate import Estimate, LevelRow, t_quantile, warn, withheld_warnings
+from ._quadrature.estimate import Estimate, LevelRow, t_quantile
 from ._quadrature.tolerance import DEFAULT_RTOL
+from ._support.warning import warn, withheld_warnings
 
-_ROUNDS, _MOST_DECAYS = 12, 3
-_DENSITY_RTOL = 0.1
+_ROUNDS, _MOST_DECAYS = 12, 3  # of Newton's method, each of at most e^3 in the tail's mass
+_DENSITY_RTOL = 0.1  # it only scales the error bar and Newton's step
 _SAMPLING_SHARE = 0.8  # of the tolerance. The rest is for the kernel and for Newton's step.
 
 
@@ -36,7 +37,7 @@ def _levels(q: Any) -> Tensor:
 
 
 def _composed(output: Any, outer: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(output, FirstExit | RunningCost):
+    if isinstance(output, ContinuousPayoff | RunningCost) and not isinstance(output, RunningMax):
         raise TypeError(
             f"output is a {type(output).__name__}, whose paths have no single value; expected a function of the final "
             "state, a PathPayoff or a RunningMax. Add an integral to the state, or use tq.expectation with a batch of "
@@ -140,7 +141,7 @@ def quantile(
         )
     if reason:
         warn(reason)
-    return _shaped(replace(found, _trusted=not reason), asked.ndim)
+    return _shaped(replace(found, trusted=not reason), asked.ndim)
 
 
 def _absolute(atol: Any, rtol: float | None, like: Tensor, axes: int) -> Tensor | None:
@@ -174,10 +175,12 @@ def _newton(
     size = move.detach().abs()
     bias = estimate.bias[..., 0] / density + smoothing + size * (_DENSITY_RTOL + size / widths / 4)
     replicates = (
-        None if estimate._replicates is None else centres + sides * (tails - estimate._replicates[..., 0]) / density
+        None
+        if estimate.replicate_values is None
+        else centres + sides * (tails - estimate.replicate_values[..., 0]) / density
     )
     return (
-        replace(estimate, value=centres + move, stderr=stderr, bias=bias, _replicates=replicates),
+        replace(estimate, value=centres + move, stderr=stderr, bias=bias, replicate_values=replicates),
         move.detach(),
         smoothing,
         density,
@@ -185,6 +188,6 @@ def _newton(
 
 
 def _shaped(found: Estimate, axes: int) -> Estimate:
-    parts = {name: getattr(found, name) for name in ("value", "stderr", "bias", "_replicates")}
+    parts = {name: getattr(found, name) for name in ("value", "stderr", "bias", "replicate_values")}
     parts = {name: part if axes or part is None else part[..., 0] for name, part in parts.items()}
     return replace(found, levels=(LevelRow(0, found.paths, parts["value"].detach(), parts["stderr"]),), **parts)

@@ -81,7 +81,7 @@ def test_a_forced_heat_equation_with_multiplicative_noise():
     forced = ((rates * 2).exp() - math.cos(2) - rates * math.sin(2)) / (1 + rates**2)
     truth = (basis @ (((rates * 2).exp() + forced) * basis.sum(0))).mean()
     estimate = tq.expectation(sde, lambda x: x.mean(-1), torch.ones(12).double(), 2.0, rtol=2e-3, seed=0)
-    assert "exponential" in estimate._choices
+    assert "exponential" in estimate.explain().splitlines()[0]
     assert_right(estimate, truth, within=0.01 * truth)
 
 
@@ -95,7 +95,7 @@ def on_the_manifold(rate):
 
 def test_implicit_steps_follow_a_slow_manifold():
     estimate = tq.expectation(slow_manifold(1.0), lambda x: x[..., 1], f64([1, -1]), 1.0, rtol=0.01, seed=0)
-    assert "implicit" in estimate._choices
+    assert "implicit" in estimate.explain().splitlines()[0]
     assert_right(estimate, on_the_manifold(f64(1.0)), within=0.01, slack=2e-4)
 
 

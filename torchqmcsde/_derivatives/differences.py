@@ -28,9 +28,9 @@ from .._quadrature.pilot import PILOT_SEED
 from .._quadrature.recompute import silenced
 from .readout import Derivatives, evaluated
 
-MAX_DIRECTIONS = 256
-_CENTRED, _ONE_SIDED = (-3, -2, -1, 0, 1, 2, 3), (0, 1, 2, 3, 4, 5, 6)
-_PATHS = 256
+MAX_DIRECTIONS = 256  # at six runs each, a call then takes some 1,500 values
+_CENTRED, _ONE_SIDED = (-3, -2, -1, 0, 1, 2, 3), (0, 1, 2, 3, 4, 5, 6)  # offsets, in steps
+_PATHS = 256  # they give the effect of a move to about 10%
 _EFFECT = 0.45  # of their spread, that one step moves the states or the payoff by
 _BLIND_STEP = 0.01  # for an entry whose own size shows nothing
 _MOST_HALVINGS = 4  # to keep a centred stencil inside the domain
@@ -200,7 +200,7 @@ class Differences(Derivatives):
     name, has_width = "differences", True
 
     def __init__(self, levels: GridLevels, wrt: Sequence[Tensor], order: int, caution: float) -> None:
-        super().__init__(levels.problem, levels.traits, wrt)
+        super().__init__(levels.problem, wrt)
         self._order, self._caution, trial = order, caution, _Trial(levels)
         rows = [math.prod(levels.batch) if trial.rows_apart(each) else 1 for each in wrt]
         if (count := sum(each.numel() // n for each, n in zip(wrt, rows, strict=True))) > MAX_DIRECTIONS:

@@ -10,7 +10,6 @@ from .._methods.discontinuities import Discontinuity, by_path
 from .._model.branches import BranchWatch
 from .._model.calls import Evaluation
 from .._model.linear import with_outputs
-from .._model.probe import Traits
 from .._model.problem import Problem
 from .._model.state import rewinder, untouched
 from .._quadrature.dependencies import pulled_back, pushed_forward
@@ -19,7 +18,7 @@ from .._quadrature.recompute import silenced
 from .readout import Derivatives, evaluated, flat
 
 _FIRST_WIDTH = 0.3  # of a margin's usual size
-_TIE = 1e-5
+_TIE = 1e-5  # margins this close belong to one step, met twice: above the rounding of float32
 
 
 class NotFinite(FloatingPointError):
@@ -40,8 +39,8 @@ class EachPath(Derivatives):
 
     name, graphed = "pathwise", True
 
-    def __init__(self, problem: Problem, traits: Traits, wrt: Sequence[Tensor]) -> None:
-        super().__init__(problem, traits, wrt)
+    def __init__(self, problem: Problem, wrt: Sequence[Tensor]) -> None:
+        super().__init__(problem, wrt)
         self.cost = 3.0 + 2 * sum(each.numel() for each in wrt)
 
     def _units(self) -> Iterator[list[Tensor]]:
@@ -95,10 +94,8 @@ class AcrossSteps(Backward):
         linear = ("drift", "payoff", "terminal cost", "running cost", "on_exit")
         return all(name in linear and each.margins is not None for name, each in found.items())
 
-    def __init__(
-        self, problem: Problem, traits: Traits, wrt: Sequence[Tensor], found: Mapping[str, Discontinuity]
-    ) -> None:
-        super().__init__(problem, traits, wrt)
+    def __init__(self, problem: Problem, wrt: Sequence[Tensor], found: Mapping[str, Discontinuity]) -> None:
+        super().__init__(problem, wrt)
         self._found, self._width = found, _FIRST_WIDTH
 
     def narrow(self, factors: Tensor) -> None:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._methods.model_levels import ModelLevels
 from .._model.linear import with_outputs
-from .._model.probe import Traits
 from .._model.problem import Problem
 from .._quadrature.integrand import Draw, Integrand, Readout, Weights
 
@@ -24,9 +23,9 @@ class Derivatives(Readout):
     cost: float  # of a path, in plain paths
     has_width = False
 
-    def __init__(self, problem: Problem, traits: Traits, wrt: Sequence[Tensor]) -> None:
+    def __init__(self, problem: Problem, wrt: Sequence[Tensor]) -> None:
         self.problem, self.wrt = problem, wrt
-        own, entries = math.prod((*problem.batch, *traits.outputs)), sum(each.numel() for each in wrt)
+        own, entries = math.prod((*problem.batch, *problem.traits.outputs)), sum(each.numel() for each in wrt)
         self.size = own + entries * (1 + self.has_width)
         self.payoff, self.entries, self.errors = slice(own), slice(own, own + entries), slice(own + entries, None)
         self._twins: dict[tuple[object, object], ModelLevels[Any]] = {}

@@ -18,7 +18,7 @@ from .._quadrature.tally import Tally
 from .._quadrature.tolerance import Tolerance
 from .readout import Derivatives
 
-DEFAULT_RTOL = 0.01
+DEFAULT_RTOL = 0.01  # ten times that of a value, which takes about as long
 FEW_ENTRIES = 16  # of a tensor. With more, some are near 0 by chance, and no relative tolerance could be met.
 _WIDTH_SHARE = 0.5  # of the tolerance: the most that a width's error may take
 

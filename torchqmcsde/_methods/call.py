@@ -10,15 +10,16 @@ import torch
 
 from .._model.calls import LEAST_PIECE
 from .._model.compiled import Compiler
-from .._model.probe import evaluate_all, probe_states
-from .._model.problem import Problem, opened
+from .._model.probe import check_additive, evaluate_all, find_traits, probe_states
+from .._model.problem import Inputs, Problem, opened
 from .._model.purity import watched_twice
-from .._model.sde import SDE
 from .._model.substitution import reachable_modules, substituting
+from .._model.workarounds import check_workarounds
 from .._quadrature.deadline import Deadline
 from .._quadrature.evaluator import Sampling
 from .._quadrature.progress import Progress
 from .._quadrature.ranks import Ranks
+from .._quadrature.stopwatch import Stopwatch
 from .._quadrature.threads import Threads, Workload
 from .options import Options
 
@@ -29,21 +30,14 @@ _SHARDED = {"FullyShardedDataParallel", "FSDPModule"}
 
 @contextmanager
 def checked_call(
-    label: str,
-    options: Options,
-    sde: SDE,
-    payoff: Any,
-    x0: Any,
-    t0: Any,
-    t1: Any,
-    seed: Any,
-    deadline: Deadline | None = None,
+    label: str, options: Options, inputs: Inputs, seed: Any, deadline: Deadline | None = None
 ) -> Iterator[tuple[Problem, Sampling]]:
+    clock = Stopwatch()
     ranks: Ranks = options.group
-    compiler = Compiler(sde._identity) if options.compile and not substituting() else None
+    compiler = Compiler(inputs.sde._identity) if options.compile and not substituting() else None
     with (
         ranks.guarded(),
-        opened(sde, payoff, x0, t0, t1, options.check, compiler) as problem,
+        opened(inputs, options.check, compiler) as problem,
         Progress(options.progress if ranks.rank == 0 else False, label).shown() as progress,
     ):
         problem.budget = options.chunk_limit.budget(problem.device, ranks)
@@ -59,7 +53,14 @@ def checked_call(
             problem.call.before = deadline.check
         # Compiled code is made for one number of threads.
         threads = Threads(partial(_workload, problem) if problem.device.type == "cpu" and not compiler else None)
-        yield problem, options.sampling(seed, progress, deadline or Deadline(), threads)
+        yield problem, options.sampling(seed, progress, deadline or Deadline(), threads, clock)
+
+
+def examine(problem: Problem, sampling: Sampling) -> None:
+    """Find its traits, and refuse the mistakes that would give a precise, wrong number."""
+    problem.traits = find_traits(problem)
+    check_additive(problem)
+    check_workarounds(problem, sampling.common_noise)
 
 
 def _workload(problem: Problem) -> Workload:

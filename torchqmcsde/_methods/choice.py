@@ -11,12 +11,13 @@ from .._model.problem import Problem
 from .._quadrature.deadline import OutOfTime
 from .._quadrature.driver import run
 from .._quadrature.planner import Planner
-from .._quadrature.stopping import Review, Shortfall
+from .._quadrature.shortfall import Shortfall
+from .._quadrature.stopping import Review
 from .._quadrature.tolerance import Tolerance
 from .method import Method, Unsuitable
 from .verdict import non_finite_cause
 
-_RESTARTS = 3
+_RESTARTS = 3  # each on a grid twice as fine: a state that still blows up does so by itself
 _TUNING_GAIN, _MOST_TUNING_GAIN = 8, 64  # what tuning may be hoped to cut the work by, and seldom exceeds
 _LONG_RUN = 2  # with this many tunings' worth of work ahead, all methods are tuned before one is chosen
 _TRIAL_FORECASTS, _LEAST_TRIAL = 32, 1 << 13  # a provisional method gives way after that much work
@@ -75,6 +76,7 @@ class Choice:
             while waiting and not (viable and self._nearly_done(self._cheapest(viable), waiting[0].pilot_price)):
                 method = waiting.pop(0)
                 try:
+                    self._rule.sampling.clock.begin("choose")
                     candidate = self._surveyed(method, self._rule.sampling.agreed(method.setup))
                 except Unsuitable:
                     if len(self._methods) == 1:

@@ -18,13 +18,13 @@ from .._model.payoffs import FirstExit, RunningCost, RunningMax
 from .._model.probe import watched_values
 from .._model.problem import Problem
 from .._model.substitution import Substitution
-from .._quadrature.estimate import warn
+from .._support.warning import warn
 from .stepping.trial import trial_states
 
-_PATHS, _MOST_NUMBERS = 64, 1 << 14
-_STEPS = 8
+_PATHS, _MOST_NUMBERS = 64, 1 << 14  # lines to search; a larger state gets 8
+_STEPS = 8  # of the rough paths, which only need to spread
 _STRESSES = 3.0, 10.0  # times the noise, at most. The second is for a function that the first left constant.
-_CELLS, _ROUNDS = 16, 4
+_CELLS, _ROUNDS = 16, 4  # to 16^-4 of a line, which float32 still resolves
 _LASTING = 0.7  # of its size, that a jump keeps as its cell shrinks. A square root's falls to about a sixteenth.
 _REGIMES = 4  # a component with so few values only moves by jumps, and is never between them
 

@@ -10,28 +10,30 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._model import arguments
-from .._model.probe import Traits, check_additive, find_traits
-from .._model.problem import Problem
+from .._model.probe import check_additive
+from .._model.problem import Inputs, Problem, Traits
 from .._model.sde import SDE
-from .._model.workarounds import check_workarounds
 from .._quadrature.driver import run
 from .._quadrature.estimate import Estimate
 from .._quadrature.evaluator import Sampling
+from .._quadrature.fixed_count import FixedCount
 from .._quadrature.plan import Plan, S
 from .._quadrature.planner import Planner
 from .._quadrature.ranks import Ranks
-from .._quadrature.stopping import FixedCount
+from .._quadrature.series import Series
 from .._quadrature.storage import STORED_BYTES, Stored, as_bytes, decode, encode
 from .._quadrature.summary import Summary
-from .call import checked_call
+from .._quadrature.warp import Warp
+from .._support.limits import checked_samples
+from .call import checked_call, examine
 from .discontinuities import Discontinuity, find_discontinuities, warn_in_backward
 from .method import Method
-from .options import SHARED_DOC, Options, checked_samples, checked_sde
+from .options import SHARED_DOC, Options, checked_sde
 from .stepping.design import PRECISION, make_finite
 from .transforms import one_operation
 from .verdict import conclude, non_finite_cause
 
-DEFAULT_SAMPLES = 4096
+DEFAULT_SAMPLES = 4096  # enough to repay a full pilot
 _STALE_LEVELS = 2  # a call that must add more levels than this has outgrown its plan
 
 
@@ -58,42 +60,48 @@ class Planned(nn.Module, ABC, Generic[S]):
         """The estimator's own arguments."""
 
     @abstractmethod
-    def _method(self, problem: Problem, traits: Traits) -> Method[S]: ...
+    def _method(self, problem: Problem) -> Method[S]: ...
 
     @abstractmethod
-    def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
+    def _textbook(self, problem: Problem, sampling: Sampling) -> tuple[Series[S], Summary]:
         """The estimate with no variance reduction, and so with no plan."""
 
-    def _estimate(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, seed: int | None) -> Estimate:
-        with checked_call(type(self).__name__, self._options, sde, payoff, x0, t0, t1, seed) as (problem, sampling):
-            traits = self._examine(problem, sampling)
-            summary = self._run(problem, traits, sampling)
+    def _estimate(self, inputs: Inputs, seed: int | None) -> Estimate:
+        with checked_call(type(self).__name__, self._options, inputs, seed) as (problem, sampling):
+            self._examine(problem, sampling)
+            series, summary, warp = self._run(problem, sampling)
             if problem.check and not summary.finite:
-                raise non_finite_cause(problem, lambda: self._run(problem, traits, sampling))
-            return conclude(problem, summary, type(self).__name__)
+                raise non_finite_cause(problem, lambda: self._run(problem, sampling))
+            return conclude(
+                problem, summary, type(self).__name__, series.account(len(summary.tallies), warp, sampling.clock)
+            )
 
-    def _tune(self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any) -> None:
-        with checked_call(type(self).__name__, self._options, sde, payoff, x0, t0, t1, 0) as (problem, sampling):
-            traits = self._examine(problem, sampling)
+    def _tune(self, inputs: Inputs) -> None:
+        with checked_call(type(self).__name__, self._options, inputs, 0) as (problem, sampling):
+            self._examine(problem, sampling)
             if self._options.variance_reduction:
-                self._plan = self._new_plan(self._method(problem, traits), sampling)
+                self._plan = self._new_plan(self._method(problem), sampling)
 
     def _form(self, payoff: Any) -> object:
         """What else, if it changes, calls for new probes."""
         return None
 
-    def _examine(self, problem: Problem, sampling: Sampling) -> Traits:
+    def _examine(self, problem: Problem, sampling: Sampling) -> None:
         key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled(), self._form(problem.payoff)
         probed = self._probed
         if probed is None or probed[0] != key:
-            traits = find_traits(problem)
-            check_workarounds(problem, sampling.common_noise)
-            probed = self._probed = key, traits, find_discontinuities(problem) if torch.is_grad_enabled() else {}
-        problem.call.dense = probed[1].dense
-        check_additive(problem)
-        make_finite(problem, probed[1], PRECISION, sampling.agreed)
+            examine(problem, sampling)
+            probed = self._probed = (
+                key,
+                problem.traits,
+                find_discontinuities(problem) if torch.is_grad_enabled() else {},
+            )
+        else:
+            problem.traits, problem.call.dense = probed[1], probed[1].dense
+            check_additive(problem)
         warn_in_backward(problem, probed[2])
-        return probed[1]
+        sampling.clock.begin("choose")
+        make_finite(problem, PRECISION, sampling.agreed)
 
     def _shared_plan(self, ranks: Ranks) -> Plan[S] | None:
         """Rank 0's, if the ranks have come to hold different ones, say by loading a checkpoint on one alone."""
@@ -102,20 +110,21 @@ class Planned(nn.Module, ABC, Generic[S]):
             plan = self._plan = ranks.first(lambda: plan)
         return plan
 
-    def _run(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
+    def _run(self, problem: Problem, sampling: Sampling) -> tuple[Series[S], Summary, Warp | None]:
         if not self._options.variance_reduction:
-            return self._textbook(problem, traits, sampling)
-        method, rule = self._method(problem, traits), FixedCount(sampling, self._samples, self._levels)
+            sampling.clock.begin("run")
+            return *self._textbook(problem, sampling), None
+        method, rule = self._method(problem), FixedCount(sampling, self._samples, self._levels)
         plan = self._shared_plan(sampling.ranks)
-        if plan is not None and plan.signature == self._signature(problem, traits) and method.fits(plan.setup):
-            summary = run(method.series(plan.setup), plan, rule).summary
+        if plan is not None and plan.signature == self._signature(problem) and method.fits(plan.setup):
+            summary = run(series := method.series(plan.setup), plan, rule).summary
             if not (problem.check and _outgrown(plan, summary)):
-                return summary
+                return series, summary, plan.levels[0].warp
         plan = self._plan = self._new_plan(method, sampling)
-        return run(method.series(plan.setup), plan, rule).summary
+        return (series := method.series(plan.setup)), run(series, plan, rule).summary, plan.levels[0].warp
 
-    def _signature(self, problem: Problem, traits: Traits) -> str:
-        sizes = {"d": problem.d, "m": traits.m, "start": problem.start_dimension}
+    def _signature(self, problem: Problem) -> str:
+        sizes = {"d": problem.d, "m": problem.traits.m, "start": problem.start_dimension}
         settings = self._settings() | {"samples": self._samples, "points": self._options.points}
         return " ".join(f"{name}={value}" for name, value in (sizes | settings).items())
 
@@ -129,7 +138,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         rule = FixedCount(sampling, self._samples, self._levels, torch.is_grad_enabled())
         with sampling.threads.confined(), problem.dry_run():
             planner = Planner(method.series(sampling.agreed(method.setup)), rule)
-            return planner.survey().tune().plan(self._signature(problem, method.traits))
+            return planner.survey().tune().plan(self._signature(problem))
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         """`.to()` and its like: the plan lets go of what it had cached on a device."""
@@ -183,12 +192,12 @@ class Estimator(Planned[S]):
             t0: The start time, likewise.
             seed: An integer repeats a result. None draws a new randomization from torch's generator.
         """
-        return self._estimate(self.sde, self.payoff, x0, t0, t1, seed)
+        return self._estimate(Inputs(self.sde, self.payoff, x0, t0, t1), seed)
 
     @one_operation
     def tune(self, x0: Any, t1: Any, *, t0: Any = 0.0) -> Self:
         """Make the plan anew, for the model as it now is. The first call does this by itself."""
-        self._tune(self.sde, self.payoff, x0, t0, t1)
+        self._tune(Inputs(self.sde, self.payoff, x0, t0, t1))
         return self
 
 

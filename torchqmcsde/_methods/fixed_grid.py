@@ -5,15 +5,15 @@ from typing import Any
 from typing_extensions import Unpack
 
 from .._model import arguments
-from .._model.probe import Traits
 from .._model.problem import Problem
 from .._model.sde import SDE
 from .._quadrature.chunks import Share
 from .._quadrature.engine import integrate
 from .._quadrature.evaluator import Sampling
 from .._quadrature.summary import Summary
+from .._support.limits import checked_steps
 from .estimator import DEFAULT_SAMPLES, Estimator
-from .options import SharedOptions, checked_steps
+from .options import SharedOptions
 from .stepping.design import Brief, fixed_setup, plain_setup, unordered, unplanned_setup
 from .stepping.levels import GridLevels
 from .stepping.methods import TimeStepping
@@ -53,21 +53,21 @@ class FixedGrid(Estimator[GridSetup]):
     def _settings(self) -> dict[str, Any]:
         return {"steps": self._steps, "scheme": self._scheme}
 
-    def _method(self, problem: Problem, traits: Traits) -> TimeStepping:
+    def _method(self, problem: Problem) -> TimeStepping:
         check_scheme(self._scheme, problem)
 
         def design() -> GridSetup:
-            if problem.sde._sampler:
-                setup = plain_setup(problem, traits, Brief(self._scheme))
+            if not problem.sde.probe:
+                setup = plain_setup(problem, Brief(self._scheme))
             else:
-                setup = fixed_setup(problem, traits, self._scheme, self._steps)
+                setup = fixed_setup(problem, self._scheme, self._steps)
             return unordered(setup) if self._options.points == "iid" else setup
 
-        return TimeStepping(problem, traits, GridLevels, self._scheme, design, self._steps)
+        return TimeStepping(problem, GridLevels, self._scheme, design, self._steps)
 
-    def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
-        levels = self._method(problem, traits).series(unplanned_setup(problem, traits, self._scheme, ordered=False))
-        return levels.summarize(
+    def _textbook(self, problem: Problem, sampling: Sampling) -> tuple[GridLevels, Summary]:
+        levels = self._method(problem).series(unplanned_setup(problem, self._scheme, ordered=False))
+        return levels, levels.summarize(
             integrate(levels, [Share(0, self._samples, 0)], sampling, profiled=sampling.replicates > 1)
         )
 

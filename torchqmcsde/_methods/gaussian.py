@@ -10,66 +10,21 @@ from torch.distributions import Normal
 from typing_extensions import Self, Unpack
 
 from .._model import arguments
+from .._model.arguments import like_parameters
 from .._model.calls import NonFinite
-from .._model.compiled import varying
-from .._model.inputs import MAX_DIMENSION, like_parameters
-from .._model.probe import Traits
-from .._model.problem import Problem
+from .._model.inputs import MAX_DIMENSION
+from .._model.problem import Inputs, Problem
 from .._model.sde import SDE
 from .._quadrature.chunks import Share
 from .._quadrature.engine import integrate
 from .._quadrature.estimate import Estimate
 from .._quadrature.evaluator import Sampling
-from .._quadrature.integrand import Draw, Level
 from .._quadrature.plan import Setup
 from .._quadrature.summary import Summary
-from .._quadrature.tally import Tally
 from .estimator import DEFAULT_SAMPLES, Planned
-from .method import Method
-from .model_levels import ModelLevels
+from .one_level import Direct, OneLevel
 from .options import SharedOptions
 from .transforms import one_operation
-
-
-def _value(problem: Problem, z: Tensor) -> Tensor | None:
-    return problem.final_value(problem.t0, z)
-
-
-class _OneLevel(ModelLevels[Setup]):
-    """To the checks, the noise is the random start of an equation that takes no time."""
-
-    def for_problem(self, problem: Problem) -> "_OneLevel":
-        return _OneLevel(problem, self.traits, self.setup)
-
-    def level(self, index: int) -> Level:
-        shape = self.problem.call.layout.shape if self.problem.call.layout else ()
-        width = math.prod(shape[1:] or [self.problem.d])  # a sampler works on one step's noise at a time
-        return Level(self.problem.d, 1.0, width, graph_bytes=self.traits.step_bytes)
-
-    def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
-        (draw,), compiler = draws, self.problem.compiler
-        value = compiler(_value, self.problem, varying(draw.head, 1)) if compiler else _value(self.problem, draw.head)
-        assert value is not None
-        return [value]
-
-    def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
-        return Summary(tallies, self.dtype)
-
-    def for_rare_events(self, tallies: Sequence[Tally] | None) -> "_OneLevel | None":
-        return self if tallies is None else None
-
-    def carried(self, shifts: Tensor, source: int, target: int) -> Tensor:
-        return shifts
-
-
-class _Direct(Method[Setup]):
-    name = "GaussianExpectation"
-
-    def setup(self) -> Setup:
-        return Setup()
-
-    def series(self, setup: Setup) -> _OneLevel:
-        return _OneLevel(self.problem, self.traits, setup)
 
 
 class _Bound(nn.Module):
@@ -141,23 +96,24 @@ class GaussianExpectation(Planned[Setup]):
             raise TypeError(f"dtype is {dtype!r}; expected torch.float32 or torch.float64. Cast z inside fn.")
         self.register_buffer("_like", torch.empty(0, dtype=dtype, device=device), persistent=False)  # follows .to()
         self._given = dtype is not None, device is not None
-        self._equation = [SDE(_still, 0.0, state_dims=max(1, len(self.shape)))]  # in a list, to stay unregistered
-        self._equation[0]._sampler = True
+        self._equation = [
+            SDE(_still, 0.0, state_dims=max(1, len(self.shape)), probe=False)
+        ]  # in a list, to stay unregistered
 
     def _settings(self) -> dict[str, Any]:
         return {"shape": self.shape}
 
-    def _method(self, problem: Problem, traits: Traits) -> _Direct:
-        return _Direct(problem, traits)
+    def _method(self, problem: Problem) -> Direct:
+        return Direct(problem)
 
-    def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
-        level = _OneLevel(problem, traits, Setup())
-        return level.summarize(integrate(level, [Share(0, self._samples, 0)], sampling))
+    def _textbook(self, problem: Problem, sampling: Sampling) -> tuple[OneLevel, Summary]:
+        level = OneLevel(problem, Setup())
+        return level, level.summarize(integrate(level, [Share(0, self._samples, 0)], sampling))
 
     def _form(self, payoff: Any) -> object:
         return _form(payoff.args)
 
-    def _inputs(self, args: tuple[Any, ...]) -> tuple[SDE, _Bound, Normal, float, float]:
+    def _inputs(self, args: tuple[Any, ...]) -> Inputs:
         fn = self.fn if self.shape else lambda z, *args: self.fn(z[:, 0], *args)
         bound, like = _Bound(fn, args), self.get_buffer("_like")
         tensors = [*bound.parameters(), *(each for each in args if isinstance(each, Tensor))]
@@ -166,13 +122,13 @@ class GaussianExpectation(Planned[Setup]):
         devices = (each.device for each in (*tensors, like) if each.device.type != "cpu")
         device = like.device if self._given[1] else next(devices, like_parameters(bound)[1])
         zero = torch.zeros(self.shape, dtype=dtype, device=device)
-        return self._equation[0], bound, Normal(zero, zero + 1, validate_args=False), 0.0, 0.0
+        return Inputs(self._equation[0], bound, Normal(zero, zero + 1, validate_args=False), 0.0, 0.0)
 
     @one_operation
     def forward(self, *args: Any, seed: int | None = None) -> Estimate:
         """The estimate, of shape `outputs`. An integer `seed` repeats it."""
         try:
-            return self._estimate(*self._inputs(args), seed)
+            return self._estimate(self._inputs(args), seed)
         except NonFinite as error:
             raise FloatingPointError(
                 "fn returned NaN or infinity on some paths; expected finite values for any z. Clamp what goes into a "
@@ -182,5 +138,5 @@ class GaussianExpectation(Planned[Setup]):
     @one_operation
     def tune(self, *args: Any) -> Self:
         """Make the plan anew, for `fn` as it now is. The first call does this by itself."""
-        self._tune(*self._inputs(args))
+        self._tune(self._inputs(args))
         return self

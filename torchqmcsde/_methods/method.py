@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from typing import Generic
 
-from .._model.probe import Traits
 from .._model.problem import Problem
 from .._quadrature.plan import S
 from .._quadrature.series import Series
@@ -20,8 +19,8 @@ class Method(ABC, Generic[S]):
     pilot_price = 1.0  # of its setup and survey, in tunings: a rival with less work ahead is not challenged
     provisional = False  # whether its pilot may miss a fault, so that its run is only a trial while it has rivals
 
-    def __init__(self, problem: Problem, traits: Traits) -> None:
-        self.problem, self.traits = problem, traits
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     @abstractmethod
     def setup(self) -> S:

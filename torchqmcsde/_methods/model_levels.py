@@ -5,23 +5,21 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._model.payoffs import FirstExit, RunningMax
-from .._model.probe import Traits, find_traits
+from .._model.payoffs import ContinuousPayoff
 from .._model.problem import Problem
 from .._model.state import Contexts, rewinder, untouched
-from .._model.substitution import as_now, substituted
+from .._model.substitution import as_now, reachable_modules, substituted
 from .._quadrature.plan import S
 from .._quadrature.series import Series
 from .black_box import Regression
 
 
 class ModelLevels(Series[S]):
-    def __init__(self, problem: Problem, traits: Traits, setup: S) -> None:
-        self.problem, self.traits, self.setup = problem, traits, setup
-        self.batch, self.outputs = problem.batch, traits.outputs
+    def __init__(self, problem: Problem, setup: S) -> None:
+        self.problem, self.setup = problem, setup
+        self.batch, self.outputs = problem.batch, problem.traits.outputs
         self.dtype, self.device, self.budget = problem.dtype, problem.device, problem.budget
 
     @abstractmethod
@@ -32,18 +30,10 @@ class ModelLevels(Series[S]):
         return map(substituted, self.problem.parameters())
 
     @cached_property
-    def modules(self) -> set[nn.Module] | None:
-        """For compiled code, the modules that the model calls. Otherwise they are found on the way."""
-        if not self.compiled:
-            return None
-        with torch.no_grad(), untouched(self.device) as met:
-            find_traits(self.problem)
-        return met
-
-    @cached_property
     def repeating(self) -> Contexts:
         """For evaluations that are repeated in a backward pass."""
-        restored, device, modules = as_now(self.problem.sde, self.problem.payoff), self.device, self.modules
+        roots, device = [self.problem.sde, self.problem.payoff], self.device
+        restored, modules = as_now(*roots), reachable_modules(roots) if self.compiled else None
 
         @contextmanager
         def context() -> Iterator[None]:
@@ -53,11 +43,7 @@ class ModelLevels(Series[S]):
         return context
 
     def with_fitted_slopes(self, run: Callable[[int], object], cost: float) -> AbstractContextManager[None] | None:
-        return (
-            None
-            if isinstance(self.problem.payoff, FirstExit | RunningMax)
-            else Regression(self.problem).fitted(run, cost)
-        )
+        return None if isinstance(self.problem.payoff, ContinuousPayoff) else Regression(self.problem).fitted(run, cost)
 
     def checkpoint(self) -> Contexts:
         return rewinder(self.repeating, self.device)

@@ -6,23 +6,23 @@ from typing import Any
 from typing_extensions import Unpack
 
 from .._model import arguments
-from .._model.probe import Traits
 from .._model.problem import Problem
 from .._model.sde import SDE
 from .._quadrature.chunks import Share, power_of_two_below
 from .._quadrature.engine import integrate
 from .._quadrature.evaluator import Sampling
 from .._quadrature.summary import Summary
+from .._support.limits import checked_steps
 from .estimator import DEFAULT_SAMPLES, Estimator
-from .options import SharedOptions, checked_steps
+from .options import SharedOptions
 from .stepping.design import Brief, examined_setup, refinable_setup, unplanned_setup
 from .stepping.methods import TimeStepping
 from .stepping.refinement import TelescopedGrids
 from .stepping.selection import SCHEME_NAMES, check_scheme
 from .stepping.setup import GridSetup
 
-MAX_LEVELS = 16
-_TEXTBOOK_STEPS, _TEXTBOOK_LEVELS = 4, 4
+MAX_LEVELS = 16  # with 16 steps on the coarsest grid, they reach the limit on steps
+_TEXTBOOK_STEPS, _TEXTBOOK_LEVELS = 4, 4  # as released: grids of 4 to 64 steps
 
 
 class Multilevel(Estimator[GridSetup]):
@@ -63,19 +63,19 @@ class Multilevel(Estimator[GridSetup]):
     def _settings(self) -> dict[str, Any]:
         return {"scheme": self._scheme, "levels": self._levels, "steps": self._steps}
 
-    def _method(self, problem: Problem, traits: Traits) -> TimeStepping:
+    def _method(self, problem: Problem) -> TimeStepping:
         check_scheme(self._scheme, problem)
-        design = partial(refinable_setup, problem, traits, Brief(self._scheme))
+        design = partial(refinable_setup, problem, Brief(self._scheme))
         if self._steps:
-            design = partial(examined_setup, problem, traits, self._scheme, self._steps)
-        return TimeStepping(problem, traits, TelescopedGrids, self._scheme, design, self._steps or 1)
+            design = partial(examined_setup, problem, self._scheme, self._steps)
+        return TimeStepping(problem, TelescopedGrids, self._scheme, design, self._steps or 1)
 
-    def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
+    def _textbook(self, problem: Problem, sampling: Sampling) -> tuple[TelescopedGrids, Summary]:
         """With no pilot, each level simply gets half the paths of the one before."""
         check_scheme(self._scheme, problem)
-        samples, levels, setup = self._samples, self._levels, unplanned_setup(problem, traits, self._scheme, False)
-        grids = TelescopedGrids(problem, traits, self._scheme, self._steps or _TEXTBOOK_STEPS, setup)
+        samples, levels, setup = self._samples, self._levels, unplanned_setup(problem, self._scheme, False)
+        grids = TelescopedGrids(problem, self._scheme, self._steps or _TEXTBOOK_STEPS, setup)
         highest = _TEXTBOOK_LEVELS if levels is None else levels
         shares = [Share(level, power_of_two_below(samples / 2 ** (level + 1)), level) for level in range(highest + 1)]
         tallies = integrate(grids, shares, sampling)
-        return grids.summarize(tallies, None if sampling.replicates > 1 else tallies[0].spread / samples**0.5)
+        return grids, grids.summarize(tallies, None if sampling.replicates > 1 else tallies[0].spread / samples**0.5)

@@ -6,17 +6,17 @@ from typing import Any, TypedDict
 
 from .._model import arguments
 from .._model.sde import SDE
-from .._model.state import fresh_seed
 from .._points import KINDS, MAX_POINTS
 from .._quadrature.chunks import ChunkLimit
 from .._quadrature.deadline import Deadline
 from .._quadrature.evaluator import Sampling
 from .._quadrature.progress import Progress
 from .._quadrature.ranks import Ranks
+from .._quadrature.stopwatch import Stopwatch
 from .._quadrature.threads import Threads
+from .._support.limits import seed_words
 
-MAX_STEPS = 1 << 20
-MAX_REPLICATES = 1 << 16
+MAX_REPLICATES = 1 << 16  # their scrambles then take some 500 MB
 
 
 def checked_sde(sde: Any) -> SDE:
@@ -26,21 +26,6 @@ def checked_sde(sde: Any) -> SDE:
             "convert a torchsde model with tq.interop.from_torchsde."
         )
     return sde
-
-
-def checked_steps(steps: Any, name: str = "steps") -> int:
-    return arguments.count(name, steps, 1, MAX_STEPS, "A higher-order scheme needs fewer.")
-
-
-def checked_samples(name: str, samples: Any) -> int:
-    return arguments.count(name, samples, 1, MAX_POINTS, "A Sobol' sequence ends there; add replicates instead.")
-
-
-def seed_words(seed: Any) -> tuple[int, int]:
-    """Two 32-bit words. None draws them from torch's global generator."""
-    if seed is None:
-        seed = fresh_seed()
-    return divmod(arguments.count("seed", seed, -(1 << 63), (1 << 64) - 1) % (1 << 64), 1 << 32)
 
 
 class SharedOptions(TypedDict, total=False):
@@ -106,8 +91,12 @@ class Options:
         values = {field: getattr(self, field.name) for field in fields(self) if field.name != "group"}
         return {field.name: value for field, value in values.items() if value != field.default}
 
-    def sampling(self, seed: Any, progress: Progress, deadline: Deadline, threads: Threads) -> Sampling:
+    def sampling(
+        self, seed: Any, progress: Progress, deadline: Deadline, threads: Threads, clock: Stopwatch
+    ) -> Sampling:
         """Rank 0's seed holds for all."""
         words = self.group.first(lambda: seed_words(seed))
         shared = self.points, self.common_noise, self.chunk_size, self.check
-        return Sampling(words, self.replicates, *shared, self.group, progress, self.chunk_limit, deadline, threads)
+        return Sampling(
+            words, self.replicates, *shared, self.group, progress, self.chunk_limit, deadline, threads, clock
+        )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._model.probe import find_traits
+from .._model.problem import Inputs
 from .._model.sde import SDE
 from .._quadrature.chunks import Share
 from .._quadrature.evaluator import Evaluator
@@ -17,20 +18,23 @@ from .stepping.design import Brief, refinable_setup
 from .stepping.levels import GridLevels
 from .verdict import non_finite_cause
 
-_PATHS, _MOST_NUMBERS = 4096, 1 << 24
+_PATHS, _MOST_NUMBERS = 4096, 1 << 24  # enough to place a 1% quantile within its own spread
 
 
 def rough_values(sde: SDE, payoff: Any, x0: Any, t1: Any, given: Mapping[str, Any]) -> Tensor:
     """`(paths, *batch, *outputs)`. `given` holds keywords of `tq.expectation`. All ranks get the same."""
     options, brief = Options(1, progress=False, chunk_size=given.get("chunk_size")), Brief(given.get("scheme", "auto"))
-    with checked_call("", options, checked_sde(sde), payoff, x0, given.get("t0", 0.0), t1, 0) as (problem, sampling):
-        traits = find_traits(problem)
+    with checked_call("", options, Inputs(checked_sde(sde), payoff, x0, given.get("t0", 0.0), t1), 0) as (
+        problem,
+        sampling,
+    ):
+        problem.traits = find_traits(problem)
         with problem.dry_run():
-            setup = replace(refinable_setup(problem, traits, brief), least_jumps=0.0).finer(2)
-            levels = GridLevels(problem, traits, brief.scheme, 1, setup)
-            levels.mirrored, size = False, torch.Size((*problem.batch, *traits.outputs)).numel()
+            setup = replace(refinable_setup(problem, brief), least_jumps=0.0).finer(2)
+            levels = GridLevels(problem, brief.scheme, 1, setup)
+            levels.mirrored, size = False, torch.Size((*problem.batch, *problem.traits.outputs)).numel()
             evaluator = Evaluator(levels, [Share(0, max(256, min(_PATHS, _MOST_NUMBERS // size)), 0)], sampling)
             run = lambda: torch.cat([values for chunk in evaluator.chunks() for values, _ in evaluator.evaluate(chunk)])
-            if not (values := run()).isfinite().all():
+            if not (values := sampling.chunk_limit.retry(run)).isfinite().all():
                 raise non_finite_cause(problem, run)
             return values

@@ -8,21 +8,21 @@ from torch import Tensor
 
 from .._model import arguments
 from .._model.payoffs import PathPayoff
-from .._model.probe import check_additive, find_traits
+from .._model.problem import Inputs
 from .._model.sde import SDE
-from .._model.workarounds import check_workarounds
 from .._quadrature.chunks import Share
 from .._quadrature.evaluator import Evaluator
-from .call import checked_call
+from .._support.limits import checked_samples, checked_steps
+from .call import checked_call, examine
 from .discontinuities import warn_in_backward
-from .options import Options, checked_samples, checked_sde, checked_steps
+from .options import Options, checked_sde
 from .stepping.design import unplanned_setup
 from .stepping.levels import GridLevels
 from .stepping.selection import SCHEME_NAMES, check_scheme
 from .transforms import one_operation
 from .verdict import non_finite_cause
 
-MAX_RESULT = 1 << 32
+MAX_RESULT = 1 << 32  # numbers: 16 GB in float32
 
 
 def _identity(x: Tensor) -> Tensor:
@@ -64,20 +64,18 @@ def sample(
     steps, shares = checked_steps(steps), [Share(0, checked_samples("paths", paths), 0)]
     arguments.choice("scheme", scheme, SCHEME_NAMES)
     payoff = _identity if times is None else PathPayoff(_identity, times)
-    with checked_call("sample", options, checked_sde(sde), payoff, x0, t0, t1, seed) as (problem, sampling):
-        traits = find_traits(problem)
-        if (size := shares[0].count * math.prod(problem.batch) * math.prod(traits.outputs)) > MAX_RESULT:
+    with checked_call("sample", options, Inputs(checked_sde(sde), payoff, x0, t0, t1), seed) as (problem, sampling):
+        examine(problem, sampling)
+        if (size := shares[0].count * math.prod(problem.batch) * math.prod(problem.traits.outputs)) > MAX_RESULT:
             raise ValueError(
                 f"{paths:,} paths make a result of {size:,} numbers; expected at most {MAX_RESULT:,}. Sample in parts "
                 "with different seeds, or use an estimator, which keeps no paths."
             )
-        check_additive(problem)
-        check_workarounds(problem, common_noise)
         check_scheme(scheme, problem)
-        setup = unplanned_setup(problem, traits, scheme, ordered=options.variance_reduction and points != "iid")
+        setup = unplanned_setup(problem, scheme, ordered=options.variance_reduction and points != "iid")
         if options.check:
             warn_in_backward(problem)
-        levels = GridLevels(problem, traits, scheme, steps, setup)
+        levels = GridLevels(problem, scheme, steps, setup)
         levels.mirrored = False  # the average of two paths is not a path
         evaluator, bar = Evaluator(levels, shares, sampling), sampling.progress
 

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .._model.calls import Runaway
 from .._model.linear import with_outputs
-from .._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
+from .._model.payoffs import ContinuousPayoff, FirstExit, PathPayoff, RunningCost
 from .._model.probe import watched_values
 from .._model.problem import Problem
-from .._quadrature.estimate import Estimate, warn
+from .._quadrature.estimate import Account, Estimate
 from .._quadrature.summary import Diagnostic, Summary
+from .._support.warning import warn
 from .stepping.trial import trial_states
 
 _MORE_PATHS = "Use more samples, or a payoff that is smooth where the paths go."
@@ -39,7 +40,7 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
             start = problem.x0.expand(problem.d, 2, *problem.batch)
             inside = (watched_values(problem, problem.t0, start).reshape(2, *problem.batch, -1)[0] > 0).all(-1)
             noisy = noisy & with_outputs(inside | (problem.start_root is not None), like.ndim - len(problem.batch))
-        if problem.jumps or isinstance(problem.payoff, RunningCost | FirstExit | RunningMax):
+        if problem.jumps or isinstance(problem.payoff, RunningCost | ContinuousPayoff):
             return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
         # A payoff that answers to a nudge is not stuck on a flat piece.
         t1 = problem.t0 + problem.horizon
@@ -104,7 +105,7 @@ def _where(mask: Tensor) -> str:
 
 
 def conclude(
-    problem: Problem, summary: Summary, method: str, sampling: list[Diagnostic] | None = None, choices: str = ""
+    problem: Problem, summary: Summary, method: str, account: Account, sampling: list[Diagnostic] | None = None
 ) -> Estimate:
     """`sampling` stands in for the `sampling_diagnostics` of a call with no tolerance."""
     diagnostics = summary.diagnostics + (sampling_diagnostics(problem, summary) if sampling is None else sampling)
@@ -114,8 +115,8 @@ def conclude(
         trusted = summary.finite
         for diagnostic in diagnostics:
             trusted = trusted & ~diagnostic.mask.any()
-        return summary.estimate(method, problem.device, trusted)
+        return summary.estimate(method, problem.device, trusted, account)
     reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
     if reason:
         warn(reason)
-    return summary.estimate(method, problem.device, reason is None, choices)
+    return summary.estimate(method, problem.device, reason is None, account)

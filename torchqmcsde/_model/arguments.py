@@ -1,6 +1,7 @@
 """Checks of plain arguments, each with an error that shows the value and a way forward."""
 
 import cmath
+import itertools
 import math
 import numbers
 import operator
@@ -131,3 +132,29 @@ class WithConstants(nn.Module):
             return fn(tensor.to(torch.complex64 if tensor.is_complex() else torch.float32))
 
         return super()._apply(converted, recurse)
+
+
+def like_parameters(model: nn.Module, default: Tensor | None = None) -> tuple[torch.dtype, torch.device]:
+    """The dtype and device for a start that brings none."""
+    for parameter in model.parameters():
+        if parameter.dtype in (torch.float32, torch.float64):
+            return parameter.dtype, parameter.device
+    moved = (buffer.device for buffer in model.buffers() if buffer.device.type != "cpu")
+    devices = itertools.chain(
+        (parameter.device for parameter in model.parameters()), moved, [torch.get_default_device()]
+    )
+    dtype = torch.get_default_dtype() if default is None else default.dtype
+    return torch.promote_types(dtype, torch.float32), next(devices)
+
+
+def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    if not any(shapes.values()):
+        return ()
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch shapes do not broadcast: {listed}. x0 is (*batch, d), and t0 and t1 broadcast to "
+            "batch, without the last axis."
+        ) from None

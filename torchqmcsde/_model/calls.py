@@ -15,7 +15,7 @@ from .._devices import moved, release_memory
 from . import arguments
 from .layout import StateLayout
 from .linear import state_first
-from .mistakes import explain
+from .mistakes import explain, failure_of, wrong_arguments
 
 _DOMAIN_REMEDY = (
     "A step can leave a function's domain: declare where the state lives, as in tq.SDE(..., lower=0), or clamp it, "
@@ -74,8 +74,8 @@ class Caller:
     The library's own arithmetic runs with autocast off. `autocast` is the dtype that the user had asked for.
     """
 
-    def __init__(self, autocast: torch.dtype | None, layout: StateLayout | None = None) -> None:
-        self.autocast, self.layout = autocast, layout
+    def __init__(self, autocast: torch.dtype | None, layout: StateLayout | None, scalar_time: bool) -> None:
+        self.autocast, self.layout, self.scalar_time = autocast, layout, scalar_time
         self.before: Callable[[], None] | None = None  # called first each time; it may raise, to cut the work off
         self.around: Around | None = None  # makes each call, given its name and its x
         self._watching = False
@@ -139,23 +139,22 @@ class Caller:
         elif copied and not spare:
             inputs = [x.clone() if small else x * 1]
         if t is not None:
-            inputs.insert(0, _times_for(t, x, copied, small))
+            inputs.insert(0, _times_for(t, x, copied and not self.scalar_time, small))
         if self.layout is not None:
             inputs = [
                 *(time[(..., *(None,) * (len(self.layout.shape) - 1))] for time in inputs[:-1]),
                 self.layout.unpacked(inputs[-1]),
             ]
         try:
-            if self.autocast is None:
-                result = function(*inputs)
-            else:
-                with torch.autocast(x.device.type, self.autocast, cache_enabled=False):
-                    result = function(*inputs)
+            result = function(*inputs) if self.autocast is None else self._autocast(function, inputs)
         except (RuntimeError, TypeError, ValueError) as error:
-            if "view size is not compatible" in str(error) and name not in self.dense:
+            failure = failure_of(error, lambda: self._autocast(function, inputs))
+            if failure.operation in ("view", "view_as") and name not in self.dense:
                 self.dense |= {name}
                 return self._call(name, function, t, x, False, pack)
-            if explained := explain(error, name, function, inputs):
+            form = "the state alone" if t is None else "(t, x)"
+            explained = wrong_arguments(error, name, function, len(inputs), form)
+            if explained := explained or explain(error, name, failure, inputs[-1], None if t is None else inputs[0]):
                 raise explained from error
             raise
         if pack is not None:
@@ -168,6 +167,12 @@ class Caller:
         if isinstance(result, numbers.Real) and not isinstance(result, bool):  # which takes no copy to the device
             return x.new_full((), float(result))
         return moved(_as_tensor(name, result), x.device, x.dtype)
+
+    def _autocast(self, function: Callable[..., Any], inputs: list[Tensor]) -> Any:
+        if self.autocast is None:
+            return function(*inputs)
+        with torch.autocast(inputs[-1].device.type, self.autocast, cache_enabled=False):
+            return function(*inputs)
 
     def field(
         self,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .events import MAX_JUMPS, Impulse, Jumps, check_rate, too_many_jumps
-from .mistakes import explain
+from .mistakes import wrong_arguments
 from .problem import Problem
 
 
@@ -38,7 +38,7 @@ def after_jump(problem: Problem, jumps: Jumps, t: Tensor, x: Tensor, normals: Te
         try:
             return jumps.effect(t, x, marks.to(x.device))
         except TypeError as error:
-            if explained := explain(error, name, jumps.effect, [t, x], "(t, x, z)"):
+            if explained := wrong_arguments(error, name, jumps.effect, 3, "(t, x, z)"):
                 raise explained from error
             raise
 

@@ -1,6 +1,5 @@
 """The start and the times of a call, checked and brought to one form."""
 
-import itertools
 import math
 import numbers
 from collections.abc import Callable
@@ -17,7 +16,7 @@ from . import arguments
 from .layout import StateLayout
 from .linear import Linear, state_first
 
-MAX_DIMENSION = 1 << 22
+MAX_DIMENSION = 1 << 22  # a few paths of such a state already take some 100 MB a tensor
 
 
 class Start(NamedTuple):
@@ -32,12 +31,14 @@ class Start(NamedTuple):
     quantiles: Callable[[Tensor], Tensor] | None = None
     layout: StateLayout | None = None
 
-    def with_zero(self) -> "Start":
-        """With one more component, which is 0."""
+    def with_zeros(self, count: int) -> "Start":
+        """With so many more components, which are 0."""
+        if self.layout is not None:
+            raise ValueError(f"x0 is complex, and the SDE has integrals={count}; expected a real state.")
         pad, quantiles = torch.nn.functional.pad, self.quantiles
-        root = None if self.root is None else pad(self.root, (0, 1) * (2 - self.diagonal))
-        padded = quantiles and (lambda u: pad(quantiles(u[..., :-1]), (0, 1)))
-        return Start(pad(self.mean, (0, 1)), root, self.diagonal, padded)
+        root = None if self.root is None else pad(self.root, (0, count) * (2 - self.diagonal))
+        padded = quantiles and (lambda u: pad(quantiles(u[..., :-count]), (0, count)))
+        return Start(pad(self.mean, (0, count)), root, self.diagonal, padded)
 
     def linear(self, axes: int) -> Linear | None:
         if self.root is None:
@@ -45,19 +46,6 @@ class Start(NamedTuple):
         if self.diagonal:
             return Linear(state_first(self.root, axes), True)
         return Linear.from_matrices(self.root, axes)
-
-
-def like_parameters(model: nn.Module, default: Tensor | None = None) -> tuple[torch.dtype, torch.device]:
-    """The dtype and device for a start that brings none."""
-    for parameter in model.parameters():
-        if parameter.dtype in (torch.float32, torch.float64):
-            return parameter.dtype, parameter.device
-    moved = (buffer.device for buffer in model.buffers() if buffer.device.type != "cpu")
-    devices = itertools.chain(
-        (parameter.device for parameter in model.parameters()), moved, [torch.get_default_device()]
-    )
-    dtype = torch.get_default_dtype() if default is None else default.dtype
-    return torch.promote_types(dtype, torch.float32), next(devices)
 
 
 def _parameter(law: Distribution) -> Tensor:
@@ -111,7 +99,7 @@ def read_start(x0: Any, model: nn.Module, state_dims: int = 1) -> Start:
         mean = torch.atleast_1d(
             arguments.complex_tensor(x0) if arguments.is_complex(x0) else arguments.real_tensor("x0", x0)
         )
-        dtype, device = like_parameters(model)
+        dtype, device = arguments.like_parameters(model)
         if isinstance(x0, np.ndarray) and x0.dtype in (np.float32, np.float64, np.complex64, np.complex128):
             dtype = torch.float32 if x0.real.dtype == np.float32 else torch.float64
         dtype = dtype.to_complex() if mean.is_complex() else dtype
@@ -152,16 +140,3 @@ def read_time(name: str, value: Any, device: torch.device, check: bool, endless:
             " Only a tq.FirstExit runs to t1=inf." * (name == "t1"),
         )
     return time if time.device.type == "cpu" else time.to(device)
-
-
-def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    if not any(shapes.values()):
-        return ()
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
-        raise ValueError(
-            f"The batch shapes do not broadcast: {listed}. x0 is (*batch, d), and t0 and t1 broadcast to "
-            "batch, without the last axis."
-        ) from None

@@ -1,16 +1,18 @@
 """Clear errors for the usual slips in a user's functions."""
 
 import inspect
-import itertools
 import warnings
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-_SCALAR_ERRORS = ("converted to Scalar", "converted to Python scalar", "more than one value is ambiguous")
-_DTYPE_ERRORS = ("same dtype", "expected scalar type", "should be the same", "mixed dtype")
-_SHAPE_ERRORS = ("must match the size of tensor", "each tensor to be equal size", "same number of dimensions")
+from .._devices import tensors_in
+
+_AS_NUMBER = ("__bool__", "__float__", "__int__", "__index__", "item")
 TIME_AXIS = "t has a last axis of length 1, so beside x[..., i] write t[..., 0]."
 
 
@@ -29,34 +31,87 @@ def warn_if_swapped(name: str, function: Any) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def explain(error: Exception, name: str, function: Any, inputs: list[Tensor], form: str = "") -> Exception | None:
-    """A clearer error than the one raised by `function` on the `inputs` x, or t and x, if it is a known kind."""
-    if error.__cause__ is not None:  # it is an explanation already
-        return None
-    text, x, timed = str(error), inputs[-1], len(inputs) > 1
-    if isinstance(error, TypeError) and "positional argument" in text:
-        return TypeError(
-            f"The {name} failed with: {text}. It is called with {form or ('(t, x)' if timed else 'the state alone')}. "
-            + "Wrap a function of the state alone, as in `lambda t, x: net(x)`." * (timed and not form)
-        )
-    if any(part in text for part in _SCALAR_ERRORS):
-        time = f"t is a tensor of shape {tuple(inputs[0].shape)}, one time for each path, and " * timed
+class Failure(NamedTuple):
+    """The operation of torch that raised an error."""
+
+    operation: str = ""
+    operands: Sequence[Tensor] = ()
+
+
+class _FailureWatch(TorchFunctionMode):
+    failure = Failure()
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return function(*args, **(kwargs or {}))
+        except Exception:
+            self.failure = Failure(getattr(function, "__name__", ""), list(tensors_in(args)))
+            raise
+
+
+def failure_of(error: Exception, call: Callable[[], object]) -> Failure:
+    """Repeats the `call` that raised `error`, and watches it."""
+    if isinstance(error, torch.OutOfMemoryError) or error.__cause__ is not None or torch.compiler.is_compiling():
+        return Failure()
+    with _FailureWatch() as watch, suppress(Exception):
+        call()
+        return Failure()
+    return watch.failure
+
+
+def wrong_arguments(error: Exception, name: str, function: Any, count: int, form: str) -> Exception | None:
+    """If `function` cannot take `count` positional arguments, which `form` shows."""
+    if isinstance(error, TypeError) and error.__cause__ is None and (parameters := parameters_of(function)):
+        try:
+            inspect.Signature(parameters).bind_partial(*range(count))
+            if not any(
+                each.default is each.empty and each.kind is each.POSITIONAL_OR_KEYWORD for each in parameters[count:]
+            ):
+                return None
+        except TypeError:
+            pass
+        hint = " Wrap a function of the state alone, as in `lambda t, x: net(x)`." * (form == "(t, x)")
+        return TypeError(f"The {name} failed with: {error}. It is called with {form}.{hint}")
+    return None
+
+
+def explain(error: Exception, name: str, failure: Failure, x: Tensor, t: Tensor | None) -> Exception | None:
+    """A clearer error than the one that a function raised on `x` and `t`, if it is of a known kind."""
+    if failure.operation in _AS_NUMBER:
+        time = "" if t is None else f"t is a tensor of shape {tuple(t.shape)}, one time for each path, and "
         return TypeError(
             f"The {name} used a tensor as a Python number: {time}x is a tensor of shape {tuple(x.shape)}. "
             "Write torch.exp for math.exp, .clamp(min=0) for max(..., 0), and torch.where(t < 0.5, a, b) for an `if`."
         )
-    if any(part in text for part in _DTYPE_ERRORS):
-        own = function.parameters() if isinstance(function, torch.nn.Module) else ()
-        guess = torch.float32 if x.dtype == torch.float64 else torch.float64
-        other = next(itertools.chain((p.dtype for p in own if p.dtype != x.dtype), [guess]))
+    if len({each.device for each in failure.operands if each.ndim}) > 1:  # torch's own message says it best
+        return None
+    dtypes = {each.dtype for each in failure.operands if each.is_floating_point()}
+    if len(dtypes) > 1 and not _fails_in_one_dtype(failure):
+        other = (dtypes - {x.dtype}).pop()
         return TypeError(
             f"The {name} mixes dtypes: x0, and so x, is {x.dtype}, but the {name} seems to hold {other} tensors "
-            f"({text}). Convert one side, with module.to({x.dtype})"
+            f"({error}). Convert one side, with module.to({x.dtype})"
             + (f" or x0.to({other})." if other.itemsize > 2 else ".")
         )
-    if any(part in text for part in _SHAPE_ERRORS):
+    if isinstance(error, RuntimeError) and len({each.shape for each in failure.operands}) > 1:
         return ValueError(
-            f"The {name} failed on x of shape {tuple(x.shape)}, which is (paths, *batch, d): {text}. "
-            f"{(TIME_AXIS + ' ') * timed}If it holds a parameter of shape (*batch, d), expand x0 to that batch."
+            f"The {name} failed on x of shape {tuple(x.shape)}, which is (paths, *batch, d): {error}. "
+            + f"{TIME_AXIS} " * (t is not None)
+            + "If it holds a parameter of shape (*batch, d), expand x0 to that batch."
         )
     return None
+
+
+def _fails_in_one_dtype(failure: Failure) -> bool:
+    """Arithmetic and joins promote their operands, so there it is the shapes that are wrong."""
+    return failure.operation.strip("_").removeprefix("r") in (
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "truediv",
+        "pow",
+        "stack",
+        "cat",
+        "where",
+    )

@@ -8,6 +8,13 @@ from torch import Tensor, nn
 from . import arguments
 
 
+class ContinuousPayoff(nn.Module):
+    """It watches the path between the states of a grid. An `Observer` computes it.
+
+    The probes take its shapes from `forward(x)`, its value on a path that stays at `x`, unless they know its parts.
+    """
+
+
 class PathPayoff(nn.Module):
     """A payoff `fn(xs)` of the states at some times, with `xs` of shape `(paths, *batch, len(times), d)`.
 
@@ -46,7 +53,7 @@ class RunningCost(nn.Module):
     def __init__(self, rate: Callable[[Tensor, Tensor], Any], terminal: Callable[[Tensor], Any] | None = None) -> None:
         super().__init__()
         arguments.register(self, "rate", arguments.function("rate", rate, "rate(t, x)"))
-        if isinstance(terminal, RunningCost | FirstExit | RunningMax):
+        if isinstance(terminal, RunningCost | ContinuousPayoff):
             raise TypeError(
                 f"terminal is a {type(terminal).__name__}; expected a function terminal(x) or a PathPayoff."
             )
@@ -55,7 +62,7 @@ class RunningCost(nn.Module):
         arguments.register(self, "terminal", terminal)
 
 
-class FirstExit(nn.Module):
+class FirstExit(ContinuousPayoff):
     """A payoff that ends when the path first leaves a domain, at the time tau. It is watched in continuous time.
 
     It is `rate(t, x)` integrated to min(tau, t1), plus `on_exit(tau, x)` if tau <= t1, and else `terminal(x)`. A part
@@ -94,7 +101,7 @@ class FirstExit(nn.Module):
             )
 
 
-class RunningMax(nn.Module):
+class RunningMax(ContinuousPayoff):
     """A payoff `fn(maximum, x)` of the final state, and of the maximum of `of(t, x)` over continuous time.
 
     `of` returns `(paths, *batch)`, or `(paths, *batch, k)` for several maxima, and `maximum` has that shape. For a

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,19 +14,11 @@ from .calls import NormWatch
 from .effects import after_impulse, check_effects
 from .mistakes import TIME_AXIS
 from .payoffs import FirstExit, RunningCost, RunningMax
-from .problem import Problem
+from .problem import Problem, Traits
 from .state import untouched
 
 T = TypeVar("T")
 _WATCHED = "distance or `of`"
-
-
-class Traits(NamedTuple):
-    m: int  # Brownian motions
-    outputs: tuple[int, ...]
-    elementwise: bool  # see `is_elementwise`
-    step_bytes: int  # what autograd keeps for one path through one call of each coefficient
-    dense: frozenset[str] = frozenset()  # see `Caller`
 
 
 def _distinct_paths(problem: Problem) -> int:

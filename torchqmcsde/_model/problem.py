@@ -10,20 +10,39 @@ import torch
 from torch import Tensor
 
 from .._devices import budget_for, moved
+from .._model.arguments import batch_shape
 from . import arguments
 from .bounds import Bounds
 from .calls import Caller, broadcasts_to, reads_only
 from .compiled import Compiler
 from .events import Impulse, Jumps
-from .inputs import batch_shape, read_start, read_time
+from .inputs import read_start, read_time
 from .layout import split_parts
 from .linear import Linear, state_first, with_outputs
 from .payoffs import FirstExit, RunningCost, RunningMax, dated_part
 from .sde import SDE, both, correlation_root
 from .state import autocast_dtype, exact_arithmetic, untouched
 
-_WORTH_SHARING, _FEW_PATHS = 256, 16
+_WORTH_SHARING, _FEW_PATHS = 256, 16  # paths: from which to share a first drift, and that stand for all
 _START_REACH = 5  # beyond it lies a mass of 3e-7
+
+
+class Inputs(NamedTuple):
+    """Of one call, as the user gave them."""
+
+    sde: SDE
+    payoff: Any
+    x0: Any
+    t0: Any
+    t1: Any
+
+
+class Traits(NamedTuple):
+    m: int  # Brownian motions
+    outputs: tuple[int, ...]
+    elementwise: bool  # see `is_elementwise`
+    step_bytes: int  # what autograd keeps for one path through one call of each coefficient
+    dense: frozenset[str] = frozenset()  # see `Caller`
 
 
 class ExitTimes(NamedTuple):
@@ -37,19 +56,20 @@ class ExitTimes(NamedTuple):
 class Problem:
     """States here are `(d, paths, *batch)`, and times broadcast to `(paths, *batch)`."""
 
-    def __init__(
-        self, sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None = None
-    ) -> None:
-        self.sde, self.payoff, self.compiler, self._inputs = sde, payoff, compiler, (x0, t0, t1, check)
+    traits: Traits  # once it has been probed
+
+    def __init__(self, inputs: Inputs, check: bool, compiler: Compiler | None = None) -> None:
+        sde, payoff, x0, t0, t1 = self._inputs = inputs
+        self.sde, self.payoff, self.compiler = sde, payoff, compiler
         start, self.dated = read_start(x0, sde, sde.state_dims), dated_part(payoff)
-        start = start.with_zero() if sde._starts_an_integral else start
+        start = start.with_zeros(sde.integrals) if sde.integrals else start
         self.check = check = check and not start.mean.is_meta
         self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
         self.budget = budget_for(self.device)
         if check:
             arguments.finite("x0", start.mean)
         self.call, self._complex = (
-            Caller(autocast_dtype(self.device), start.layout),
+            Caller(autocast_dtype(self.device), start.layout, sde.scalar_time),
             bool(start.layout and start.layout.complex),
         )
         self.noise = "general" if self._complex else sde.noise
@@ -89,8 +109,8 @@ class Problem:
 
     def again(self) -> "Problem":
         """From the same inputs, as they read now."""
-        other = Problem(self.sde, self.payoff, *self._inputs)
-        other.call, other.endless, other.budget = self.call, self.endless, self.budget
+        other = Problem(self._inputs, self.check)
+        other.call, other.endless, other.budget, other.traits = self.call, self.endless, self.budget, self.traits
         if self.unending is not None and self.endless is not None:
             other.end_at(self.given_times[1].where(self.unending, other.given_times[1]))
         _ = other.t0, other.horizon, other.correlation_root
@@ -331,17 +351,15 @@ class Problem:
 
 
 @contextmanager
-def opened(
-    sde: SDE, payoff: Any, x0: Any, t0: Any, t1: Any, check: bool, compiler: Compiler | None = None
-) -> Iterator[Problem]:
+def opened(inputs: Inputs, check: bool, compiler: Compiler | None = None) -> Iterator[Problem]:
     """The problem, in a context where the library's arithmetic is exact and what it caches is reusable."""
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
-        problem = Problem(sde, payoff, x0, t0, t1, check, compiler)
+        problem = Problem(inputs, check, compiler)
         stack.enter_context(exact_arithmetic(problem.device))
         # Made now, in the caller's grad mode: a pilot would otherwise cache them without their graph.
-        if any(time.requires_grad for time in problem.given_times) or sde.correlation is not None:
+        if any(time.requires_grad for time in problem.given_times) or inputs.sde.correlation is not None:
             _ = problem.t0, problem.horizon, problem.correlation_root
         yield problem

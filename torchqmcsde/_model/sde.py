@@ -38,6 +38,9 @@ class SDE(arguments.WithConstants):
         jumps: A `tq.Jumps` or a `tq.Impulse`, or a list of them.
         state_dims: How many trailing axes of `x0` form one state: 2 for a matrix or a set of particles, 3 for an image.
             `t` gets as many axes of size 1, and the noise is elementwise.
+        integrals: So many last components of the state start at 0, and `x0` leaves them out.
+        scalar_time: The functions are slow unless all paths of a call are at one time. They must not write into `t`.
+        probe: False skips the extra calls that look for an unstable grid and for misuse, as for a sampler's network.
 
     Example:
         >>> import torchqmcsde as tq
@@ -51,9 +54,6 @@ class SDE(arguments.WithConstants):
     lower: Tensor | None
     upper: Tensor | None
     jumps: nn.ModuleList | tuple[()]
-    _one_time_a_call = False  # whether paths at different times are slow to evaluate together
-    _starts_an_integral = False  # whether the state has a last component that `x0` leaves out, and that starts at 0
-    _sampler = False  # whether its steps are a generative model's own, and so not to be judged for stability
 
     @property
     def _identity(self) -> nn.Module:
@@ -74,6 +74,9 @@ class SDE(arguments.WithConstants):
         reflect: bool = False,
         jumps: Any = (),
         state_dims: int = 1,
+        integrals: int = 0,
+        scalar_time: bool = False,
+        probe: bool = True,
     ) -> None:
         super().__init__()
         arguments.register(self, "drift", arguments.function("drift", drift, "drift(t, x)"))
@@ -103,6 +106,10 @@ class SDE(arguments.WithConstants):
         self.reflect = arguments.flag("reflect", reflect)
         if self.reflect and lower is None and upper is None:
             raise ValueError("reflect is True, but there is no wall; expected lower= or upper= as well.")
+        self.integrals = arguments.count(
+            "integrals", integrals, 0, 1 << 16 if self.state_dims == 1 else 0, "They need state_dims=1."
+        )
+        self.scalar_time, self.probe = arguments.flag("scalar_time", scalar_time), arguments.flag("probe", probe)
         self.fn: Any = None  # that gives both coefficients at once
         self.jumps = events if len(events := read_events(jumps)) else ()
 

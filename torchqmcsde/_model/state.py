@@ -1,17 +1,18 @@
 """Keeps extra evaluations, such as a pilot's, from leaving a mark on the user's modules."""
 
+import re
 import secrets
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 Contexts = Callable[[], AbstractContextManager[Any]]
+_HOOK_FILTER = ("ignore", re.compile(".*when there are global hooks on modules"), Warning, None, 0)
 _LOCK = threading.Lock()
 _REWINDING: list[int] = []  # the threads that are about to put torch's generator back
 
@@ -54,6 +55,18 @@ def _generators(device: torch.device) -> Callable[[], None]:
 
 
 @contextmanager
+def _hook_unreported() -> Iterator[None]:
+    """A compiled module would warn the user of our hook. `catch_warnings` would undo what other threads set."""
+    filters: Any = warnings.filters
+    filters.insert(0, _HOOK_FILTER)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(_HOOK_FILTER)
+
+
+@contextmanager
 def untouched(device: torch.device, modules: Iterable[nn.Module] | None = None) -> Iterator[set[nn.Module]]:
     """Restore torch's generators, and the buffers of every module that this thread calls meanwhile.
 
@@ -76,9 +89,7 @@ def untouched(device: torch.device, modules: Iterable[nn.Module] | None = None) 
         remember(module)
     try:
         hook = nn.modules.module.register_module_forward_pre_hook(remember) if modules is None else nullcontext()
-        with hook, _forked(device):
-            if "torch._dynamo" in sys.modules:  # a compiled module would warn the user of our hook
-                warnings.filterwarnings("ignore", ".*when there are global hooks on modules")
+        with hook, _hook_unreported(), _forked(device):
             yield met
     finally:
         for (module, name), (buffer, values) in saved.items():

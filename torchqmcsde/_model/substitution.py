@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 _ACTIVE: ContextVar[tuple["Substitution", ...]] = ContextVar("substitutions", default=())
-_CLOSURE_DEPTH = 4
+_CLOSURE_DEPTH = 4  # functions within functions. Deeper ones are mostly other libraries'.
 _SIZES = (Tensor.shape, Tensor.ndim, Tensor.dtype, Tensor.device)  # the commonest reads, which no substitute changes
 
 
@@ -63,7 +63,8 @@ def _held(value: Any) -> list[Any]:
         return [*(cell.cell_contents for cell in cells), *(value.__defaults__ or ()), *named]
     if isinstance(value, partial):
         return [value.func, *value.args, *value.keywords.values()]
-    return [getattr(value, "__self__", None)] if callable(value) else []
+    owner = getattr(value, "__self__", value)  # a plain object may hold a network too
+    return [owner, *getattr(owner, "__dict__", {}).values()] if callable(value) and not isinstance(value, type) else []
 
 
 def reachable_modules(roots: list[Any]) -> set[nn.Module]:

@@ -13,7 +13,7 @@ from .probe import scattered
 from .problem import Problem
 from .state import untouched
 
-_PATHS = 16
+_PATHS = 16  # scattered states, some on each side of a likely wall
 _MOST_NUMBERS = 1 << 16  # of a state. A larger one is a network's, whose calls are too dear to spend here.
 _DRAWS = ("rand", "poisson", "bernoulli", "normal", "multinomial", "uniform_", "exponential_", "gamma", "binomial")
 
@@ -89,7 +89,7 @@ def _check_items_apart(name: str, first: Tensor, x: Tensor, call: Callable[[Tens
 
 def check_workarounds(problem: Problem, common_noise: bool) -> None:
     matrices = problem.call.layout is not None and problem.sde.noise == "general"
-    if problem.check and problem.x0.numel() <= _MOST_NUMBERS and not (problem.sde._sampler or matrices):
+    if problem.check and problem.x0.numel() <= _MOST_NUMBERS and problem.sde.probe and not matrices:
         with problem.dry_run():
             for name in ("drift", "diffusion"):
                 if callable(function := getattr(problem.sde, name)):

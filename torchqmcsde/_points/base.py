@@ -12,11 +12,11 @@ from torch import Tensor
 from .._devices import moved
 from .hashing import mix
 from .memory import keep_freed_memory
-from .normal import midpoints, quantiles
+from .normal import quantiles
 
-MAX_COORDINATES = (1 << 31) - 1
+MAX_COORDINATES = (1 << 31) - 1  # a counter is an int32
 _SLAB_BYTES = {"cpu": 1 << 20}  # words and normals of one slab stay in the cache
-_DEVICE_SLAB_BYTES = 1 << 27
+_DEVICE_SLAB_BYTES = 1 << 27  # each launch is then long, and its temporaries are small beside a chunk
 
 
 class Layout(NamedTuple):
@@ -74,11 +74,13 @@ class Points(ABC):
         return moved(torch.from_numpy(keys), layout.device)
 
     @abstractmethod
-    def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
-        """Coordinates `first` to `last` as int32 slabs `(at most height, replicates, count, items)`."""
+    def words(
+        self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
+    ) -> Iterator[Tensor]:
+        """Coordinates `first` to `last` as int32 slabs `(at most height, replicates, count, items)`.
 
-    def _midpoints(self, block: Block, first: int, last: int, height: int, dtype: torch.dtype) -> Iterator[Tensor]:
-        return (midpoints(words, dtype) for words in self.words(block, first, last, height))
+        With a `dtype`, they are the `midpoints` for it.
+        """
 
     def normals(self, block: Block, first: int, last: int, dtype: torch.dtype) -> Tensor:
         """Coordinates `first` to `last` as standard normals `(last - first, rows, items)`."""
@@ -87,7 +89,7 @@ class Points(ABC):
         out = torch.empty(shape, dtype=dtype, device=device)
         slab = _SLAB_BYTES.get(device.type, _DEVICE_SLAB_BYTES) // dtype.itemsize
         done = 0
-        for words in self._midpoints(block, first, last, max(1, slab // (block.rows * block.items)), dtype):
+        for words in self.words(block, first, last, max(1, slab // (block.rows * block.items)), dtype):
             quantiles(words, out if len(words) == len(out) else out[done : done + len(words)])
             done += len(words)
         return out.flatten(1, 2)

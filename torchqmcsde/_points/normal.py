@@ -11,8 +11,8 @@ from torch import Tensor
 # Leading bits of a word that are used. With the midpoint's bit they must fit the dtype's mantissa and sign.
 _BITS = {torch.float32: 24, torch.float64: 30}
 _DROPPED = 14  # mantissa bits of a float32 that do not select a parabola; the rest make it good to 1e-10
-_HALF = 1 << (31 - _DROPPED)
-_SIGN = -(1 << 31)
+_HALF = 1 << (31 - _DROPPED)  # of the table: one half for each sign
+_SIGN = -(1 << 31)  # the sign bit of an int32
 
 
 @cache

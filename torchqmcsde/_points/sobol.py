@@ -14,8 +14,8 @@ from .base import Block, Layout, host_generator, random_words
 from .iid import IndependentPoints
 from .normal import corners, midpoints
 
-BITS = 30
-MAX_POINTS = 1 << BITS
+BITS = 30  # of `SobolEngine`'s direction numbers
+MAX_POINTS = 1 << BITS  # after which the sequence repeats
 # An engine takes time in proportion to its dimension, so engines are built in tiers, on demand.
 _TIERS = (64, 256, 1024, 4096)
 SOBOL_DIMENSIONS = _TIERS[-1]  # later coordinates are iid: Sobol' points gain nothing there
@@ -23,7 +23,7 @@ _MOST_SCRAMBLES = 1 << 18  # bounds the memory of very many replicates
 # A training step has one replicate, and no time to scramble. It takes one of a few scrambles, which are kept. The shift
 # alone makes it unbiased.
 _SCRAMBLES, _MOST_KEPT = 16, 1024
-_DIGITS = np.uint32(1 << 31) >> np.arange(BITS, dtype=np.uint32)
+_DIGITS = np.uint32(1 << 31) >> np.arange(BITS, dtype=np.uint32)  # the leading one first
 
 
 def engine_directions(engine: SobolEngine) -> np.ndarray:
@@ -103,15 +103,12 @@ class SobolPoints(IndependentPoints):
         self._tables = make(scramble, shape, bits, self._width, layout.device)
         self._shifts = [moved(_shifts(layout.seed, stream, shape), layout.device) for stream in range(layout.streams)]
 
-    def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
-        if first < min(last, self._dimension):
-            yield from self._net(block, first, min(last, self._dimension), height)
-        yield from super().words(block, max(first, self._dimension), last, height)
-
-    def _midpoints(self, block: Block, first: int, last: int, height: int, dtype: torch.dtype) -> Iterator[Tensor]:
+    def words(
+        self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
+    ) -> Iterator[Tensor]:
         if first < min(last, self._dimension):
             yield from self._net(block, first, min(last, self._dimension), height, dtype)
-        yield from super()._midpoints(block, max(first, self._dimension), last, height, dtype)
+        yield from super().words(block, max(first, self._dimension), last, height, dtype)
 
     def _net(
         self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None

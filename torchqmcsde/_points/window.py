@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-_NUMBERS = 1 << 16
+_NUMBERS = 1 << 16  # read ahead: enough to hide the cost of the calls
 
 
 class Window:

@@ -10,7 +10,8 @@ from .engine import integrate
 from .pilot import inherited
 from .plan import LevelPlan, Plan, S
 from .series import Series
-from .stopping import Effort, Review, Shortfall, StoppingRule
+from .shortfall import Shortfall
+from .stopping import Effort, Review, StoppingRule
 from .tally import Tally
 
 
@@ -29,6 +30,7 @@ def run(series: Series[S], plan: Plan[S], rule: StoppingRule) -> Review:
     pending, work, review = list(shares), 0.0, None
     while True:
         try:
+            sampling.clock.begin("run")
             found = integrate(series, pending, sampling, profiled=profiled)
         except OutOfTime:
             if review is None:
@@ -37,6 +39,7 @@ def run(series: Series[S], plan: Plan[S], rule: StoppingRule) -> Review:
         for share, tally in zip(pending, found, strict=True):
             tallies[share.level] = tallies[share.level] + tally if share.start else tally
             work += share.count * series.size(share.level, share.warp).cost
+        sampling.clock.begin("judge")
         review = rule.review(series, plan, list(tallies.values()), Effort(work, time.monotonic() - began))
         if (wanted := review.counts) is None:
             return review

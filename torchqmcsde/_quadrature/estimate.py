@@ -1,48 +1,18 @@
 """The result of a call."""
 
 import math
-import os
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from .._support.warning import warn
 from .propagation import propagate
 
-_WITHHELD: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
-_OWN_CODE = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
-
-
-class ConvergenceWarning(UserWarning):
-    """A result cannot be trusted. The message says why, and what to try."""
-
-
-@contextmanager
-def withheld_warnings() -> Iterator[list[str]]:
-    """Collect this thread's messages, for a caller that makes several estimates and reports on one."""
-    token = _WITHHELD.set(messages := list[str]())
-    try:
-        yield messages
-    finally:
-        _WITHHELD.reset(token)
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    if (withheld := _WITHHELD.get()) is not None:
-        withheld.append(message)
-        return
-    frame, depth = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=depth)
+_VISIBLE_BIAS = 0.01  # of the standard error, which is printed to two digits
 
 
 class LevelRow(NamedTuple):
@@ -52,6 +22,14 @@ class LevelRow(NamedTuple):
     paths: int
     mean: Tensor
     stderr: Tensor
+
+
+class Account(NamedTuple):
+    """What a call chose, why, and the seconds of each of its jobs."""
+
+    choices: Sequence[str]
+    reasons: Sequence[str]
+    seconds: Mapping[str, float]
 
 
 def t_quantile(confidence: float, replicates: int) -> float:
@@ -84,6 +62,8 @@ class Estimate:
         paths: Paths behind the value, over all levels and replicates.
         replicates: Independent randomizations.
         levels: A row `(level, paths, mean, stderr)` for each level. The means add up to `value`.
+        trusted: `converged`, but a tensor under `check=False`, so that it can be used with no wait for the device.
+        replicate_values: Each replicate's own estimate, `(replicates, *value.shape)`.
     """
 
     value: Tensor
@@ -93,14 +73,14 @@ class Estimate:
     paths: int
     replicates: int
     levels: tuple[LevelRow, ...]
-    _trusted: bool | Tensor = field(default=True)
-    _choices: str = ""  # the scheme, grids and variance reduction, in a few words
-    _replicates: Tensor | None = None  # each one's value, in float64
+    trusted: bool | Tensor = True
+    replicate_values: Tensor | None = None
+    _account: Account | None = None
 
     @property
     def converged(self) -> bool:
         """False if the value or its error bar cannot be trusted."""
-        return bool(self._trusted)
+        return bool(self.trusted)
 
     def interval(self, confidence: float = 0.95) -> tuple[Tensor, Tensor]:
         """The Student t interval `(low, high)`, widened by `bias`."""
@@ -121,7 +101,7 @@ class Estimate:
         """
         if not callable(fn):
             raise TypeError(f"fn is {fn!r}; expected a function of the estimate's value.")
-        found = propagate(fn, self.value, self.stderr, self.bias, self._replicates)
+        found = propagate(fn, self.value, self.stderr, self.bias, self.replicate_values)
         if self.converged and not found.smooth:
             warn(
                 "The function is not finite and smooth across the estimate's error bar, so the new bar means little. "
@@ -135,9 +115,18 @@ class Estimate:
             stderr=stderr,
             bias=bias,
             levels=(row,),
-            _trusted=self.converged and smooth,
-            _replicates=replicates,
+            trusted=self.converged and smooth,
+            replicate_values=replicates,
         )
+
+    def explain(self) -> str:
+        """What was chosen and why, and where the time went, in a few lines."""
+        choices, reasons, seconds = self._account or Account([], [], {})
+        lines = [", ".join([self.method, *choices]), *(f"- {reason}" for reason in reasons)]
+        lines.append(f"- {self.paths:,} paths in {self.replicates} replicate{'s' * (self.replicates > 1)}.")
+        if seconds:
+            lines.append(f"- Seconds: {', '.join(f'{job} {each:.3f}' for job, each in seconds.items())}.")
+        return "\n".join(lines)
 
     def __float__(self) -> float:
         if self.value.numel() != 1:
@@ -155,7 +144,9 @@ class Estimate:
         if self.value.is_meta:
             return f"Estimate of shape {tuple(self.value.shape)} ({', '.join(notes)})"
         if self.bias is not None:
-            notes.insert(0, f"bias {self.bias.max().item():.1e}")
+            rounding = 16 * torch.finfo(self.value.dtype).eps * self.value.detach().abs()
+            floor = (_VISIBLE_BIAS * self.stderr).fmax(rounding)
+            notes.insert(0, "negligible bias" if (self.bias <= floor).all() else f"bias {self.bias.max().item():.1e}")
         if not self.converged:
             notes.append("NOT CONVERGED")
         return f"{self._entries()} ({', '.join(notes)})"

@@ -18,6 +18,7 @@ from .integrand import Draw, Integrand, Level, Readout, Weights
 from .progress import Progress
 from .ranks import Ranks
 from .sorting import MOST_KEYS, Sorter
+from .stopwatch import Stopwatch
 from .threads import Size, Threads
 
 T = TypeVar("T")
@@ -38,6 +39,7 @@ class Sampling:
     chunk_limit: ChunkLimit = field(default_factory=ChunkLimit)
     deadline: Deadline = field(default_factory=Deadline)
     threads: Threads = field(default_factory=Threads)
+    clock: Stopwatch = field(default_factory=Stopwatch)
     readout: Readout | None = None
 
     def alone(self) -> "Sampling":

@@ -23,11 +23,11 @@ _RARE = 0.03  # an output is rare if fewer of the paths carry it
 _PATHS, _MOST_NUMBERS = 2048, 1 << 21  # of one round
 _INFLATIONS = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # the last makes 11 sigma as likely as 2
 _GATHERED, _MOST_DRAWS = 512, 12  # paying paths to seed from: a way that 2% of them take is still seen
-_MOST_OUTPUTS, _MOST_SHIFTS = 64, 16
+_MOST_OUTPUTS, _MOST_SHIFTS = 64, 16  # each shift then still gets two or three of the strata
 _LAST_ROUND = 4  # times the paths: the better a shift faces the event, the more Sobol' points gain
 _REACH = 0.75  # a shift reaches the inputs that go this far along it
 _FAR_OUT = 1.8  # standard deviations: just within the share `_RARE`
-_PLAIN_SHARE = _WIDE_SHARE = 1 / 8
+_PLAIN_SHARE = _WIDE_SHARE = 1 / 8  # no weight is then above 8
 _WIDEST = 2.5  # more would throw paths where a grid that suits the event is unstable
 
 

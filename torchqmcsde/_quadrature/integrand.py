@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._devices import Budget
+from .._devices import Budget, budget_for
 from .sorting import Sorter
 from .warp import Warp
 
@@ -41,7 +41,10 @@ class Integrand(ABC):
     outputs: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
-    budget: Budget
+
+    @cached_property
+    def budget(self) -> Budget:
+        return budget_for(self.device)
 
     @cached_property
     def dependencies(self) -> dict[int, list[Tensor]]:

@@ -24,10 +24,10 @@ from .trials import MANY_POINTS, Trials, with_measured_rate
 from .warp import PLAIN, SORTED, Warp, reflectors_onto
 
 PILOT_SEED = (0, 0, 1)  # a user's seed has two words, so the pilot's points are never a call's points
-_REPLICATES = 8
+_REPLICATES = 8  # they give a variance to a factor of about 1.7
 _SEARCHING = Warp(1, 2.5)  # for a payoff that the pilot never saw move: it reaches 5 sigma on 2% of paths
-_GRADIENT_PATHS, _SORTED_TRIAL = 128, 256
-_BRIEF_REPLICATES, _BRIEF_WIDENING = 4, 1.3
+_GRADIENT_PATHS, _SORTED_TRIAL = 128, 256  # 8 for each direction; points from which sorting shows its gain
+_BRIEF_REPLICATES, _BRIEF_WIDENING = 4, 1.3  # the fewest that rank two trials; a mild widening
 _SEPARABLE = 0.8  # a sum over the problem's own axes suits the points as it is
 _USUAL_RATE, _SORTED_RATE = 1.4, 1.8  # the most that one count of points is taken to show
 

@@ -32,6 +32,7 @@ class Planner(Generic[S]):
         return self.rule.price(self.pilot)
 
     def survey(self) -> "Planner[S]":
+        self.rule.sampling.clock.begin("plan")
         began = time.monotonic()
         self._meet(self.pilot)
         if self.rule.affords_search and self.rule.sampling.points != "iid":
@@ -44,6 +45,7 @@ class Planner(Generic[S]):
         """Once, and as far as the work ahead repays it: this series', or `price` if that is less."""
         pilot, rule, tuned = self.pilot, self.rule, self._tuned
         self._tuned = True
+        rule.sampling.clock.begin("plan")
         if tuned or not pilot.tunable or not (counts := rule.tuning_counts(pilot, self._seconds, price)):
             return self
         if rule.brief:

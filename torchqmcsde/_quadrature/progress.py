@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_PATIENCE_SECONDS = 2.0
+_PATIENCE_SECONDS = 2.0  # before a bar appears
 
 
 def _interactive() -> bool:

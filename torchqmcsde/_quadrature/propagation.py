@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-_ONE_BY_ONE, _PATTERNS = 64, 32
+_ONE_BY_ONE, _PATTERNS = 64, 32  # entries, past which so many random patterns are cheaper
 _REACH = 3  # errors, across which the function must be nearly straight
 
 

@@ -20,8 +20,8 @@ from .integrand import Integrand
 from .recompute import held_fixed
 from .warp import reflectors_onto
 
-_DIRECTIONS = 16
-_MOST_NUMBERS = 1 << 25
+_DIRECTIONS = 16  # more would cost as much as making the normals does
+_MOST_NUMBERS = 1 << 25  # of slopes: 256 MB in float64
 _PROJECTIONS = 4  # of the parameters' gradient. Each takes a backward pass, and no call to the model.
 _GRADIENT_WEIGHT = 0.5  # beside the value, whose noise also enters the gradient of any loss that is not linear in it
 

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from .allocation import Costs
 from .chunks import power_of_two_below
+from .estimate import Account
 from .integrand import Integrand
 from .plan import S
+from .stopwatch import Stopwatch
 from .summary import Summary
 from .tally import Tally
 from .warp import Warp
@@ -44,8 +46,18 @@ class Series(Integrand, Generic[S]):
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
         """`error` stands in for the standard error where the replicates give none."""
 
-    def describe(self, levels: int) -> str:
-        return f"{levels} levels"
+    def describe(self, levels: int) -> tuple[list[str], list[str]]:
+        """Its choices in a few words each, and sentences that say why."""
+        return [], []
+
+    def account(self, levels: int, warp: Warp | None, clock: Stopwatch) -> Account:
+        """`warp` is that of level 0, or None if no pilot ran."""
+        (choices, reasons), (name, reason) = (
+            self.describe(levels),
+            ("", "No pilot ran.") if warp is None else warp.describe(),
+        )
+        clock.begin("judge")
+        return Account([*choices, name] if name else choices, [*reasons, reason], clock.seconds)
 
     def obstacle(self) -> str:
         """A sentence on what makes each path dear, if anything does."""

@@ -14,7 +14,7 @@ from .mixture import Mixture
 from .plan import LevelPlan, Plan, S
 from .warp import Warp
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # docs/architecture.md describes each
 # Tools that average weights need tensors of one shape, before the first call and after it.
 STORED_BYTES = 1 << 16
 _TENSOR_KEYS = {"dtype", "shape", "data"}

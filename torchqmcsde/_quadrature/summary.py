@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._devices import moved, widest
-from .estimate import Estimate, LevelRow
+from .estimate import Account, Estimate, LevelRow
 from .tally import Tally, replicate_variance
 
 _NORMAL_RESOLUTION = 2.0**-28  # the error in a mean from normals that come on a grid of 30 bits
-_FEWEST_CARRIERS = 4
+_FEWEST_CARRIERS = 4  # if one path holds over a quarter of the mean, the next sample may double it
 _UNGUIDED_CARRIERS = 256  # an eighth of the paths are plain
 
 
@@ -140,7 +140,7 @@ class Summary:
             tallies, self.dtype, coefficients, cut(self.bias), cut(self.evident_bias), [], unseen, self.resolution
         )
 
-    def estimate(self, method: str, device: torch.device, trusted: bool | Tensor, choices: str = "") -> Estimate:
+    def estimate(self, method: str, device: torch.device, trusted: bool | Tensor, account: Account) -> Estimate:
         value = moved(self.value, device, self.dtype)
         stderr = moved(self.stderr, device, self.dtype) if self.replicates > 1 else torch.full_like(value, math.nan)
         if len(self.tallies) == 1:
@@ -152,4 +152,4 @@ class Summary:
             rows = [LevelRow(i, tally.paths, means[i], errors[i]) for i, tally in enumerate(self.tallies)]
         bias = None if self.bias is None else moved(self.bias, device, self.dtype)
         paths, replicates = sum(row.paths for row in rows), moved(self._totals.detach(), device, widest(device))
-        return Estimate(value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted, choices, replicates)
+        return Estimate(value, stderr, bias, method, paths, self.replicates, tuple(rows), trusted, replicates, account)

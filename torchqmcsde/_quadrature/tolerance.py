@@ -16,12 +16,13 @@ from .forecast import Forecast, forecast
 from .pilot import Pilot
 from .plan import WEIGHTED_COUNT, LevelPlan, Plan
 from .series import Series
-from .stopping import Effort, Review, Shortfall, StoppingRule
+from .shortfall import Shortfall
+from .stopping import Effort, Review, StoppingRule
 from .summary import Diagnostic, Summary
 from .tally import Tally
 from .warp import PLAIN, Warp
 
-DEFAULT_RTOL = 1e-3
+DEFAULT_RTOL = 1e-3  # three digits
 # Stopping at the first small error bar favours bars that are small by chance. This margin pays for that.
 _MARGIN = 1.2
 _GROWTH = 6  # the most that a round multiplies the work by
@@ -32,7 +33,7 @@ _TUNING_PAYS = 4096  # points of level 0, in each replicate, whose work equals t
 _TUNING_LAUNCHES = 64  # over level 0: tuning makes four over all the levels
 _SURVEY_SHARE, _MOST_SURVEYED = 1 / 32, 2048  # a better survey lets the first round be the last
 _SPARE = 4  # times the forecast, which is seldom out by more
-_LEAST_COUNT = 8
+_LEAST_COUNT = 8  # points, so that 16 replicates see an event of chance 2%
 _EASY = 100  # spreads to a tolerance. Plain paths meet that in about as many as a search takes.
 _CAUTION = 1.5  # levels that have not been met must promise this gain
 _MINOR_LEVEL = 5  # a level with less than one part in so many of the work is not tuned

@@ -10,9 +10,9 @@ from .rotation import Rotation
 from .tally import Tally
 from .warp import Warp
 
-MANY_POINTS = 1024
+MANY_POINTS = 1024  # past which a better rate outweighs a better trial
 _FEW_DIMENSIONS = 9  # so few can all be widened; beyond that the weights' own variance takes over
-_SHIFT = 0.7
+_SHIFT = 0.7  # standard deviations: about half way to where a call pays most
 _OWN_AXES = 128  # with more coordinates, the points cannot follow even their pairs, and the rate stays low
 
 

@@ -3,25 +3,35 @@
 import math
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Normal
 
-from .._devices import precise
-from .._methods.options import checked_steps
-from .._methods.sampler import sample
-from .._methods.transforms import one_operation
+from .. import SDE, sample
+from .._devices import moved, precise
 from .._model import arguments
-from .._model.calls import NonFinite
-from .._model.inputs import batch_shape, like_parameters, read_start
-from .._model.mistakes import explain
-from .._model.sde import SDE
+from .._model.arguments import batch_shape, like_parameters
+from .._model.mistakes import explain, failure_of, wrong_arguments
+from .._support.limits import checked_steps
 from ._reverse import PREDICTIONS, Reverse
 from ._schedules import Schedule
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 _STABLE_STEPS = 20  # times eta^2, which is how fast the drift pulls back at high noise
+
+
+def untraced(method: F) -> F:
+    """Under `torch.compile` the whole call is one graph break. Importing the compiler now would take a second."""
+
+    @wraps(method)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (torch.compiler.disable(method) if torch.compiler.is_compiling() else method)(*args, **kwargs)
+
+    return cast(F, call)
 
 
 class Model(nn.Module):
@@ -59,7 +69,7 @@ class Model(nn.Module):
         # Follows .to(), for a network that has no parameters to show its dtype and device.
         self.register_buffer("_like", torch.empty(0), persistent=False)
 
-    @one_operation
+    @untraced
     def sample(
         self,
         paths: int,
@@ -123,7 +133,10 @@ class Run:
         self.reverse = reverse = Reverse(self._predict, model.schedule, model.prediction, eta, x is None)
         # An ODE takes one idle Brownian motion, and not one for each component.
         self.sde = SDE(
-            reverse.drift, reverse.diffusion if eta else torch.zeros(math.prod(model.shape), 1), additive=True
+            reverse.drift,
+            reverse.diffusion if eta else torch.zeros(math.prod(model.shape), 1),
+            additive=True,
+            probe=False,
         )
         self.sde.add_module("model", model)
         if (x is None) != (t is None):
@@ -144,7 +157,10 @@ class Run:
 
     def _states(self, x: Any) -> Tensor:
         shape = self._model.shape
-        x = read_start(x.float() if isinstance(x, Tensor) and x.dtype == self._half else x, self._model).mean
+        if not (isinstance(x, Tensor) and x.is_floating_point()):
+            dtype, device = like_parameters(self._model)
+            x = moved(arguments.real_tensor("x", x), x.device if isinstance(x, Tensor) else device, dtype)
+        x = torch.atleast_1d(x.float() if x.dtype == self._half else x)
         if x.shape[-len(shape) :] != shape:
             raise ValueError(f"x has shape {tuple(x.shape)}; expected (*batch, *shape) with shape={shape}.")
         return x.flatten(-len(shape))
@@ -161,11 +177,11 @@ class Run:
         """A non-finite value is reported for the equation and its clock. Name the network and its time instead."""
         try:
             yield
-        except NonFinite as error:
-            if error.time is None:
+        except FloatingPointError as error:
+            if (clock := getattr(error, "time", None)) is None:
                 raise
-            culprit = "reward" if error.function == "payoff" else "network"
-            time = self.reverse.time(torch.tensor(error.time, device="cpu"))
+            culprit = "reward" if getattr(error, "function", "") == "payoff" else "network"
+            time = self.reverse.time(torch.tensor(clock, device="cpu"))
             raise FloatingPointError(
                 f"The {culprit} gave a value that is not finite, or far too large, near t={time:.4g}; expected finite "
                 "values. Check its inputs' range, and that the schedule and prediction are those it was trained with."
@@ -189,10 +205,15 @@ class Run:
         }
         third = [named.pop(None)] if None in named else []
         try:
-            result = function(flat, *more, *third, **named)  # type: ignore[arg-type]
+            result = (evaluate := lambda: function(flat, *more, *third, **named))()  # type: ignore[arg-type]
         except (RuntimeError, TypeError, ValueError) as error:
             form = ", ".join(["x", *["t"] * len(more), *["condition"] * len(third), *(f"{key}=..." for key in named)])
-            if explained := explain(error, name, function, [*more, flat], f"({form})"):
+            explained = (
+                None if named else wrong_arguments(error, name, function, 1 + len(more + (*third,)), f"({form})")
+            )
+            if explained := explained or explain(
+                error, name, failure_of(error, evaluate), flat, next(iter(more), None)
+            ):
                 raise explained from error
             raise
         if not isinstance(result, Tensor) or result.shape[:1] != flat.shape[:1]:

@@ -15,11 +15,10 @@ import torch
 from torch import Tensor
 
 from .._devices import moved, widest
-from .._model.calls import reads_only
 from ._schedules import Schedule, shares
 
 PREDICTIONS = ("noise", "score", "v", "data", "velocity")
-_CENTRE, _WIDTH = -1.0, 1.5
+_CENTRE, _WIDTH = -1.0, 1.5  # most steps then lie at noise levels from 0.08 to 1.6
 # A start from pure noise at level l errs by exp(-(1 + eta^2) l). Above the usual schedules' top, steps would be wasted.
 _FORGOTTEN = 5.1
 
@@ -62,7 +61,6 @@ class Reverse:
         angle = self._first - self._span * clock
         return _CENTRE + _WIDTH * angle.sinh(), _WIDTH * self._span * angle.cosh()
 
-    @reads_only
     def drift(self, clock: Tensor, v: Tensor) -> Tensor:
         level, speed = self._level_and_speed(clock)
         (a, s), schedule = shares(level), self._schedule
@@ -78,7 +76,6 @@ class Reverse:
             noise = (v + a_raw * noise) / (a_raw + s)
         return torch.addcmul(speed * s * s * v, speed * s, noise, value=-1 - self._eta**2)
 
-    @reads_only
     def diffusion(self, clock: Tensor, v: Tensor) -> Tensor:
         level, speed = self._level_and_speed(clock)
         return self._eta * (2 * speed).sqrt() * shares(level)[1]

@@ -1,34 +1,52 @@
 """Expectations over a diffusion model's samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from typing_extensions import Unpack
 
-from .._methods.fixed_grid import FixedGrid
-from .._methods.options import SharedOptions
-from .._methods.sampler import sample
-from .._methods.transforms import one_operation
+from .. import SDE, Estimate, FixedGrid, sample
 from .._model import arguments
-from .._model.calls import reads_only
 from .._model.mistakes import parameters_of
-from .._model.sde import SDE
 from .._model.state import untouched
-from .._quadrature.estimate import Estimate, LevelRow, warn
-from ._model import Model, Run, checked_eta
+from .._support.warning import warn
+from ._model import Model, Run, checked_eta, untraced
 
-_FEW_PATHS = 16
+_FEW_PATHS = 16  # to place the shift, which need only be within some 20 of the largest reward
 _WIDEST_RELATIVE_ERROR = 0.25  # of a mean whose logarithm still has an honest error bar
 _LARGEST_EXPONENT = 40.0  # twice this still fits float32
-_RESHIFTS = 16
+_RESHIFTS = 16  # each moves it by at least 20
 
 
 def _unbound(*_: Tensor) -> Tensor:
     raise TypeError("This estimator is given its equation and payoff anew on each call.")
+
+
+_BOUND: ContextVar[dict[str, Any] | None] = ContextVar("bound", default=None)
+
+
+@contextmanager
+def _bound(sde: SDE, payoff: Callable[[Tensor], Tensor]) -> Iterator[None]:
+    token = _BOUND.set({"sde": sde, "payoff": payoff})
+    try:
+        yield
+    finally:
+        _BOUND.reset(token)
+
+
+def _as_bound(name: str) -> Any:
+    return property(lambda _: (_BOUND.get() or {}).get(name, _unbound), lambda *_: None)
+
+
+class _Grid(FixedGrid):
+    """One plan for all calls. Each has an equation and a payoff of its own, which hold its condition."""
+
+    sde, payoff = _as_bound("sde"), _as_bound("payoff")
 
 
 def _wanted_conditions(reward: Any) -> set[str | None] | None:
@@ -71,7 +89,7 @@ class ExpectedReward(nn.Module):
         eta: float = 1.0,
         scheme: str = "adams",
         samples: int = 256,
-        **options: Unpack[SharedOptions],
+        **options: Any,
     ) -> None:
         super().__init__()
         if not isinstance(model, Model):
@@ -79,20 +97,18 @@ class ExpectedReward(nn.Module):
         self.model, self._eta = model, checked_eta(eta, steps)
         self._keys = _wanted_conditions(reward)
         arguments.register(self, "reward", arguments.function("reward", reward, "reward(x)"))
-        self._grid = FixedGrid(
-            SDE(_unbound, _unbound), _unbound, steps=steps, samples=samples, scheme=scheme, **options
-        )
+        self._grid = _Grid(SDE(_unbound, _unbound), _unbound, steps=steps, samples=samples, scheme=scheme, **options)
+        self._settings = options | {"steps": steps, "scheme": scheme}
 
     def _run(self, x: Tensor | None, t: Any, condition: Any) -> Run:
         run = Run(self.model, x, t, condition, self._eta)
-        run.sde._sampler = True
         run.sde.add_module("owner", self)  # so that the reward's parameters are found
         return run
 
     def _payoff(self, run: Run) -> Callable[[Tensor], Tensor]:
-        return reads_only(lambda v: run.call("reward", self.reward, run.reverse.data(v), keys=self._keys))
+        return lambda v: run.call("reward", self.reward, run.reverse.data(v), keys=self._keys)
 
-    @one_operation
+    @untraced
     def forward(
         self, x: Tensor | None = None, t: Any = None, *, condition: Any = None, seed: int | None = None
     ) -> Estimate:
@@ -102,13 +118,18 @@ class ExpectedReward(nn.Module):
             return self._estimate(run, seed)
 
     def _estimate(self, run: Run, seed: int | None) -> Estimate:
-        return self._grid._estimate(run.sde, self._payoff(run), run.start, run.clock, 1.0, seed)
+        return self._mean(run, self._payoff(run), seed)
 
-    @one_operation
+    def _mean(self, run: Run, payoff: Callable[[Tensor], Tensor], seed: int | None) -> Estimate:
+        with _bound(run.sde, payoff):
+            return replace(self._grid(run.start, 1.0, t0=run.clock, seed=seed), method=FixedGrid.__name__)
+
+    @untraced
     def tune(self, x: Tensor | None = None, t: Any = None, *, condition: Any = None) -> "ExpectedReward":
         """Make the plan anew, for the model as it now is. The first call does this by itself."""
         run = self._run(x, t, condition)
-        self._grid._tune(run.sde, self._payoff(run), run.start, run.clock, 1.0)
+        with _bound(run.sde, self._payoff(run)):
+            self._grid.tune(run.start, 1.0, t0=run.clock)
         return self
 
 
@@ -120,8 +141,10 @@ class ValueFunction(ExpectedReward):
 
     def _shift(self, run: Run) -> Tensor:
         """A number near the largest rewards, so that exp(reward - shift) neither overflows nor vanishes."""
-        reward, own = super()._payoff(run), self._grid._options
-        options: dict[str, Any] = self._grid._settings() | {"check": own.check, "chunk_size": own.chunk_size}
+        reward = super()._payoff(run)
+        options: dict[str, Any] = {name: self._settings.get(name) for name in ("steps", "scheme", "chunk_size")} | {
+            "check": False
+        }
         device = (run.start if isinstance(run.start, Tensor) else run.start.loc).device
         with torch.no_grad(), untouched(device):
             states = sample(
@@ -131,9 +154,8 @@ class ValueFunction(ExpectedReward):
 
     def _exponential(self, run: Run, shift: Tensor) -> Callable[[Tensor], Tensor]:
         """With a single replicate, its square comes too, on a last axis: nothing else would show a heavy tail."""
-        reward, alone = super()._payoff(run), self._grid._options.replicates == 1
+        reward, alone = super()._payoff(run), self._settings.get("replicates") == 1
 
-        @reads_only
         def payoff(v: Tensor) -> Tensor:
             value = (reward(v).to(v.dtype) - shift).clamp(max=_LARGEST_EXPONENT).exp()
             return torch.stack([value, value.detach().square()], -1) if alone else value
@@ -145,9 +167,9 @@ class ValueFunction(ExpectedReward):
 
     def _estimate(self, run: Run, seed: int | None) -> Estimate:
         shift = self._shift(run)
-        check = self._grid._options.check and not shift.is_meta
+        check = self._settings.get("check", True) and not shift.is_meta
         for _ in range(_RESHIFTS):
-            found = self._grid._estimate(run.sde, self._exponential(run, shift), run.start, run.clock, 1.0, seed)
+            found = self._mean(run, self._exponential(run, shift), seed)
             mean = found.value[..., 0] if found.replicates == 1 else found.value
             value, capped = mean.log() + shift, mean > math.exp(_LARGEST_EXPONENT / 2)
             if not (check and capped.any()):
@@ -162,5 +184,8 @@ class ValueFunction(ExpectedReward):
                 f"A few of the {found.paths:,} paths carry the mean of exp(reward), so its logarithm is probably too "
                 "low. Use more samples, or a reward that varies less."
             )
-        row = LevelRow(0, found.paths, value.detach(), stderr)
-        return replace(found, value=value, stderr=stderr, levels=(row,), _trusted=sound & found._trusted)
+        row, each = found.levels[0]._replace(mean=value.detach(), stderr=stderr), found.replicate_values
+        each = None if each is None or found.replicates == 1 else value.detach() + each / mean.detach() - 1
+        return replace(
+            found, value=value, stderr=stderr, levels=(row,), trusted=sound & found.trusted, replicate_values=each
+        )

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from .._devices import add_product_, moved
-from .._methods.options import checked_samples, seed_words
 from .._model import arguments
 from .._points import KINDS, Block, KeyedNormals, Layout, host_generator
+from .._support.limits import checked_samples, seed_words
 from ._wavelets import integrals
 
-_SOBOL_FUNCTIONS = 64
-_SOBOL_COORDINATES = 1024
-_TABLE_SIZE = 1 << 25
-_SLAB_SIZE = 1 << 20
+_SOBOL_FUNCTIONS = 64  # of time: the rest hold under 1% of a path's mean square
+_SOBOL_COORDINATES = 1024  # Sobol' points gain nothing past these
+_TABLE_SIZE = 1 << 25  # numbers: 128 MB in float32
+_SLAB_SIZE = 1 << 20  # numbers made at once, which stay near the cache
 _SLACK = 1e-5  # times may have been accumulated in float32
 
 

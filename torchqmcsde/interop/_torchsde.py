@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .. import SDE
 from .._model import arguments
-from .._model.calls import reads_only
-from .._model.sde import SDE
 
 _Field = Callable[[Tensor, Tensor], Tensor]
-_FEW_TIMES = 16
-_USUAL_SIZE, _LARGEST_SIZE = 64, 4096
+_FEW_TIMES = 16  # up to which a call for each is cheaper than vmap
+_USUAL_SIZE, _LARGEST_SIZE = 64, 4096  # of the noise: the larger sizes are tried only if need be
 _LEAST_NOISE = 1e-7  # that a drift is divided by, as in torchsde
 _METHODS = {
     "drift": "f",
@@ -160,16 +159,13 @@ class _Adapter(nn.Module):
         pairs = [self._call("f_and_g_prod", t, y, unit) for unit in self._units(t, y)]
         return pairs[0] if self._diagonal else (pairs[0][0], torch.stack([product for _, product in pairs], -1))
 
-    @reads_only
     def both(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         joined = self._flat(self._f_and_g, t, x)
         return joined[..., 0], joined[..., 1] if self._diagonal else joined[..., 1:]
 
-    @reads_only
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self.both(t, x)[0] if self._logqp else self._flat(self._f, t, x)
 
-    @reads_only
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         g = self._flat(self._g, t, x[..., :-1] if self._logqp else x)
         return nn.functional.pad(g, (0, 1) if self._diagonal else (0, 0, 0, 1)) if self._logqp else g
@@ -223,13 +219,13 @@ def from_torchsde(
     adapter = _Adapter(
         obj, methods, None if noise_size is None else arguments.count("noise_size", noise_size, 1, 1 << 20), logqp
     )
-    sde = SDE(
-        adapter.drift,
-        adapter.diffusion,
-        noise="diagonal" if noise == "diagonal" else "general",
-        additive=arguments.flag("additive", additive) or noise == "additive",
-        calculus=calculus,
-    )
-    sde._one_time_a_call, sde.fn = True, adapter.both if joint or logqp else None
-    sde._starts_an_integral = logqp
+    keywords: dict[str, Any] = {
+        "noise": "diagonal" if noise == "diagonal" else "general",
+        "additive": arguments.flag("additive", additive) or noise == "additive",
+        "calculus": calculus,
+        "integrals": int(logqp),
+        "scalar_time": True,
+    }
+    sde = SDE(adapter.drift, adapter.diffusion, **keywords)
+    sde.fn = adapter.both if joint or logqp else None  # as `SDE.joint` sets it, but each part stays cheap alone
     return sde

@@ -11,8 +11,8 @@ import numpy as np
 
 DEPTH = 36  # the noise is resolved down to this many halvings
 _LEVELS = np.arange(DEPTH)
-_GAUSS = np.array([0.5 - 12**-0.5, 0.5 + 12**-0.5])[:, None, None]
-_SIDES = np.array([-1.0, 1.0])[:, None]
+_GAUSS = np.array([0.5 - 12**-0.5, 0.5 + 12**-0.5])[:, None, None]  # the two-point rule's nodes
+_SIDES = np.array([-1.0, 1.0])[:, None]  # the two halves of a cell
 
 
 def _nodes(ends: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:

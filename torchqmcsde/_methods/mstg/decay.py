@@ -14,7 +14,7 @@ from ..._quadrature.summary import Diagnostic, Summary
 from ..._quadrature.tally import Tally
 from .frame import ALTERNATIVE
 
-_FAST = 0.2
+_FAST = 0.2  # the ratio of level 2 to level 1: five more levels then gain over three digits
 _SLOW = 0.75  # a ratio of successive sizes above this is no evidence of convergence
 
 

@@ -7,9 +7,6 @@ import torch
 from typing_extensions import Unpack
 
 from ..._model import arguments
-from ..._model.host import on_host
-from ..._model.payoffs import FirstExit, RunningMax, dated_part
-from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._model.sde import SDE
 from ..._quadrature.chunks import Share
@@ -17,45 +14,13 @@ from ..._quadrature.engine import integrate
 from ..._quadrature.evaluator import Sampling
 from ..._quadrature.summary import Diagnostic, Summary
 from ..estimator import DEFAULT_SAMPLES, Estimator
-from ..method import Method, Unsuitable
 from ..options import SharedOptions, checked_sde
-from ..stepping.time_profile import examine_time
 from . import decay
-from .frame import ALTERNATIVE
 from .levels import MSTGLevels
-from .reference import Reference, fit_reference
+from .method import StochasticGrid, refusal
+from .setup import Reference
 
-MAX_LEVELS = 64
-
-
-def refusal(sde: SDE, payoff: Any) -> str | None:
-    """Why MSTG cannot take this model, if it cannot."""
-    if not sde.additive:
-        return (
-            "MSTG needs additive noise, but this diffusion is a function that may depend on the state. If it "
-            f"ignores x, say so with tq.SDE(..., additive=True). {ALTERNATIVE}"
-        )
-    if sde.lower is not None or sde.upper is not None:
-        return f"MSTG takes no bounds: its Gaussian steps cannot keep to them. {ALTERNATIVE}"
-    if sde.jumps:
-        return f"MSTG takes no Jumps or Impulse. {ALTERNATIVE}"
-    if isinstance(payoff, FirstExit | RunningMax):
-        return f"MSTG takes no {type(payoff).__name__}: it never draws a whole path. {ALTERNATIVE}"
-    if dated_part(payoff) is not None:
-        return f"MSTG takes no PathPayoff: its random grid passes no fixed times. {ALTERNATIVE}"
-    return None
-
-
-def _gradient_refusal(problem: Problem) -> str | None:
-    """Its times are fractions of the horizon, so autograd would not see them cross a jump."""
-    if problem.check and problem.horizon.requires_grad:
-        with problem.dry_run():
-            breaks, _ = examine_time(on_host(problem))
-        if len(breaks):
-            return (
-                f"MSTG has no gradient in t0 or t1 here, since a coefficient jumps at t={breaks[0]:.6g}. {ALTERNATIVE}"
-            )
-    return None
+MAX_LEVELS = 64  # level 64 is divided by 64!, about 1e89
 
 
 def poisson_shares(samples: int, intensity: float, highest: int) -> list[float]:
@@ -67,24 +32,6 @@ def poisson_shares(samples: int, intensity: float, highest: int) -> list[float]:
     while len(shares) > 1 and shares[-1] < 1:
         shares.pop()
     return shares
-
-
-class StochasticGrid(Method[Reference]):
-    name, provisional = "MSTG", True  # a pilot can miss heavy tails in its levels
-
-    def __init__(self, problem: Problem, traits: Traits) -> None:
-        super().__init__(problem, traits)
-        self.refusal = refusal(problem.sde, problem.payoff) or _gradient_refusal(problem)
-
-    def setup(self) -> Reference:
-        if self.refusal:
-            raise Unsuitable(self.refusal)
-        return fit_reference(on_host(self.problem))
-
-    def series(self, setup: Reference | None) -> MSTGLevels:
-        if self.refusal:
-            raise Unsuitable(self.refusal)
-        return MSTGLevels(self.problem, self.traits, setup)
 
 
 class MSTG(Estimator[Reference]):
@@ -123,10 +70,10 @@ class MSTG(Estimator[Reference]):
     def _settings(self) -> dict[str, Any]:
         return {"levels": self._levels, "beta": self._beta}
 
-    def _method(self, problem: Problem, traits: Traits) -> StochasticGrid:
-        return StochasticGrid(problem, traits)
+    def _method(self, problem: Problem) -> StochasticGrid:
+        return StochasticGrid(problem)
 
-    def _textbook(self, problem: Problem, traits: Traits, sampling: Sampling) -> Summary:
+    def _textbook(self, problem: Problem, sampling: Sampling) -> tuple[MSTGLevels, Summary]:
         """Level n takes the next floor(m p_n) points of one set, and their sum is divided by m p_n."""
         t0, t1 = problem.given_times
         # Batch items share the counts, and no item's value may depend on another's horizon.
@@ -135,14 +82,14 @@ class MSTG(Estimator[Reference]):
         ideal = poisson_shares(samples, self._beta * horizon, MAX_LEVELS if levels is None else levels)
         counts = [math.floor(share) for share in ideal]
         shares = [Share(n, max(1, count), 0, start=sum(counts[:n])) for n, count in enumerate(counts)]
-        series = StochasticGrid(problem, traits).series(None)
+        series = StochasticGrid(problem).series(None)
         tallies = integrate(series, shares, sampling)
         kept = [count / share if count else 0.0 for count, share in zip(counts, ideal, strict=True)]
         error = None if sampling.replicates > 1 else tallies[0].spread / samples**0.5
         summary = Summary(tallies, problem.dtype, kept, resolution=series.resolution(tallies))
         if horizon == 0:
             summary.bias = torch.zeros_like(tallies[0].mean)
-            return summary
+            return series, summary
         truncation = decay.assess(summary, error).bias
         assert truncation is not None
         lost = [(1 - part) * tally.mean.abs() for part, tally in zip(kept, tallies, strict=True)]
@@ -153,4 +100,4 @@ class MSTG(Estimator[Reference]):
                 "path. Raise samples, lower beta, or use variance_reduction=True."
             )
             summary.diagnostics.insert(0, Diagnostic(torch.ones_like(summary.bias, dtype=torch.bool), lambda: message))
-        return summary
+        return series, summary

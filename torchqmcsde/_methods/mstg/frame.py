@@ -8,9 +8,10 @@ from ..._model.linear import Linear
 from ..._model.problem import Problem
 from ..method import Unsuitable
 from .flow import Flow, steady_flow
+from .setup import Reference
 from .timed_noise import TimedNoise, tabulate
 
-_WORST_CONDITION = 1e6
+_WORST_CONDITION = 1e6  # the weights grow with it, and whitening would use up float32
 ALTERNATIVE = "Use time stepping instead: tq.expectation or tq.Multilevel."
 
 
@@ -74,9 +75,8 @@ class Frame:
     For a diffusion sigma(t), the frame takes its average, and `TimedNoise` with `power` takes what remains.
     """
 
-    def __init__(
-        self, problem: Problem, basis: Tensor | None = None, rates: Tensor | None = None, power: Tensor | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, reference: Reference) -> None:
+        basis, rates, power = reference.basis, reference.rates, reference.power
         self.problem, horizon = problem, problem.horizon
         sigma, missed = (problem.constant, 0.0) if problem.constant else tabulate(problem)
         self.root = root = noise_root(problem, sigma) if problem.constant else _average(problem, sigma)

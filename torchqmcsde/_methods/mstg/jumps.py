@@ -13,7 +13,7 @@ from ..._devices import moved
 from ..._model.compiled import varying
 from ..._quadrature.integrand import Draw
 
-_RAYLEIGH_WEIGHT = 1 / math.sqrt(2 * math.pi)
+_RAYLEIGH_WEIGHT = 1 / math.sqrt(2 * math.pi)  # see `branching.pair`
 
 
 class Jump(NamedTuple):

@@ -12,7 +12,6 @@ from ..._devices import moved
 from ..._model.compiled import varying
 from ..._model.linear import with_outputs
 from ..._model.payoffs import RunningCost
-from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._quadrature.importance import rare_outputs
 from ..._quadrature.integrand import Draw, Level
@@ -23,7 +22,7 @@ from . import branching, decay
 from .flow import Flow
 from .frame import Frame
 from .jumps import Jump, StickJumps, TextbookJumps, shortened, survival
-from .reference import Reference
+from .setup import Reference
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
 _MOST_PROMISING = 8  # levels. A series that needs more has tails too heavy for a pilot.
@@ -56,16 +55,16 @@ class MSTGLevels(ModelLevels[Reference]):
 
     shallowest, deepest = 2, 12
 
-    def __init__(self, problem: Problem, traits: Traits, setup: Reference | None) -> None:
-        super().__init__(problem, traits, setup or Reference())
-        self.frame = Frame(problem, self.setup.basis, self.setup.rates, self.setup.power)
+    def __init__(self, problem: Problem, setup: Reference | None) -> None:
+        super().__init__(problem, setup or Reference())
+        self.frame = Frame(problem, self.setup)
         self._splits = 0 if setup is None else _SPLIT_STEPS
         self._running = isinstance(problem.payoff, RunningCost)
         self._forgetting = forgetting = self.frame.forgetting
         self._jumps = TextbookJumps(problem.d) if setup is None else StickJumps(problem.d, forgetting, self._running)
 
     def for_problem(self, problem: Problem) -> "MSTGLevels":
-        return MSTGLevels(problem, self.traits, self.setup)
+        return MSTGLevels(problem, self.setup)
 
     def level(self, index: int) -> Level:
         branches = 1 << min(index, self._splits)
@@ -74,7 +73,7 @@ class MSTGLevels(ModelLevels[Reference]):
             dimension=self.problem.start_dimension + self._jumps.dimension(index) + self._running,
             cost=(2.25 * calls if index else 1.5) * (1 + self._running + (self.frame.timed is not None) / 2),
             width=max(branches * max(self.problem.d, math.prod(self.outputs)), self.frame.flow_width),
-            graph_bytes=3 * (1 + self._running) * calls * self.traits.step_bytes,
+            graph_bytes=3 * (1 + self._running) * calls * self.problem.traits.step_bytes,
         )
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
@@ -187,6 +186,10 @@ class MSTGLevels(ModelLevels[Reference]):
 
     def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
         return decay.assess(Summary(tallies, self.dtype, resolution=self.resolution(tallies)), error)
+
+    def describe(self, levels: int) -> tuple[list[str], list[str]]:
+        exact = "" if self.frame.rates is None else " The drift's linear part is integrated exactly."
+        return [f"{levels} levels"], [f"The noise is additive, so random grids leave no bias from a time step.{exact}"]
 
     def diverges(self, tallies: Sequence[Tally]) -> bool:
         return decay.diverges(tallies)

@@ -3,7 +3,7 @@
 What remains of the drift is frozen between jumps, and the levels shrink with its Lipschitz constant.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,30 +11,21 @@ from torch import Tensor
 
 from ..._model.linear import principal_axes
 from ..._model.problem import Problem
-from ..._quadrature.plan import Setup
 from .frame import Frame
+from .setup import Reference
 
-_TIMES = 6
-_POWERS = (0.0, 0.5, 1.0)
-_LARGEST_MATRIX = 64
+_TIMES = 6  # Euler steps of the paths that are fitted: a rough fit gives the same mean
+_POWERS = (0.0, 0.5, 1.0)  # the drift is steady, or scales with sigma, or with its square
+_LARGEST_MATRIX = 64  # a full fit needs more observations than components
 _LARGEST_GROWTH = 4.0  # of rate times horizon; mean reversion needs no limit
 _WORTHWHILE = 0.7  # a richer fit must cut the residual's variance to this share
 
 
-@dataclass(frozen=True, eq=False)
-class Reference(Setup):
-    """The arguments of a `Frame`."""
-
-    basis: Tensor | None = None
-    rates: Tensor | None = None
-    power: Tensor | None = None
-
-
-def _best_power(problem: Problem) -> dict[str, Tensor]:
+def _best_power(problem: Problem) -> Tensor | None:
     """The pace that the drift's size follows most closely in time."""
     if problem.constant is not None:
-        return {}
-    frames = {power: Frame(problem, power=torch.tensor(power, device="cpu")) for power in _POWERS}
+        return None
+    frames = {power: Frame(problem, Reference(power=torch.tensor(power, device="cpu"))) for power in _POWERS}
     frame, ones = frames[0.0], (1,) * len(problem.batch)
     y = problem.cast(torch.from_numpy(np.random.default_rng(0).standard_normal((problem.d, 8))))
     x = frame.state(problem.x0, y.view(*y.shape, *ones)).expand(*y.shape, *problem.batch)
@@ -47,7 +38,7 @@ def _best_power(problem: Problem) -> dict[str, Tensor]:
         assert pace is not None
         return (sizes - pace.log()).var(0).nan_to_num(0).mean().item()
 
-    return {"power": torch.tensor(min(_POWERS, key=misfit), device="cpu")}
+    return torch.tensor(min(_POWERS, key=misfit), device="cpu")
 
 
 def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
@@ -94,36 +85,33 @@ def _turn(y: Tensor, pull: Tensor) -> Tensor:
     return torch.linalg.eigh(fit + fit.T)[1].flip(1)
 
 
-def _fit(frame: Frame, basis: Tensor | None) -> dict[str, Tensor]:
+def _fit(problem: Problem, steering: Reference) -> Reference:
     """The simplest fit that a richer one does not clearly beat."""
-    problem = frame.problem
-    y, pull = _observe(frame)
-    best = {} if basis is None else {"basis": basis}
+    y, pull = _observe(frame := Frame(problem, steering))
+    best, basis = replace(steering, rates=None), steering.basis
     if not (y.isfinite().all() and pull.isfinite().all()):
         return best
     candidates = [(best, y, pull)]
     if 1 < problem.d <= _LARGEST_MATRIX and frame.turns_freely:
         turn = _turn(y, pull)
         turned = (torch.tensordot(turn.T, each, 1) for each in (y, pull))
-        candidates.append(({"basis": turn if basis is None else basis @ turn}, *turned))  # type: ignore[arg-type]
+        candidates.append((replace(best, basis=turn if basis is None else basis @ turn), *turned))  # type: ignore[arg-type]
     least = pull.square().sum().item()
     exact = least * (64 * torch.finfo(problem.dtype).eps) ** 2
     for items in {tuple(range(2, y.ndim)): None, (): None}:  # shared by the batch, then each item's own
         for (setup, states, pulls), axes in [(candidates[0], (0, 1)), *((each, (1,)) for each in candidates)]:
             rates, residual = _slopes(states, pulls, problem.horizon.double().abs(), axes + items)
             if least > exact and residual < _WORTHWHILE * least:
-                best, least = setup | {"rates": rates}, residual
+                best, least = replace(setup, rates=rates), residual
     return best
 
 
 def fit_reference(problem: Problem) -> Reference:
     """A first fit near the start steers the paths for the second."""
-    pace = _best_power(problem)
-    frame, basis = Frame(problem, **pace), None
-    if not frame.root.diagonal:  # put the noise's largest component first
-        basis = principal_axes(frame.root.matrices(problem.d))[1]
-        frame = Frame(problem, basis, **pace)
-    first = _fit(frame, basis)
-    steering = first.get("rates", torch.zeros(1, dtype=torch.float64, device="cpu"))
-    second = _fit(Frame(problem, first.get("basis"), steering, **pace), first.get("basis"))
-    return Reference(**pace, **(second if "rates" in second or basis is None else {"basis": basis}))
+    plain = Reference(power=_best_power(problem))
+    if not (root := Frame(problem, plain).root).diagonal:  # put the noise's largest component first
+        plain = replace(plain, basis=principal_axes(root.matrices(problem.d))[1])
+    first = _fit(problem, plain)
+    rates = torch.zeros(1, dtype=torch.float64, device="cpu") if first.rates is None else first.rates
+    second = _fit(problem, replace(first, rates=rates))
+    return second if second.rates is not None or plain.basis is None else plain

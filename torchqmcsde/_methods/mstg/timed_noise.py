@@ -15,9 +15,9 @@ from ..._model.problem import Problem
 from ..._quadrature.allocation import power_of_two_below
 from .flow import Flow, relaxation
 
-_MOST_CELLS, _FEWEST_CELLS = 4096, 64
-_TABLE_SIZE = 1 << 22
-_SLOWEST_PACE = 1e-3
+_MOST_CELLS, _FEWEST_CELLS = 4096, 64  # the midpoint rule then errs by about 1e-8, and 1e-4
+_TABLE_SIZE = 1 << 22  # numbers: 32 MB
+_SLOWEST_PACE = 1e-3  # of the mean pace, since the drift is divided by it
 
 
 def _at_midpoints(problem: Problem, cells: int, first: int, count: int) -> Linear:

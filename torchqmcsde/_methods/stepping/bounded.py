@@ -67,6 +67,7 @@ class Bounded(Scheme):
     reads only bounded ones, in proportion where they are correlated. Otherwise its order is 1.
     """
 
+    purpose = "A component comes close to a bound, so its steps are drawn from a law that stays inside."
     order, calls, copies = 2, 9.0, 2
 
     def __init__(self, dynamics: Dynamics, slopes: Tensor) -> None:

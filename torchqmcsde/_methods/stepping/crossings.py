@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._model.linear import with_outputs
+from ..._model.payoffs import FirstExit, RunningMax
 from .gauges import Gauge
 from .grid import Grid, Step
 from .observers import Observer, Walk
@@ -14,7 +15,7 @@ from .schemes import Scheme
 
 _REACH = 3.0  # standard deviations of a step, beyond which a wall's exact distance does not matter
 _SHORTEST_SECANT = 0.02  # of the same: a shorter one would be mostly rounding in float32
-_PROJECTIONS = 2
+_PROJECTIONS = 2  # Newton steps onto a wall, from within a step's reach of it
 KEYED_STATE = 2  # a larger state is sorted by its distance to the nearest wall alone
 
 
@@ -24,7 +25,7 @@ def bridge_excess(change: Tensor, variance: Tensor, normals: Tensor) -> Tensor:
     return (change * change - 2 * variance * torch.special.log_ndtr(normals) + floor).sqrt() / 2
 
 
-class Exit(Observer):
+class Exit(Observer, payoff=FirstExit):
     """Each path carries its chance of being inside as its weight, which keeps the payoff smooth.
 
     Its record holds the distances to the walls, each over its volatility, and the normal to the nearest wall. A path
@@ -142,7 +143,7 @@ class Exit(Observer):
         return None if final is None else final.where(with_outputs(walk.weight != 0, final.ndim - walk.weight.ndim), 0)
 
 
-class Maximum(Observer):
+class Maximum(Observer, payoff=RunningMax):
     """Each step draws the maximum of its bridge. Its record holds the maxima so far, and the present values."""
 
     calls = 5.0

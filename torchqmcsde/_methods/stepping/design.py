@@ -11,8 +11,7 @@ import torch
 
 from ..._model.effects import jump_rates
 from ..._model.host import on_host
-from ..._model.payoffs import FirstExit, RunningMax
-from ..._model.probe import Traits
+from ..._model.payoffs import ContinuousPayoff, FirstExit
 from ..._model.problem import ExitTimes, Problem
 from ..._quadrature.sorting import MOST_KEYS
 from . import implicit
@@ -35,12 +34,12 @@ from .trial import trial_states
 
 _FIRST_STEPS, _MOST_STEPS = 48, 1 << 13  # of the scout: before the stiff schemes are considered, and in all
 _UNIFORM_STEPS = 4 * _MOST_STEPS  # of the coarsest grid
-_FEW_MARKS = 32
+_FEW_MARKS = 32  # dates, up to which each is inspected
 _SMALL_STATE = 16  # its matrices cost no more than a step does
-_LOOKS = 4
+_LOOKS = 4  # along a fixed grid: each takes about as many calls as five steps
 _REGIME_GAP = 64  # spreads of the key, between the paths of two regimes
 _LEAST_JUMPS = 1 / 64  # the weights then add at most that share of the payoff's square to its variance
-PRECISION = 1e-4
+PRECISION = 1e-4  # the relative effect that a call with no tolerance may neglect
 
 
 @dataclass(frozen=True)
@@ -53,11 +52,11 @@ class Brief:
     precision: float = PRECISION
 
 
-def plain_setup(problem: Problem, traits: Traits, brief: Brief, times: torch.Tensor | None = None) -> GridSetup:
+def plain_setup(problem: Problem, brief: Brief, times: torch.Tensor | None = None) -> GridSetup:
     """The coordinates, and the noise's principal components in them."""
     problem = on_host(problem)
-    setup = classified(problem, traits, brief.infer, brief.fix_noise, times) if brief.scheme == "auto" else GridSetup()
-    return _with_factors(problem, traits, setup)
+    setup = classified(problem, brief.infer, brief.fix_noise, times) if brief.scheme == "auto" else GridSetup()
+    return _with_factors(problem, setup)
 
 
 def unordered(setup: GridSetup) -> GridSetup:
@@ -65,12 +64,12 @@ def unordered(setup: GridSetup) -> GridSetup:
     return replace(setup, bridge=False, strengths=None, factors=None)
 
 
-def unplanned_setup(problem: Problem, traits: Traits, scheme: str, ordered: bool) -> GridSetup:
+def unplanned_setup(problem: Problem, scheme: str, ordered: bool) -> GridSetup:
     """For a call with no pilot. Without `check` it cannot look at the equation."""
     setup = GridSetup()
     if problem.check and (ordered or problem.bounds is not None):
         with problem.dry_run():
-            setup = replace(plain_setup(problem, traits, Brief(scheme)), warning="")
+            setup = replace(plain_setup(problem, Brief(scheme)), warning="")
     return setup if ordered else unordered(setup)
 
 
@@ -80,8 +79,8 @@ def _spread_states(problem: Problem) -> torch.Tensor:
     return problem.inside(states.lerp(problem.x0, 0.5))
 
 
-def _with_factors(problem: Problem, traits: Traits, setup: GridSetup) -> GridSetup:
-    model = dynamics_for(problem, traits, setup, as_given=True)
+def _with_factors(problem: Problem, setup: GridSetup) -> GridSetup:
+    model = dynamics_for(problem, setup, as_given=True)
     strengths, factors = principal_factors(model, None if model.additive else _spread_states(problem))
     return replace(setup, strengths=strengths, factors=factors)
 
@@ -153,30 +152,28 @@ def _timeline(problem: Problem, breaks: torch.Tensor | None) -> tuple[Timeline, 
     return timeline, marks, [ends[index] for index in timeline.observed]
 
 
-def _exit_mesh(problem: Problem, traits: Traits, brief: Brief) -> Mesh:
+def _exit_mesh(problem: Problem, brief: Brief) -> Mesh:
     """Steps on which only some of the paths leave."""
     stages, horizon = problem.endless and problem.endless.stages, problem.horizon.abs().max().item()
     if not stages:
-        stages, horizon = exit_times(problem, traits, brief.precision / 4, endless=False).stages, 1.0
+        stages, horizon = exit_times(problem, brief.precision / 4, endless=False).stages, 1.0
     return (
         *((end / horizon, min(1, step / horizon), False) for end, step in stages if end < horizon * (1 - 1e-6)),
         (1.0, 1.0 if stages[-1][0] < horizon * (1 - 1e-6) else stages[-1][1] / horizon, False),
     )
 
 
-def make_finite(
-    problem: Problem, traits: Traits, precision: float, agreed: Callable[[Callable[[], ExitTimes]], ExitTimes]
-) -> None:
+def make_finite(problem: Problem, precision: float, agreed: Callable[[Callable[[], ExitTimes]], ExitTimes]) -> None:
     """If `t1` is infinite, put in its place a time by which nearly all paths have left."""
     if problem.endless is None or problem.unending is None:
         return
     with problem.dry_run():
-        problem.endless = agreed(partial(exit_times, on_host(problem), traits, precision / 8, endless=True))
+        problem.endless = agreed(partial(exit_times, on_host(problem), precision / 8, endless=True))
     t0, t1 = problem.given_times
     problem.end_at((t0.detach().to(t1.device) + problem.endless.stages[-1][0]).where(problem.unending, t1))
 
 
-def refinable_setup(problem: Problem, traits: Traits, brief: Brief) -> GridSetup:
+def refinable_setup(problem: Problem, brief: Brief) -> GridSetup:
     """With a coarsest grid that is stable, and that follows the equation roughly."""
     found, in_time = examine_time(problem := on_host(problem))
     if any(time.ndim for time in problem.given_times):  # its fractions are of all the items' times together
@@ -186,22 +183,22 @@ def refinable_setup(problem: Problem, traits: Traits, brief: Brief) -> GridSetup
     breaks = torch.from_numpy(found) if len(found) else None
     timeline, marks, observed = _timeline(problem, breaks)
     middles = (timeline.edges[1:] + timeline.edges[:-1]).reshape(len(timeline.edges) - 1, -1)[:, 0] / 2
-    setup = replace(plain_setup(problem, traits, brief, middles.detach() if marks else None), breaks=breaks)
+    setup = replace(plain_setup(problem, brief, middles.detach() if marks else None), breaks=breaks)
     if not problem.horizon.any():
         return replace(setup, mesh=meshes.uniform(1))
-    build = partial(scheme_for, brief.scheme, problem, traits)
+    build = partial(scheme_for, brief.scheme, problem)
     shortest = 1 / 256 if setup.slopes is None else 1 / 8  # the bounded step follows the noise by itself
     demands = Demands(build, marks, observed, in_time, brief.precision, partial(_noise_limit, shortest))
     scheme = build(setup)
     scout = Scout(scheme, partial(_explicit_limit, scheme, shortest), marks).run(_FIRST_STEPS)
     # A bridge between two states stands for the path only on steps that resolve it.
-    bridged = problem.sde.reflect or isinstance(problem.payoff, FirstExit | RunningMax)
-    stiff = _stiff_setup(problem, traits, scout, setup, demands) if brief.scheme == "auto" and not bridged else None
+    bridged = problem.sde.reflect or isinstance(problem.payoff, ContinuousPayoff)
+    stiff = _stiff_setup(problem, scout, setup, demands) if brief.scheme == "auto" and not bridged else None
     setup = stiff or _explicit_setup(scout, setup, demands, brief)
     if bridged and brief.scheme == "auto" and problem.d <= KEYED_STATE:
         setup = with_exact_drift(scout, setup, demands)
     if isinstance(problem.payoff, FirstExit):
-        setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, traits, brief), uniform_waste=1.2))
+        setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, brief), uniform_waste=1.2))
     looks = [
         (before.end if before else 0.0, stop.around)
         for before, stop in zip([None, *scout.stops], scout.stops, strict=False)
@@ -216,16 +213,14 @@ def refinable_setup(problem: Problem, traits: Traits, brief: Brief) -> GridSetup
     return replace(setup, doublings=-meshes.stride_doublings(setup.mesh, timeline.fractions))
 
 
-def _stiff_setup(
-    problem: Problem, traits: Traits, scout: Scout, setup: GridSetup, demands: Demands
-) -> GridSetup | None:
+def _stiff_setup(problem: Problem, scout: Scout, setup: GridSetup, demands: Demands) -> GridSetup | None:
     rival = meshes.count(demands.mesh(scout))
     might_be_exact = scout.scheme.dynamics.constant and problem.d <= _SMALL_STATE and scout.stops[-1].around.rates.any()
     if rival <= max(3, len(demands.observed)) and not (might_be_exact and len(demands.observed) <= _FEW_MARKS):
         return None
     found = None
     if setup.slopes is None and (setup.kinds is None or not scout.finished):
-        plain = setup if setup.kinds is None else _with_factors(problem, traits, GridSetup(breaks=setup.breaks))
+        plain = setup if setup.kinds is None else _with_factors(problem, GridSetup(breaks=setup.breaks))
         found = exponential_setup(scout, plain, demands, rival)
     rival = rival if found is None else 2 * meshes.count(found.mesh)
     return (rival > 4 * _FIRST_STEPS and not scout.finished and implicit_setup(scout, setup, demands, rival)) or found
@@ -248,10 +243,10 @@ def _explicit_setup(scout: Scout, setup: GridSetup, demands: Demands, brief: Bri
     return replace(setup, mesh=meshes.uniform(_FIRST_STEPS, damped), warning=warning)
 
 
-def examined_setup(problem: Problem, traits: Traits, scheme: str, steps: int) -> GridSetup:
+def examined_setup(problem: Problem, scheme: str, steps: int) -> GridSetup:
     """For `steps` equal steps of the plain scheme, with the rates that tell whether they are stable."""
-    setup = replace(plain_setup(problem := on_host(problem), traits, Brief(scheme)), warning="")
-    hierarchy = Hierarchy(problem, traits, scheme, steps, setup)
+    setup = replace(plain_setup(problem := on_host(problem), Brief(scheme)), warning="")
+    hierarchy = Hierarchy(problem, scheme, steps, setup)
     if not (hierarchy.walker(0).grid.size and problem.horizon.any()):
         return setup
     scout, looks = Scout(hierarchy.scheme, lambda _: 1.0, stress=1.0), list[tuple[float, Neighbourhood]]()
@@ -264,14 +259,12 @@ def examined_setup(problem: Problem, traits: Traits, scheme: str, steps: int) ->
     return replace(setup, rates=_stored_rates(problem, looks))
 
 
-def fixed_setup(problem: Problem, traits: Traits, scheme: str, steps: int) -> GridSetup:
+def fixed_setup(problem: Problem, scheme: str, steps: int) -> GridSetup:
     """The same, but where the plain scheme is unstable, a stiff one that fits takes its place."""
-    setup = examined_setup(problem, traits, scheme, steps)
-    if scheme != "auto" or not instability(
-        Hierarchy(on_host(problem), traits, scheme, steps, setup).walker(0), setup.rates
-    ):
+    setup = examined_setup(problem, scheme, steps)
+    if scheme != "auto" or not instability(Hierarchy(on_host(problem), scheme, steps, setup).walker(0), setup.rates):
         return setup
-    designed = refinable_setup(problem, traits, Brief())
+    designed = refinable_setup(problem, Brief())
     if designed.linear_part is not None:
         return replace(designed, mesh=(), breaks=None, neglected=0.0, warning="")
     # A mesh that starts with an implicit step relies on its last steps being short.

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from ..._devices import product
 from ..._model.linear import Linear, principal_axes
-from ..._model.probe import Traits, scattered
+from ..._model.probe import scattered
 from ..._model.problem import Problem
 from .coordinates import Coordinates
 from .grid import Step
 from .setup import GridSetup
 
-_LARGEST_DECOMPOSITION = 1024
+_LARGEST_DECOMPOSITION = 1024  # Brownian motions. The eigenvectors of more take over a second.
 
 
 class Dynamics:
@@ -192,9 +192,9 @@ def _first_state(dynamics: Dynamics) -> Tensor:
     return dynamics.start(problem.x0.new_zeros(problem.start_dimension, 1, *(1,) * len(problem.batch)))
 
 
-def dynamics_for(problem: Problem, traits: Traits, setup: GridSetup, as_given: bool = False) -> Dynamics:
+def dynamics_for(problem: Problem, setup: GridSetup, as_given: bool = False) -> Dynamics:
     """`as_given` leaves the correlation out of a constant diffusion."""
-    shared = problem, traits.m, traits.elementwise, setup.factors
+    shared = problem, problem.traits.m, problem.traits.elementwise, setup.factors
     dynamics = Dynamics(*shared) if setup.kinds is None else Transformed(*shared, setup.kinds)
     if as_given:
         return dynamics

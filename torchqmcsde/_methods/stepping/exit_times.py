@@ -7,34 +7,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._model.probe import Traits
 from ..._model.problem import ExitTimes, Problem
 from .dynamics import dynamics_for
 from .gauges import Gauge
 from .grid import Grid, Timeline
-from .local import Neighbourhood, normals
+from .local import Neighbourhood
 from .loop import Walker
 from .observers import Walk
 from .schemes import Midpoint
 from .setup import GridSetup
+from .trial import normals
 
-_PATHS, _MOST_NUMBERS = 256, 1 << 17
+_PATHS, _MOST_NUMBERS = 256, 1 << 17  # they give a stage's loss to about 6%
 # The steps' errors count as much as the paths that are left, so steps grow as the cube root of that share falls.
 _FIRST_HAZARD, _MOST_HAZARD = 1.2, 4.0  # the log of the factor by which a stage, of two steps, may thin the paths
 _SUBSTEPS = 4  # taken in a stage, so that the end is placed by a fair measure of the paths left
-_MOST_STAGES, _MOST_HALVINGS = 400, 5
-_SHORTEST = 1e-9
+_MOST_STAGES, _MOST_HALVINGS = 400, 5  # the last 1/32 of the paths are too few to sort
+_SHORTEST = 1e-9  # of a step, so that a start on a wall ends the search
 
 
 class _Ensemble:
-    def __init__(self, problem: Problem, traits: Traits) -> None:
-        self.problem, self._scheme = problem, Midpoint(dynamics_for(problem, traits, GridSetup()))
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._scheme = problem, Midpoint(dynamics_for(problem, GridSetup()))
         self._generator = np.random.default_rng(0)
         self._paths = max(16, min(_PATHS, _MOST_NUMBERS // (problem.d * math.prod(problem.batch))))
         self.y = self._scheme.dynamics.start(self._normals(problem.start_dimension))
 
     def _normals(self, *shape: int) -> Tensor:
-        return normals(self._scheme.dynamics, self._generator, *shape, self._paths)
+        return normals(self._scheme.dynamics.problem, self._generator, *shape, self._paths)
 
     def tried(self, begin: float, end: float) -> tuple[Walk, Tensor]:
         """One stage on, with the size of the payoff that it adds."""
@@ -93,10 +93,10 @@ def _thinning(stages: list[tuple[float, float]], shares: list[float]) -> tuple[f
     return tuple(stages[(ahead < limit).argmax()][0] for limit in limits if ahead[-1] < limit)
 
 
-def exit_times(problem: Problem, traits: Traits, precision: float, endless: bool) -> ExitTimes:
+def exit_times(problem: Problem, precision: float, endless: bool) -> ExitTimes:
     """Until the horizon, or until less than `precision` of the paths and of the payoff is left."""
     stages, total, settled, shares = [], torch.zeros((), device=problem.device), (0.0, 0), list[float]()
-    for end, step, survival, gain in _stages(_Ensemble(problem, traits), math.inf if endless else 1.0):
+    for end, step, survival, gain in _stages(_Ensemble(problem), math.inf if endless else 1.0):
         stages.append((end, step))
         total = total + gain
         shares.append(survival.maximum((gain / total).nan_to_num(0) / 4).max().item())

@@ -15,8 +15,8 @@ from .grid import Grid, Step
 from .jacobian import secants
 from .schemes import Scheme
 
-LARGEST_STATE = 512
-_UNCHECKED_DOUBLINGS = 26
+LARGEST_STATE = 512  # the matrices of each step length then take about a second
+_UNCHECKED_DOUBLINGS = 26  # enough for a rate of 1e7 a step
 _TERMS = 14  # they reach float64 on a step whose matrix has a norm of 1/4
 
 
@@ -82,6 +82,7 @@ class Exponential(Scheme):
     a step of the driftless scheme `noise`, halfway along.
     """
 
+    purpose = "The drift is close to linear, so exponential steps can be long, even if it is stiff."
     calls, joinable = 3.0, False
 
     def __init__(self, dynamics: Dynamics, secant: Tensor, noise: Scheme | None) -> None:

@@ -18,7 +18,7 @@ from ..._quadrature.estimate import t_quantile
 from ..._quadrature.tally import Tally
 
 REACH = 2.5  # standard errors, about those of a 95% interval
-_SAFETY = 1.1
+_SAFETY = 1.1  # the corrections to come only tend to a geometric series
 _SLOWEST = math.sqrt(2)  # the ratio of corrections at weak order 1/2
 
 

@@ -15,7 +15,7 @@ from ..._model.problem import Problem
 from .setup import Mesh
 
 _SLACK = 1e-6  # times may have passed through float32
-_LONGEST_KEPT, _MOST_KEPT = 256, 64
+_LONGEST_KEPT, _MOST_KEPT = 256, 64  # steps and grids, so that the cache stays under some 10 MB
 _KEPT: dict[object, "Grid"] = {}
 
 

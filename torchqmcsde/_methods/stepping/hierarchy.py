@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._points import MAX_COORDINATES
 from ..._quadrature.integrand import Draw, Level
-from ..options import checked_steps
+from ..._support.limits import checked_steps
 from .brownian import KNOTS, Brownian, Segment
 from .grid import Timeline
 from .lockstep import Batch, walk_together
@@ -24,7 +23,7 @@ from .observers import Walk
 from .selection import scheme_for
 from .setup import GridSetup
 
-_FEW_PATHS = 256
+_FEW_PATHS = 256  # in a chunk, below which checkpoints are the lesser cost
 _LOCKSTEP_CALLS = 8  # with more paths than so many calls are worth, joining them costs more than it saves
 _BUSY_STEP_BYTES = 1 << 20  # of graph in one step of a chunk. With less, the calls to torch take the time.
 _FEW_STEPS = 4  # on so few, several jumps in one pair of steps are common
@@ -35,11 +34,11 @@ Contexts = Callable[[], tuple[AbstractContextManager[None], AbstractContextManag
 class Hierarchy:
     """Grid 0 is the setup's mesh, or `steps` equal steps. Each later grid has twice the steps of the one before."""
 
-    def __init__(self, problem: Problem, traits: Traits, scheme: str, steps: int, setup: GridSetup) -> None:
-        self.problem, self.traits, self.setup = problem, traits, setup
-        self.scheme = scheme_for(scheme, problem, traits, setup)
-        strengths = [1.0] * traits.m if setup.strengths is None else setup.strengths.tolist()
-        self.strengths = (*strengths, *[1e-6] * (self.scheme.channels - traits.m))
+    def __init__(self, problem: Problem, scheme: str, steps: int, setup: GridSetup) -> None:
+        self.problem, self.setup = problem, setup
+        self.scheme = scheme_for(scheme, problem, setup)
+        strengths = [1.0] * problem.traits.m if setup.strengths is None else setup.strengths.tolist()
+        self.strengths = (*strengths, *[1e-6] * (self.scheme.channels - problem.traits.m))
         if self.scheme.exact_noise:
             self.strengths = (1.0,) * self.scheme.channels
         times = None if problem.dated is None else problem.dated.times
@@ -75,21 +74,21 @@ class Hierarchy:
         checked_steps(max(1, steps), "The number of steps, with the observation times,")
         if (normals := (steps + KNOTS) * self.scheme.channels + self.problem.start_dimension) > MAX_COORDINATES:
             raise ValueError(
-                f"{steps:,} steps of {self.traits.m:,} Brownian motions take {normals:,} normals a path; expected at "
-                f"most {MAX_COORDINATES:,}. Use fewer steps, with a higher-order scheme."
+                f"{steps:,} steps of {self.problem.traits.m:,} Brownian motions take {normals:,} normals a path; "
+                f"expected at most {MAX_COORDINATES:,}. Use fewer steps, with a higher-order scheme."
             )
 
     def in_lockstep(self, paths: int) -> bool:
         """Whether so many paths, on several grids, do better to share their calls than to keep one time each."""
         problem = self.problem
-        apart = self.strides(0) or problem.compiler is not None or problem.sde._one_time_a_call
+        apart = self.strides(0) or problem.compiler is not None or problem.sde.scalar_time
         return self.scheme.joinable and not apart and paths <= _LOCKSTEP_CALLS * problem.budget.call_numbers
 
     def width(self, twins: bool = False) -> int:
         """The numbers in a path's largest working tensor."""
         problem, scheme = self.problem, self.scheme
         wide = problem.noise == "general" and scheme.dynamics.constant is None
-        width = problem.d * scheme.copies * (1 + twins) * (self.traits.m if wide else 1)
+        width = problem.d * scheme.copies * (1 + twins) * (self.problem.traits.m if wide else 1)
         return max(width, problem.d * self.observations // (1 if self.strides(0) else 16))
 
     def checkpointed(
@@ -102,8 +101,8 @@ class Hierarchy:
 
     def kept_bytes(self, work: float, segments: int) -> int:
         """What autograd keeps for one path: rather than run on very few paths at a time, only one segment's graph."""
-        whole = math.ceil(work * self.traits.step_bytes)
-        paths = max(_FEW_PATHS, _BUSY_STEP_BYTES // self.traits.step_bytes)
+        whole = math.ceil(work * self.problem.traits.step_bytes)
+        paths = max(_FEW_PATHS, _BUSY_STEP_BYTES // self.problem.traits.step_bytes)
         budget = self.problem.budget.graph_bytes
         return (
             whole if budget >= whole * max(_FEW_PATHS, paths // 4) else max(whole // max(1, segments), budget // paths)
@@ -121,12 +120,12 @@ class Paths:
     def __init__(self, hierarchy: Hierarchy, grid: int, coupled: bool, mirrored: bool) -> None:
         self._hierarchy, self._scheme, problem = hierarchy, hierarchy.scheme, hierarchy.problem
         self._whole = hierarchy.strides(grid - coupled)  # a striding walker takes all its noise at once
-        self._auxiliary = self._scheme.antithetic and self._scheme.channels > hierarchy.traits.m
+        self._auxiliary = self._scheme.antithetic and self._scheme.channels > hierarchy.problem.traits.m
         self._extras = hierarchy.walker(grid).extras
         mirrored = mirrored and self._scheme.antithetic and not (self._whole or self._extras)
         self._members = [_Member(hierarchy.walker(grid), mirrored and (self._auxiliary or coupled))]
         self._members += [_Member(hierarchy.walker(grid - 1), mirrored and self._auxiliary)] if coupled else []
-        heavy = 8 * _FEW_PATHS * hierarchy.traits.step_bytes > problem.budget.graph_bytes
+        heavy = 8 * _FEW_PATHS * hierarchy.problem.traits.step_bytes > problem.budget.graph_bytes
         self.grid, unit = (
             self._members[0].walker.grid,
             1 if self._whole else len(self._members) * (1 + bool(problem.jumps)),
@@ -152,7 +151,7 @@ class Paths:
         """
         mirror, m = (
             increments.unflatten(0, (-1, 2)).flip(1).flatten(0, 1) if swap else increments,
-            self._hierarchy.traits.m,
+            self._hierarchy.problem.traits.m,
         )
         if self._auxiliary:
             mirror = torch.cat([mirror[:, :m], -mirror[:, m:]], 1)
@@ -191,7 +190,7 @@ class Paths:
 
     def walks(self, draw: Draw, contexts: Contexts) -> list[Walk]:
         walks = [walker.begin(y) for (walker, _), y in zip(self._members, self._starts(draw), strict=True)]
-        graph_bytes = draw.head.shape[1] * self._work * self._hierarchy.traits.step_bytes
+        graph_bytes = draw.head.shape[1] * self._work * self._hierarchy.problem.traits.step_bytes
         advance = self._hierarchy.checkpointed(self._advance, graph_bytes, contexts)
         for segments in [self.brownian.segments] if self._whole else zip(self.brownian.segments):
             walks = advance(draw, segments, walks)

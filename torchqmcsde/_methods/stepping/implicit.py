@@ -8,7 +8,7 @@ from .jacobian import linearized, resolvent
 from .schemes import Scheme
 
 LARGEST_STATE = 64  # each path solves with its own Jacobian
-_MOST_ITERATIONS, _UNCHECKED_ITERATIONS, _USUAL_ITERATIONS = 60, 16, 5
+_MOST_ITERATIONS, _UNCHECKED_ITERATIONS, _USUAL_ITERATIONS = 60, 16, 5  # a damped one quarters the move
 
 
 class Implicit(Scheme):
@@ -18,6 +18,7 @@ class Implicit(Scheme):
     order is 1. It damps every mode that it does not resolve, so it suits only those that decay by themselves.
     """
 
+    purpose = "The drift is stiff and far from linear, so implicit steps pass over its fast modes."
     compilable = joinable = False
 
     def __init__(self, explicit: Scheme, forgotten: bool) -> None:

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from ..._model.payoffs import FirstExit
-from ..._model.probe import Traits, scattered, separating_masks
+from ..._model.probe import scattered, separating_masks
 from ..._model.problem import Problem
 from .coordinates import Kind
 from .dynamics import Dynamics, dynamics_for
 from .setup import GridSetup
 from .trial import trial_states
 
-_PATHS, _MOST_NUMBERS = 32, 1 << 12
+_PATHS, _MOST_NUMBERS = 32, 1 << 12  # they give a component's spread to about 12%
 _VANISHING = 1e-5  # of a component's usual variance
 _FAR = 6  # standard deviations, from which no path reaches a bound
 _MILD = 2.0  # the variance of a logarithm over the horizon
-_TIMES = 512
+_TIMES = 512  # as many as `time_profile` looks at for a large state
 
 
 class _Edge(NamedTuple):
@@ -38,8 +38,8 @@ def _everywhere(holds: Tensor) -> Tensor:
 class _Probe:
     """Moves components to chosen values, while the others stay where rough paths went."""
 
-    def __init__(self, problem: Problem, traits: Traits, times: Tensor | None) -> None:
-        self.problem, self.model = problem, Dynamics(problem, traits.m)
+    def __init__(self, problem: Problem, times: Tensor | None) -> None:
+        self.problem, self.model = problem, Dynamics(problem, problem.traits.m)
         paths = _PATHS if problem.d * math.prod(problem.batch) <= _MOST_NUMBERS else 4
         self.trial = trial_states(problem, paths)
         self.t = torch.cat([t.expand(2, *problem.batch) for t, _ in self.trial])
@@ -180,14 +180,14 @@ def _noise_is_constant(model: Dynamics, probe: _Probe) -> bool:
     return bool(((sigma - first).abs() <= 16 * torch.finfo(y.dtype).eps * first.abs()).all())
 
 
-def classified(problem: Problem, traits: Traits, infer: bool, fix_noise: bool, times: Tensor | None) -> GridSetup:
+def classified(problem: Problem, infer: bool, fix_noise: bool, times: Tensor | None) -> GridSetup:
     """With `infer`, structure is also read from probes alone. It may not outlast a change of the parameters."""
     if problem.bounds is None and (problem.sde.additive and problem.constant is not None or not infer):
         return GridSetup()
-    probe = _Probe(problem, traits, times)
+    probe = _Probe(problem, times)
     kinds, warning = _kinds(probe, infer)
     setup = GridSetup(kinds=kinds if kinds.any() else None, warning=warning)
-    model = dynamics_for(problem, traits, setup)
+    model = dynamics_for(problem, setup)
     if (kinds >= Kind.EDGE).any():
         return replace(setup, slopes=_slopes(model, probe))
     return replace(setup, constant_noise=fix_noise and model.constant is None and _noise_is_constant(model, probe))

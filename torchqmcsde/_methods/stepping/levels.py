@@ -9,7 +9,6 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..._model.state import Reusable
 from ..._quadrature.integrand import Draw, Level
@@ -28,9 +27,9 @@ class GridLevels(ModelLevels[GridSetup]):
 
     mirrored = True
 
-    def __init__(self, problem: Problem, traits: Traits, scheme: str, steps: int, setup: GridSetup) -> None:
-        super().__init__(problem, traits, setup)
-        self._arguments = problem, traits, scheme, steps
+    def __init__(self, problem: Problem, scheme: str, steps: int, setup: GridSetup) -> None:
+        super().__init__(problem, setup)
+        self._arguments = problem, scheme, steps
         self.hierarchy = Hierarchy(*self._arguments, setup)
         self._paths: dict[tuple[int, bool], Paths] = {}
         self._sorted: dict[int, SortedPaths] = {}
@@ -64,7 +63,7 @@ class GridLevels(ModelLevels[GridSetup]):
     @cached_property
     def _graphed(self) -> bool:
         """Whether a graph would be large. Levels that run together keep all of it."""
-        return self.traits.step_bytes > 64 * self.problem.d * math.prod(self.batch) * self.dtype.itemsize
+        return self.problem.traits.step_bytes > 64 * self.problem.d * math.prod(self.batch) * self.dtype.itemsize
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
         if len(draws) == 1 and not draws[0].sorter:
@@ -94,14 +93,20 @@ class GridLevels(ModelLevels[GridSetup]):
             summary.diagnostics.append(Diagnostic(everywhere(), lambda: unstable))
         return summary
 
-    def describe(self, levels: int) -> str:
+    def describe(self, levels: int) -> tuple[list[str], list[str]]:
         coordinates = self.hierarchy.scheme.dynamics.coordinates
         curved = [kind.__name__[1:].lower() for kind in coordinates.curved] if coordinates else []
         steps = sorted(
             {self.hierarchy.steps(self.grid_of(level)[0]) for level in range(levels)} | {self.hierarchy.steps(0)}
         )
         name = " ".join([*curved, self.hierarchy.scheme.name])
-        return f"{name}, {steps[0]}{f' to {steps[-1]}' * (len(steps) > 1)} steps"
+        reasons = [self.hierarchy.scheme.purpose] + [
+            "Some components are stepped in other coordinates, where their noise is simpler."
+        ] * bool(curved)
+        reasons += ["The coarsest grid is one that is stable, and the changes to finer ones measure the bias."] * (
+            len(steps) > 1
+        )
+        return [name, f"{steps[0]}{f' to {steps[-1]}' * (len(steps) > 1)} steps"], reasons
 
     def for_rare_events(self, tallies: Sequence[Tally] | None) -> "GridLevels | None":
         return self if tallies is None and self.setup.bridge and self.hierarchy.steps(0) else None

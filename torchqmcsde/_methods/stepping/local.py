@@ -11,16 +11,12 @@ from ..._model.payoffs import RunningCost
 from .dynamics import Dynamics
 from .jacobian import resolvent, secants
 from .reflection import Reflection
+from .trial import normals
 
 _DENSE = 64  # for a larger state, Arnoldi's iteration stands in for the Jacobian
 _MOST_JUMP_STEPS = 32  # the jumps of a step are exact however many they are, so a high rate needs no more
-_KRYLOV = 6
+_KRYLOV = 6  # vectors: enough for the size of the largest eigenvalue, at two calls each
 _MATRICES = 32  # that are solved for their eigenvalues, and as many again of the largest
-
-
-def normals(dynamics: Dynamics, generator: np.random.Generator, *shape: int) -> Tensor:
-    problem = dynamics.problem
-    return problem.cast(torch.from_numpy(generator.standard_normal(shape))).view(*shape, *(1,) * len(problem.batch))
 
 
 class Neighbourhood:
@@ -47,7 +43,7 @@ class Neighbourhood:
 
     def _hessenberg(self) -> Tensor:
         y, widths = self.y[:, :2], self._widths[:, :2]
-        basis = [torch.nn.functional.normalize(normals(self.dynamics, self._generator, *y.shape[:2]), dim=0)]
+        basis = [torch.nn.functional.normalize(normals(self.dynamics.problem, self._generator, *y.shape[:2]), dim=0)]
         matrix = y.new_zeros(_KRYLOV + 1, _KRYLOV, *y.shape[1:])
         for column in range(_KRYLOV):
             bump = widths * basis[-1]
@@ -73,7 +69,9 @@ class Neighbourhood:
 
     def _shake(self) -> Tensor:
         """The noise over the whole horizon, if sigma stayed as it is."""
-        noise = self.dynamics.correlate(normals(self.dynamics, self._generator, self.dynamics.m, self.y.shape[1]))
+        noise = self.dynamics.correlate(
+            normals(self.dynamics.problem, self._generator, self.dynamics.m, self.y.shape[1])
+        )
         return (self._sigma.times(noise) * self._horizon.abs().sqrt()).expand_as(self.y)
 
     @cached_property

@@ -8,15 +8,12 @@ from torch import Tensor
 from ..._devices import running_sum
 from ..._model.compiled import varying
 from ..._model.linear import Linear
-from ..._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
-from .crossings import Exit, Maximum
+from . import crossings  # noqa: F401  (it holds observers)
 from .grid import Grid, Step
 from .jumping import Impulses, JumpPart
-from .observers import Dates, Observer, Running, RunningOnDates, Walk
+from .observers import OBSERVERS, Observer, Running, RunningOnDates, Walk
 from .reflection import Reflection
 from .schemes import Memory, Scheme
-
-_OBSERVERS = {PathPayoff: Dates, RunningCost: Running, FirstExit: Exit, RunningMax: Maximum}
 
 
 def _advance(scheme: Scheme, step: Step, y: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
@@ -35,7 +32,7 @@ class Walker:
     ) -> None:
         self.scheme, self.grid, model = scheme, grid, scheme.dynamics
         self.problem = problem = model.problem
-        kinds = (kind for payoff, kind in _OBSERVERS.items() if observed and isinstance(problem.payoff, payoff))
+        kinds = (kind for payoff, kind in OBSERVERS.items() if observed and isinstance(problem.payoff, payoff))
         kind = next(kinds, Observer)
         self.observer = (RunningOnDates if kind is Running and problem.dated else kind)(scheme, grid)
         self.reflection = Reflection(model) if problem.sde.reflect else None

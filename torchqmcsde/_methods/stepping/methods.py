@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..._model.probe import Traits
 from ..._model.problem import Problem
 from ..method import Method
 from .coordinates import Kind
@@ -17,22 +16,16 @@ class TimeStepping(Method[GridSetup]):
     name, pilot_price = "Multilevel", 8.0
 
     def __init__(
-        self,
-        problem: Problem,
-        traits: Traits,
-        kind: type[GridLevels],
-        scheme: str,
-        design: Callable[[], GridSetup],
-        steps: int = 1,
+        self, problem: Problem, kind: type[GridLevels], scheme: str, design: Callable[[], GridSetup], steps: int = 1
     ) -> None:
-        super().__init__(problem, traits)
+        super().__init__(problem)
         self._kind, self._scheme, self._design, self._steps = kind, scheme, design, steps
 
     def setup(self) -> GridSetup:
         return self._design()
 
     def series(self, setup: GridSetup) -> GridLevels:
-        return self._kind(self.problem, self.traits, self._scheme, self._steps, setup)
+        return self._kind(self.problem, self._scheme, self._steps, setup)
 
     def fits(self, setup: GridSetup) -> bool:
         return setup.kinds is None or self.problem.bounds is not None

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._model.linear import with_outputs
+from ..._model.payoffs import PathPayoff, RunningCost
 from .grid import Grid, Step
 from .schemes import Memory, Scheme
+
+OBSERVERS: dict[type, type["Observer"]] = {}  # by the class of payoff that each serves
 
 
 class Walk(NamedTuple):
@@ -26,6 +29,10 @@ class Observer:
 
     normals = 0  # that it takes for each step
     calls = 0.0  # its work for each step, in Euler steps
+
+    def __init_subclass__(cls, payoff: type | None = None) -> None:
+        if payoff is not None:
+            OBSERVERS[payoff] = cls
 
     def __init__(self, scheme: Scheme, grid: Grid) -> None:
         self.grid, self.dynamics, self.problem = grid, scheme.dynamics, scheme.dynamics.problem
@@ -66,7 +73,7 @@ class Observer:
         return self.problem.nan_unless_finite(value, walk.y) if final is None or self.dynamics.coordinates else value
 
 
-class Dates(Observer):
+class Dates(Observer, payoff=PathPayoff):
     """Its record holds the states at the times passed, to be joined on the path axis."""
 
     def __init__(self, scheme: Scheme, grid: Grid) -> None:
@@ -80,7 +87,7 @@ class Dates(Observer):
         return self.problem.path_value(self.grid.times[-1], self.dynamics.state(torch.cat(walk.seen, 1)))
 
 
-class Running(Observer):
+class Running(Observer, payoff=RunningCost):
     """A running cost, by the trapezoid rule, or at each step's start for a scheme of order 1."""
 
     def __init__(self, scheme: Scheme, grid: Grid) -> None:

@@ -23,6 +23,7 @@ class Platen(Scheme):
     reads only that component, all move at once, and 3 states are enough.
     """
 
+    purpose = "The noise depends on the state, and Platen's steps have weak order 2 for that."
     order = 2
 
     def __init__(self, dynamics: Dynamics) -> None:

@@ -17,7 +17,7 @@ from .refinement import Estimates, RefinedGrids
 _MOST_BEYOND = 2  # doublings over which a bias is taken to go on falling as it did
 _GRIDS_AHEAD = 2  # that are priced before they are run
 _CONTRADICTION = 1.5  # half-widths of a 99% interval: chance gives such a gap once in thousands
-_SMALL_WIDTH, _FEW_STEPS = 64, 2
+_SMALL_WIDTH, _FEW_STEPS = 64, 2  # see `survey_count` and `sorts_first`
 
 
 def _pooled(means: Means, first: Tensor, second: Tensor) -> Tensor:

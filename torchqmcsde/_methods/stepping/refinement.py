@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._model.linear import with_outputs
-from ..._model.payoffs import FirstExit, RunningMax
+from ..._model.payoffs import ContinuousPayoff
 from ..._quadrature.chunks import Share
 from ..._quadrature.evaluator import Evaluator, Sampling
 from ..._quadrature.pilot import PILOT_SEED
@@ -21,7 +21,7 @@ from .levels import GridLevels
 
 _FINEST_STEPS = 1 << 14  # of a grid that the library chooses by itself
 _RARE_STEPS = 16  # a rare event needs a shift that can vary in time, and magnifies the bias
-_DEAR_STEPS = 256
+_DEAR_STEPS = 256  # on the coarsest grid, from which a warning names them as the cause
 _ALONE = "Multilevel ran one grid alone, which says nothing of its bias. Raise levels, or pass None."
 _GROWING = (
     "The corrections between grids do not shrink, so the discretization bias is unknown. Use more levels, declare any "
@@ -126,7 +126,7 @@ class RefinedGrids(GridLevels):
                 fine, coarse = (walk.y[:, : part.block.rows] for walk in self.walks(draw))
                 rounding = 64 * torch.finfo(self.dtype).eps ** 0.9 * fine.abs().amax(1, keepdim=True)
                 agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
-        if self.problem.jumps or isinstance(self.problem.payoff, FirstExit | RunningMax):
+        if self.problem.jumps or isinstance(self.problem.payoff, ContinuousPayoff):
             agree = agree & False  # these depend on more than the states that the grids share
         return with_outputs(agree.cpu(), len(self.outputs))
 

@@ -16,6 +16,7 @@ Memory = tuple[Tensor, ...]
 class Scheme(ABC):
     """Advances a state `(d, paths, *batch)` by one step, given independent Brownian increments `dw`."""
 
+    purpose: str  # a sentence for `Estimate.explain`
     order: int = 1  # the weak order on smooth problems
     calls = 1.0  # the work of a step, in Euler steps
     antithetic = False  # whether mirrored noise cancels the leading random error of a step
@@ -71,6 +72,8 @@ class Euler(Scheme):
     averages sigma over the noise's own step, at one more diffusion call.
     """
 
+    purpose = "Euler steps have weak order 1, and ask nothing of the coefficients."
+
     def amplification(self, z: np.ndarray) -> np.ndarray:
         return abs(1 + z)
 
@@ -86,6 +89,7 @@ class Heun(Scheme):
     Weak order 2 for additive noise, sigma(t) included, where it is the one to choose. Order 1 otherwise.
     """
 
+    purpose = "Heun's steps have weak order 2 for additive noise."
     calls = 1.6
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -113,6 +117,7 @@ class Midpoint(Scheme):
     Its weak order is 1, but only in terms of the fourth power of the noise. Extrapolation removes those.
     """
 
+    purpose = "With so many Brownian motions, steps that read the diffusion once are the cheapest."
     order, calls = 2, 2.0
 
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
@@ -129,6 +134,7 @@ class Tamed(Heun):
     act, it is Heun's step, with the same order.
     """
 
+    purpose = "Tamed steps cap a drift that would overshoot."
     calls = 2.2
 
     def amplification(self, z: np.ndarray) -> np.ndarray:
@@ -145,6 +151,7 @@ class Adams(Scheme):
     Choose it when the drift is a large network. It is stable only up to half the step length that Heun's is.
     """
 
+    purpose = "Adams steps have weak order 2 for additive noise, at one drift call each."
     calls, reach, joinable = 1.2, 0.5, False
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -180,6 +187,7 @@ class Milstein(Scheme):
     Choose it when single paths must be accurate. Each component's diffusion may read only that component.
     """
 
+    purpose = "Milstein's steps have strong order 1."
     calls = 1.7
     amplification = Euler.amplification
 

@@ -12,15 +12,16 @@ from torch import Tensor
 from ..._model.payoffs import FirstExit
 from .gauges import Gauge
 from .grid import Grid, Timeline
-from .local import Neighbourhood, normals
+from .local import Neighbourhood
 from .loop import Walker
 from .schemes import Scheme
 from .setup import Mesh
+from .trial import normals
 
 STRESS = 1.5  # every second path takes this much more noise, to go where only a few in a million would
-_PATHS, _MOST_NUMBERS = 32, 1 << 15
-_LONGEST_STRETCH = 0.25
-_SHORTEST_STEP = 1e-10
+_PATHS, _MOST_NUMBERS = 32, 1 << 15  # on so few, the calls to torch take the time
+_LONGEST_STRETCH = 0.25  # of the horizon, so that there are at least four inspections
+_SHORTEST_STEP = 1e-10  # of the horizon: near the rounding of a time in float64
 _RETRIES = 3  # for a path that is not finite. A shorter step seldom keeps it inside a function's domain.
 
 Limit = Callable[[Neighbourhood], float]
@@ -44,7 +45,9 @@ class Scout:
         paths = paths if stress > 1 else 8
         self._stress = model.problem.cast(torch.tensor([1.0, stress] * (paths // 2), device="cpu"))
         self._stress = self._stress.view(-1, *(1,) * len(model.problem.batch))
-        self.y = model.start(normals(model, self._generator, model.problem.start_dimension, paths) * self._stress)
+        self.y = model.start(
+            normals(model.problem, self._generator, model.problem.start_dimension, paths) * self._stress
+        )
         self.size = self.y.abs().amax(1, True)
         self.fraction, self.steps, self.stops = 0.0, 0, list[Stop]()
         self._next: float | None = None
@@ -94,10 +97,10 @@ class Scout:
         walker.steps = [step._replace(first=False) for step in walker.steps]
         walk, gauge = walker.begin(self.y), Gauge(model) if isinstance(model.problem.payoff, FirstExit) else None
         for first in range(0, grid.size, span):
-            dw = normals(model, self._generator, span, self.scheme.channels, paths) * (
+            dw = normals(model.problem, self._generator, span, self.scheme.channels, paths) * (
                 self._stress * grid.roots[first : first + span]
             )
-            extras = normals(model, self._generator, span, walker.extras, paths) if walker.extras else None
+            extras = normals(model.problem, self._generator, span, walker.extras, paths) if walker.extras else None
             before, walk = (
                 walk.y,
                 walker.advance(walk, first, self.scheme.driving(walker.steps[first : first + span], dw), extras),

@@ -1,6 +1,6 @@
 """The schemes by name, and which one suits an equation."""
 
-from ..._model.probe import Traits, is_elementwise
+from ..._model.probe import is_elementwise
 from ..._model.problem import Problem
 from .bounded import Bounded
 from .dynamics import Dynamics, dynamics_for
@@ -41,8 +41,8 @@ def _explicit(name: str, dynamics: Dynamics) -> Scheme:
     return Platen(dynamics) if dynamics.m <= _FEW_CHANNELS or dynamics.elementwise else Midpoint(dynamics)
 
 
-def scheme_for(name: str, problem: Problem, traits: Traits, setup: GridSetup) -> Scheme:
-    dynamics = dynamics_for(problem, traits, setup)
+def scheme_for(name: str, problem: Problem, setup: GridSetup) -> Scheme:
+    dynamics = dynamics_for(problem, setup)
     if setup.linear_part is not None:
         noise = None if dynamics.constant else _explicit(name, dynamics.without_drift())
         return Exponential(dynamics, setup.linear_part, noise)

@@ -101,7 +101,7 @@ class SortedPaths:
         y, limit = hierarchy.scheme.dynamics.start(draw.head[: hierarchy.problem.start_dimension]), sorter.limit
         walks, graph_bytes = list(map(walker.begin, y.split(limit, 1))), y.shape[1] * walker.work
         diffuse, jump = (
-            hierarchy.checkpointed(move, graph_bytes * hierarchy.traits.step_bytes, contexts)
+            hierarchy.checkpointed(move, graph_bytes * hierarchy.problem.traits.step_bytes, contexts)
             for move in (self._diffuse, self._jump)
         )
         paths, earned = y.shape[1], list[Tensor]()

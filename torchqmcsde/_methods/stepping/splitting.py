@@ -27,6 +27,7 @@ class Splitting(Scheme):
     columns commute. If not, a term of order 1 in the fourth power of the noise remains, and extrapolation removes it.
     """
 
+    purpose = "The equation is in Stratonovich form, so drift and noise each follow their own flow."
     order, calls, reach, antithetic = 2, 8.0, 2.5, True
 
     def amplification(self, z: np.ndarray) -> np.ndarray:

@@ -16,10 +16,10 @@ from .scout import Limit, Scout
 from .setup import GridSetup, Mesh
 from .stability import resolving_steps
 
-_SCOUT_STEPS = 512
+_SCOUT_STEPS = 512  # a stiff scheme that needs many more is no cure
 _IMPLICIT_WEIGHT = 16  # explicit steps that one implicit step is worth, at its higher cost and lower order
 _LONGEST_WINDOW = 128  # explicit steps before an observation
-_LONGEST_IMPLICIT = 0.25
+_LONGEST_IMPLICIT = 0.25  # of the horizon: at order 1, fewer steps show no trend to extrapolate
 
 
 @dataclass

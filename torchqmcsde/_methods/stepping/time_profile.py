@@ -18,12 +18,12 @@ from ..._model.problem import Problem
 from .mesh import uniform
 from .setup import Mesh
 
-_CELLS, _CELLS_FOR_SMALL_STATES = 512, 4096
-_SMALL_STATE = 16
-_MOST_BREAKS = 128
+_CELLS, _CELLS_FOR_SMALL_STATES = 512, 4096  # either is one call of about 65,536 numbers, or a few
+_SMALL_STATE = 16  # numbers in x0
+_MOST_BREAKS = 128  # more are taken for a fast oscillation
 _MOST_CELLS, _MISFIT = 256, 0.25  # the latter is a share of the profile's standard deviation
-_SPLIT = 16
-_LARGEST_STATE = 1 << 14
+_SPLIT = 16  # cells that each round cuts a cell into
+_LARGEST_STATE = 1 << 14  # numbers in x0. A larger one is a network's, whose calls are too dear.
 
 
 def _profiles(problem: Problem, times: np.ndarray) -> np.ndarray:

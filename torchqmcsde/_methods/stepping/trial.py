@@ -5,23 +5,28 @@ import torch
 from torch import Tensor
 
 from ..._model.effects import after_impulse, after_jump, jump_rates
+from ..._model.linear import Linear
 from ..._model.problem import Problem
-from .dynamics import Dynamics
-from .grid import Grid, Step, Timeline
-from .local import normals
+
+_INSIDE = 1e-8  # of a step: a coefficient may be singular at an end of the horizon
 
 
-def _after_events(problem: Problem, step: Step, x: Tensor, generator: np.random.Generator) -> Tensor:
+def normals(problem: Problem, generator: np.random.Generator, *shape: int) -> Tensor:
+    return problem.cast(torch.from_numpy(generator.standard_normal(shape))).view(*shape, *(1,) * len(problem.batch))
+
+
+def _after_events(
+    problem: Problem, t: Tensor, dt: Tensor, first: bool, x: Tensor, generator: np.random.Generator
+) -> Tensor:
     """At most one of each in a step."""
-    model = Dynamics(problem, problem.d)
     for impulse in problem.impulses:
         times = problem.cast(impulse.times.detach()).view(-1, *(1,) * len(problem.batch))
-        within = ((times - step.t) * (step.end + 1e-6 * step.dt - times) >= 0) & ((times != step.t) | step.first)
+        within = ((times - t) * (t + (1 + 1e-6) * dt - times) >= 0) & ((times != t) | first)
         for time in times.flatten()[within.reshape(len(times), -1).any(1)][:1]:
             x = after_impulse(problem, impulse, time, x).where(within.any(0), x)
-    for jumps, rate in zip(problem.jumps, jump_rates(problem, step.t, x) if problem.jumps else (), strict=True):
-        z = normals(model, generator, 1 + jumps.marks, x.shape[1])
-        x = after_jump(problem, jumps, step.t, x, z[1:]).where(-torch.special.log_ndtr(z[0]) < rate * step.dt.abs(), x)
+    for jumps, rate in zip(problem.jumps, jump_rates(problem, t, x) if problem.jumps else (), strict=True):
+        z = normals(problem, generator, 1 + jumps.marks, x.shape[1])
+        x = after_jump(problem, jumps, t, x, z[1:]).where(-torch.special.log_ndtr(z[0]) < rate * dt.abs(), x)
     return x
 
 
@@ -32,15 +37,18 @@ def trial_states(
 
     Each path's noise is multiplied by its entry of `stresses`.
     """
-    generator, model = np.random.default_rng(0), Dynamics(problem, problem.d)
+    generator, root = np.random.default_rng(0), problem.correlation_root
     stress = 1.0 if stresses is None else problem.cast(torch.from_numpy(stresses)).view(-1, *(1,) * len(problem.batch))
-    x, states = problem.start(normals(model, generator, problem.start_dimension, paths) * stress), []
-    for step in Grid(Timeline.between(problem, 0, 1, False), (steps,)).steps:
-        drift, diffusion = problem.coefficients(step.t, x)
+    x, states = problem.start(normals(problem, generator, problem.start_dimension, paths) * stress), []
+    start, dt = problem.t0.detach(), problem.horizon.detach() / steps
+    for step in range(steps):
+        t = start + (step + _INSIDE) * dt
+        drift, diffusion = problem.coefficients(t, x)
         m = problem.d if diffusion.diagonal else diffusion.tensor.shape[1]
-        noise = diffusion.times(model.correlate(normals(model, generator, m, paths) * stress)) * step.dt.abs().sqrt()
+        z = normals(problem, generator, m, paths) * stress
+        noise = diffusion.times(z if root is None else Linear(root, False).times(z)) * dt.abs().sqrt()
         reach = x.abs() + noise.abs() + 1
-        x = x + noise + torch.clamp(drift * step.dt, -reach, reach)
-        x = _after_events(problem, step, x, generator)
-        states.append((step.end, x))
+        x = x + noise + torch.clamp(drift * dt, -reach, reach)
+        x = _after_events(problem, start + step * dt, dt, not step, x, generator)
+        states.append((start + (step + 1 - _INSIDE) * dt, x))
     return states

@@ -1,0 +1,56 @@
+"""The method for a plain function of Gaussian noise."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._model.compiled import varying
+from .._model.problem import Problem
+from .._quadrature.integrand import Draw, Level
+from .._quadrature.plan import Setup
+from .._quadrature.summary import Summary
+from .._quadrature.tally import Tally
+from .method import Method
+from .model_levels import ModelLevels
+
+
+def _value(problem: Problem, z: Tensor) -> Tensor | None:
+    return problem.final_value(problem.t0, z)
+
+
+class OneLevel(ModelLevels[Setup]):
+    """To the checks, the noise is the random start of an equation that takes no time."""
+
+    def for_problem(self, problem: Problem) -> "OneLevel":
+        return OneLevel(problem, self.setup)
+
+    def level(self, index: int) -> Level:
+        shape = self.problem.call.layout.shape if self.problem.call.layout else ()
+        width = math.prod(shape[1:] or [self.problem.d])  # a sampler works on one step's noise at a time
+        return Level(self.problem.d, 1.0, width, graph_bytes=self.problem.traits.step_bytes)
+
+    def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
+        (draw,), compiler = draws, self.problem.compiler
+        value = compiler(_value, self.problem, varying(draw.head, 1)) if compiler else _value(self.problem, draw.head)
+        assert value is not None
+        return [value]
+
+    def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
+        return Summary(tallies, self.dtype)
+
+    def for_rare_events(self, tallies: Sequence[Tally] | None) -> "OneLevel | None":
+        return self if tallies is None else None
+
+    def carried(self, shifts: Tensor, source: int, target: int) -> Tensor:
+        return shifts
+
+
+class Direct(Method[Setup]):
+    name = "GaussianExpectation"
+
+    def setup(self) -> Setup:
+        return Setup()
+
+    def series(self, setup: Setup) -> OneLevel:
+        return OneLevel(self.problem, setup)

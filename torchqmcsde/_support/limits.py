@@ -1,0 +1,24 @@
+"""The largest sizes that a call takes, and its seed."""
+
+from typing import Any
+
+from .._model import arguments
+from .._model.state import fresh_seed
+from .._points import MAX_POINTS
+
+MAX_STEPS = 1 << 20  # a pass then takes minutes in calls to torch alone
+
+
+def checked_steps(steps: Any, name: str = "steps") -> int:
+    return arguments.count(name, steps, 1, MAX_STEPS, "A higher-order scheme needs fewer.")
+
+
+def checked_samples(name: str, samples: Any) -> int:
+    return arguments.count(name, samples, 1, MAX_POINTS, "A Sobol' sequence ends there; add replicates instead.")
+
+
+def seed_words(seed: Any) -> tuple[int, int]:
+    """Two 32-bit words. None draws them from torch's global generator."""
+    if seed is None:
+        seed = fresh_seed()
+    return divmod(arguments.count("seed", seed, -(1 << 63), (1 << 64) - 1) % (1 << 64), 1 << 32)

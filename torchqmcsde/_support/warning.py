@@ -1,0 +1,38 @@
+"""The warning that a result cannot be trusted."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+
+_WITHHELD: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
+_OWN_CODE = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
+
+
+class ConvergenceWarning(UserWarning):
+    """A result cannot be trusted. The message says why, and what to try."""
+
+
+@contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Collect this thread's messages, for a caller that makes several estimates and reports on one."""
+    token = _WITHHELD.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _WITHHELD.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    if (withheld := _WITHHELD.get()) is not None:
+        withheld.append(message)
+        return
+    frame, depth = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=depth)
