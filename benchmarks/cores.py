@@ -4,6 +4,7 @@ import argparse
 import multiprocessing
 import statistics
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -33,17 +34,18 @@ def cases(shrink: int) -> dict[str, Callable[[], Any]]:
         "a network": partial(torch.no_grad()(euler(network, samples=2**14 // shrink)), torch.zeros(4), 1.0, seed=0),
         "a network, with backward": lambda: trained(torch.zeros(4), 1.0, seed=0).value.backward(),
         "a network with dropout": partial(
-            torch.no_grad()(euler(dropping, samples=2**12 // shrink)), torch.zeros(4), 1.0
+            torch.no_grad()(euler(dropping, samples=2**14 // shrink)), torch.zeros(4), 1.0
         ),
     }
 
 
 def serve(pipe: Any, shrink: int) -> None:
     known = cases(shrink)
-    while True:
-        name, threads = pipe.recv()
-        torch.set_num_threads(threads)
-        pipe.send(timed(known[name])[1])
+    with suppress(EOFError):
+        while True:
+            name, threads = pipe.recv()
+            torch.set_num_threads(threads)
+            pipe.send(timed(known[name])[1])
 
 
 def spin(on: Any) -> None:
@@ -64,7 +66,7 @@ def main(arguments: argparse.Namespace) -> None:
         return statistics.mean(ours.recv() for ours, _ in pipes[:processes])
 
     rows, trials = [], [(1, 1), (1, 2), (2, 1), (1, 1, True), (2, 1, True)]
-    for name in list(cases(shrink))[: 1 if arguments.quick else None]:
+    for name in arguments.only[: 1 if arguments.quick else None]:
         seconds(name, 1, 2)  # the pilot, and imports
         runs = [[seconds(name, *trial) for trial in trials] for _ in range(1 if arguments.quick else 3)]
         one, processes, two, busy_one, busy_two = map(statistics.median, zip(*runs, strict=True))
@@ -74,4 +76,4 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(options(__doc__))
+    main(options(__doc__, list(cases(64))))

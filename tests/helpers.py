@@ -1,6 +1,7 @@
 """Statistical assertions, and a few shared models."""
 
 import math
+import re
 import sys
 from pathlib import Path
 
@@ -70,3 +71,7 @@ def assert_mean(draws, truth, *, within, slack=0.0):
 
 def slope(xs, ys):
     return np.polyfit(np.log(xs), np.log(np.abs(ys)), 1)[0]
+
+
+def leading_numbers(text):
+    return [float(re.search(r"-?\d+\.\d+", line)[0]) for line in text.splitlines()]

@@ -60,7 +60,7 @@ def sorts_alike(group):
     well = tq.SDE(lambda t, x: 3 * x * (1 - x**2), 0.9)
     pair = [tq.FixedGrid(well, first, steps=48, samples=1024, replicates=6, group=each) for each in (group, None)]
     same(*(each(f64([-1.0]), 3.0, seed=0).value for each in pair))
-    assert pair[0]._plan.levels[0].warp.sorting
+    assert pair[0]._plan.levels[0].reduction.sorting
 
 
 def finds_the_same_rare_event(group):

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 import subprocess
 import sys
 
@@ -11,26 +12,51 @@ import torch
 import torchqmcsde as tq
 from tests.helpers import ROOT, assert_right
 
-KNOWS = {
-    "_devices": set(),
-    "_points": set(),
-    "_model": set(),
-    "_quadrature": {"_points"},
-    "_methods": {"_points", "_model", "_quadrature"},
-    "_derivatives": {"_model", "_quadrature", "_methods"},
-    "diffusion": {"_model", "_quadrature", "_methods"},
-    "interop": {"_points", "_model", "_methods", "diffusion"},
-}
+UTILITIES = ["_devices", "_points", "_support"]  # they know nothing of estimators
+LAYERS = [
+    *UTILITIES,
+    "_model",
+    "_engine",
+    "_check",
+    "_judge",
+    "_plan",
+    "_run",
+    "_methods",
+    "_choose",
+    "_derivatives",
+    "_api",
+]
 
 
-@pytest.mark.parametrize("layer", KNOWS)
+def imported(package):
+    """The library's top-level names that a package imports, with the file of each."""
+    for path in (ROOT / "torchqmcsde" / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT / "torchqmcsde").parts):
+                yield from (
+                    (name, path)
+                    for name in ([node.module.split(".")[0]] if node.module else [each.name for each in node.names])
+                )
+
+
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    for path in (ROOT / "torchqmcsde" / layer).rglob("*.py"):
-        depth = len(path.relative_to(ROOT / "torchqmcsde").parts)
-        imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        assert {node.module.split(".")[0] for node in imports if node.level == depth} <= KNOWS[layer] | {"_devices"}, (
-            path
-        )
+    allowed = set(LAYERS[: LAYERS.index(layer)]) - (
+        {"_model", "_check"} if layer in ("_engine", "_plan", "_run") else set()
+    )
+    assert [each for each in imported(layer) if each[0] not in allowed] == []
+
+
+@pytest.mark.parametrize("package", ["diffusion", "interop"])
+def test_the_outer_packages_use_public_names(package):
+    assert [each for each in imported(package) if each[0] not in (*tq.__all__, *UTILITIES)] == []
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "torchqmcsde" / package).glob("*.py")]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace"}
+    own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+    own |= {node.attr for node in attributes if getattr(node.value, "id", "") == "self"}
+    assert {node.attr for node in attributes} <= own
 
 
 def test_importing_needs_no_optional_package():

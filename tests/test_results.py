@@ -1,6 +1,8 @@
 """Functions of an estimate, and quantiles."""
 
 import math
+import re
+import warnings
 
 import pytest
 import torch
@@ -78,3 +80,27 @@ def test_a_quantile_on_an_atom():
 def test_bad_levels(q):
     with pytest.raises(ValueError, match="q is"):
         tq.quantile(BROWNIAN, first, 0.0, 1.0, q)
+
+
+def test_a_result_explains_itself():
+    problem = tq.problems.heston(kappa=2.0, xi=0.6)
+    lines = tq.expectation(problem.sde, problem.payoff, problem.x0, 1.0, rtol=0.02, seed=0).explain().splitlines()
+    assert re.match(r"Multilevel, log bounded, \d+ to \d+ steps", lines[0]) and "close to a bound" in lines[1]
+    assert re.fullmatch(r"- Seconds: check [\d.]+, choose [\d.]+, plan [\d.]+, run [\d.]+, judge [\d.]+\.", lines[-1])
+    textbook = tq.EulerMaruyama(problem.sde, problem.payoff, steps=4, samples=64, variance_reduction=False)
+    assert textbook(problem.x0, 1.0).map(torch.log).explain().startswith("EulerMaruyama, euler, 4 steps\n")
+
+
+def test_a_bias_far_under_the_error_bar_is_not_printed_as_a_figure():
+    exact, rough = tq.problems.black_scholes(), tq.problems.double_well()
+    assert "negligible bias" in repr(tq.expectation(exact.sde, exact.payoff, exact.x0, 1.0, seed=0))
+    assert re.search(r"bias \d", repr(tq.Multilevel(rough.sde, rough.payoff, levels=2)(rough.x0, 1.0, seed=0)))
+
+
+def test_a_call_leaves_no_hook_or_filter_behind():
+    net, filters = torch.compile(torch.nn.Linear(1, 1), backend="eager"), None
+    for _ in range(2):  # importing the compiler sets filters of its own
+        filters = list(warnings.filters)
+        tq.EulerMaruyama(tq.SDE(lambda t, x: net(x), 1.0), lambda x: x, steps=2, samples=64)([1.0], 1.0)
+    assert warnings.filters == filters and not any("global hooks" in str(each[1]) for each in filters)
+    assert not torch.nn.modules.module._global_forward_pre_hooks

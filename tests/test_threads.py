@@ -10,7 +10,7 @@ from torch import nn
 
 import torchqmcsde as tq
 from tests.helpers import f64, ou, square
-from torchqmcsde._quadrature import evaluator, threads
+from torchqmcsde._engine import evaluator, threads
 
 
 @pytest.fixture

@@ -1,17 +1,17 @@
 """Expectations of stochastic differential equations, with error bars and gradients, by randomized QMC."""
 
-from ._expectation import expectation
-from ._gradient import gradient
-from ._methods.fixed_grid import EulerMaruyama, FixedGrid
-from ._methods.gaussian import GaussianExpectation
-from ._methods.mstg.estimator import MSTG
-from ._methods.multilevel import Multilevel
-from ._methods.sampler import sample
+from ._api.expectation import expectation
+from ._api.fixed_grid import EulerMaruyama, FixedGrid
+from ._api.gaussian import GaussianExpectation
+from ._api.gradient import gradient
+from ._api.mstg import MSTG
+from ._api.multilevel import Multilevel
+from ._api.quantile import quantile
+from ._api.sample import sample
+from ._judge.estimate import Estimate
 from ._model.events import Impulse, Jumps
 from ._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
 from ._model.sde import SDE
-from ._quadrature.estimate import Estimate
-from ._quantile import quantile
 from ._support.warning import ConvergenceWarning
 
 # isort: split

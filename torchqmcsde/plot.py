@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ._quadrature.estimate import Estimate
+from ._judge.estimate import Estimate
 
 __all__ = ["convergence", "distribution", "levels"]
 

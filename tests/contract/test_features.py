@@ -111,8 +111,8 @@ def test_a_module_runs_on_its_device_alone_and_takes_its_plan_along(device):
     estimator = tq.FixedGrid(tq.SDE(Drift(), 0.5), lambda x: x.sum(-1).exp(), steps=8, samples=512).to(device)
     there = estimator(torch.ones(3, device=device), 1.0, seed=0)
     assert estimator.sde.drift.devices == {device}
-    assert estimator._plan.levels[0].warp.reflectors is not None
-    assert not estimator.to("cpu")._plan.levels[0].warp._factors
+    assert estimator._plan.levels[0].reduction.reflectors is not None
+    assert not estimator.to("cpu")._plan.levels[0].reduction._factors
     assert float(there) == pytest.approx(float(estimator(torch.ones(3), 1.0, seed=0)), rel=1e-5)
 
 

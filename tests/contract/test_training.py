@@ -12,7 +12,7 @@ import torchqmcsde as tq
 from tests import helpers
 from tests.helpers import assert_mean, assert_right, f64, first, ou, square
 from torchqmcsde._devices import budget_for
-from torchqmcsde._quadrature import chunks
+from torchqmcsde._engine import chunks
 
 
 class Drift(nn.Module):

@@ -14,7 +14,7 @@ import torchqmcsde as tq
 from tests import helpers
 from tests.helpers import f64, first, ou, square
 from torchqmcsde._devices import budget_for
-from torchqmcsde._quadrature import chunks
+from torchqmcsde._engine import chunks
 
 SIZES = pytest.mark.parametrize("chunk_size", [None, 1000], ids=["whole", "recomputed"])
 DECAY = math.exp(-0.5)

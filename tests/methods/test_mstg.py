@@ -9,9 +9,9 @@ from scipy import linalg, stats
 
 import torchqmcsde as tq
 from tests.helpers import SIGMAS, assert_mean, assert_right, f64, first, normal_cdf, ou, slope, square
+from torchqmcsde._choose.mstg import StochasticGrid
 from torchqmcsde._methods.mstg import branching
-from torchqmcsde._methods.mstg.estimator import StochasticGrid
-from torchqmcsde._methods.mstg.reference import Reference
+from torchqmcsde._methods.mstg.setup import Reference
 from torchqmcsde._points import KINDS, Block, Layout
 
 P = tq.problems

@@ -9,7 +9,7 @@ from everyday_variants import tails
 
 import torchqmcsde as tq
 from tests.helpers import assert_right, f64, normal_cdf, ou
-from torchqmcsde._quadrature import pilot
+from torchqmcsde._plan import pilot
 
 FREE = tq.SDE(lambda t, x: 0 * x, 1.0)
 ROWS = [row for row in diffusions() if "tail" in row.name or row.name in ("far put", "volatile call")] + tails()
@@ -50,7 +50,7 @@ def test_the_estimators_store_the_mixture_and_differentiate_through_it(kind):
     sde, put = tq.SDE(lambda t, s: 0 * s, lambda t, s: 0.25 * s, lower=0.0), lambda s: (45 - s[..., 0]).relu()
     estimator, x0 = kind(sde, put), f64([100.0], requires_grad=True)
     estimator.load_state_dict(kind(sde, put).tune(x0, 0.5).state_dict())
-    assert estimator._plan.levels[0].warp.mixture is not None
+    assert estimator._plan.levels[0].reduction.mixture is not None
     assert_right(estimate := estimator(x0, 0.5, seed=0), 7.5452236e-6, within=4e-7)
     deviation = 0.25 * 0.5**0.5
     delta = -normal_cdf(-math.log(100 / 45) / deviation - deviation / 2)

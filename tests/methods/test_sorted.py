@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchqmcsde as tq
 from tests.helpers import assert_mean, assert_right, f64, first
-from torchqmcsde._quadrature.sorting import order_by
+from torchqmcsde._engine.sorting import order_by
 
 
 def crossing(depth=3.0, payoff=first, **options):
@@ -22,7 +22,7 @@ def by_pde(x0=-1.0, depth=3.0):
 
 
 def is_sorted(estimator):
-    return estimator._plan.levels[0].warp.sorting
+    return estimator._plan.levels[0].reduction.sorting
 
 
 def test_the_pilot_chooses_them_for_a_double_well_and_they_gain():

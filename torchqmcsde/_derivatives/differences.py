@@ -12,20 +12,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._check.calls import Evaluation
+from .._check.probe import watched_values
+from .._check.problem import Problem
+from .._check.substitution import Substitution
 from .._devices import moved as moved_to
 from .._devices import widest
+from .._engine.chunks import Allocation
+from .._engine.dependencies import comes_from, pushed_forward
+from .._engine.evaluator import Evaluator, Sampling
+from .._engine.integrand import Draw, Integrand, Weights
+from .._engine.recompute import silenced
 from .._methods.stepping.levels import GridLevels
-from .._model.calls import Evaluation
 from .._model.payoffs import FirstExit
-from .._model.probe import watched_values
-from .._model.problem import Problem
-from .._model.substitution import Substitution
-from .._quadrature.chunks import Share
-from .._quadrature.dependencies import comes_from, pushed_forward
-from .._quadrature.evaluator import Evaluator, Sampling
-from .._quadrature.integrand import Draw, Integrand, Weights
-from .._quadrature.pilot import PILOT_SEED
-from .._quadrature.recompute import silenced
+from .._plan.pilot import PILOT_SEED
 from .readout import Derivatives, evaluated
 
 MAX_DIRECTIONS = 256  # at six runs each, a call then takes some 1,500 values
@@ -110,7 +110,7 @@ class _Trial:
         self._levels, self._items = levels, math.prod(levels.batch)
         evaluator = Evaluator(
             levels,
-            [Share(0, _PATHS, 0)],
+            [Allocation(0, _PATHS, 0)],
             Sampling(PILOT_SEED, 1, chunk_size=min(_PATHS, levels.problem.call.most_paths)),
         )
         self._draws = [evaluator.draw(part)[0] for (part,) in evaluator.chunks()]
@@ -129,10 +129,10 @@ class _Trial:
     def _run(self, problem: Problem) -> Tensor:
         """The final state and the payoff, `(paths, items, d + outputs)`."""
         levels, rows = self._levels.for_problem(problem), []
-        walker = levels.hierarchy.walker(0)
+        stepper = levels.hierarchy.stepper(0)
         for draw in self._draws:
             (walk,) = levels.walks(draw)
-            parts = walker.scheme.dynamics.state(walk.y).movedim(0, -1), walker.value(walk)
+            parts = stepper.scheme.dynamics.state(walk.y).movedim(0, -1), stepper.value(walk)
             rows.append(torch.cat([part.reshape(len(part), self._items, -1) for part in parts], -1))
         return torch.cat(rows).cpu().double()
 

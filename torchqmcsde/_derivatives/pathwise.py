@@ -6,15 +6,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._methods.discontinuities import Discontinuity, by_path
-from .._model.branches import BranchWatch
-from .._model.calls import Evaluation
+from .._check.branches import BranchWatch
+from .._check.calls import Evaluation
+from .._check.discontinuities import Discontinuity, by_path
+from .._check.problem import Problem
+from .._engine.dependencies import pulled_back, pushed_forward
+from .._engine.integrand import Draw, Integrand, Weights
+from .._engine.recompute import silenced
 from .._model.linear import with_outputs
-from .._model.problem import Problem
-from .._model.state import rewinder, untouched
-from .._quadrature.dependencies import pulled_back, pushed_forward
-from .._quadrature.integrand import Draw, Integrand, Weights
-from .._quadrature.recompute import silenced
+from .._support.side_effects import rewinder, untouched
 from .readout import Derivatives, evaluated, flat
 
 _FIRST_WIDTH = 0.3  # of a margin's usual size

@@ -8,14 +8,14 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._quadrature.estimate import t_quantile
-from .._quadrature.pilot import Pilot
-from .._quadrature.plan import Plan
-from .._quadrature.series import Series
-from .._quadrature.stopping import Effort, Review
-from .._quadrature.summary import Summary
-from .._quadrature.tally import Tally
-from .._quadrature.tolerance import Tolerance
+from .._engine.running_sums import RunningSums
+from .._judge.estimate import t_quantile
+from .._judge.summary import Summary
+from .._plan.pilot import Pilot
+from .._plan.plan import Plan
+from .._plan.series import Series
+from .._plan.stopping import Decision, WorkDone
+from .._run.tolerance import Tolerance
 from .readout import Derivatives
 
 DEFAULT_RTOL = 0.01  # ten times that of a value, which takes about as long
@@ -43,7 +43,7 @@ class DerivativeTolerance(Tolerance):
             [part.maximum(share * part.square().mean().sqrt()) for part, share in zip(parts, shares, strict=True)]
         )
         if self.rtol is None and not readout.averaged:  # a mean near 0 is judged against the paths' spread
-            sizes = sizes.maximum(0.01 * summary.tallies[0].spread[readout.entries])
+            sizes = sizes.maximum(0.01 * summary.sums[0].spread[readout.entries])
         return (self.rtol or DEFAULT_RTOL) * sizes
 
     def width_error(self, summary: Summary) -> Tensor:
@@ -71,6 +71,6 @@ class DerivativeTolerance(Tolerance):
     def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
         return rare[self.readout.payoff]
 
-    def review(self, series: Series[Any], plan: Plan[Any], tallies: Sequence[Tally], effort: Effort) -> Review:
-        review = super().review(series, plan, tallies, effort)
-        return review if self.narrowing(review.summary, sure=True) is None else Review(review.summary)
+    def decision(self, series: Series[Any], plan: Plan[Any], sums: Sequence[RunningSums], spent: WorkDone) -> Decision:
+        decision = super().decision(series, plan, sums, spent)
+        return decision if self.narrowing(decision.summary, sure=True) is None else Decision(decision.summary)

@@ -1,1 +1,1 @@
-"""The estimators. Each turns a model into levels for the integrator."""
+"""The levels of each method: time stepping, and MSTG."""

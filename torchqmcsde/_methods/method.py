@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import Generic
 
-from .._model.problem import Problem
-from .._quadrature.plan import S
-from .._quadrature.series import Series
+from .._check.problem import Problem
+from .._plan.plan import S
+from .._plan.series import Series
 
 
 class Unsuitable(ValueError):

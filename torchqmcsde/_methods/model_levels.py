@@ -7,12 +7,12 @@ from functools import cached_property
 
 from torch import Tensor
 
+from .._check.problem import Problem
+from .._check.substitution import as_now, reachable_modules, substituted
 from .._model.payoffs import ContinuousPayoff
-from .._model.problem import Problem
-from .._model.state import Contexts, rewinder, untouched
-from .._model.substitution import as_now, reachable_modules, substituted
-from .._quadrature.plan import S
-from .._quadrature.series import Series
+from .._plan.plan import S
+from .._plan.series import Series
+from .._support.side_effects import Contexts, rewinder, untouched
 from .black_box import Regression
 
 

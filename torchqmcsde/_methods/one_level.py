@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._model.compiled import varying
-from .._model.problem import Problem
-from .._quadrature.integrand import Draw, Level
-from .._quadrature.plan import Setup
-from .._quadrature.summary import Summary
-from .._quadrature.tally import Tally
+from .._check.compiled import varying
+from .._check.problem import Problem
+from .._engine.integrand import Draw, Level
+from .._engine.running_sums import RunningSums
+from .._judge.summary import Summary
+from .._plan.plan import Setup
 from .method import Method
 from .model_levels import ModelLevels
 
@@ -36,11 +36,11 @@ class OneLevel(ModelLevels[Setup]):
         assert value is not None
         return [value]
 
-    def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
-        return Summary(tallies, self.dtype)
+    def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
+        return Summary(sums, self.dtype)
 
-    def for_rare_events(self, tallies: Sequence[Tally] | None) -> "OneLevel | None":
-        return self if tallies is None else None
+    def for_rare_events(self, sums: Sequence[RunningSums] | None) -> "OneLevel | None":
+        return self if sums is None else None
 
     def carried(self, shifts: Tensor, source: int, target: int) -> Tensor:
         return shifts

@@ -1,1 +1,1 @@
-"""The equation, the payoffs, and the checked form of a call's inputs. Knows only torch and NumPy."""
+"""What the user writes down: the equation, its bounds and jumps, and the payoffs."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._devices import moved
-from . import arguments
+from .._support import arguments
 from .linear import state_first
 
 _SNAP = 64  # margins, within which a state counts as on its bound

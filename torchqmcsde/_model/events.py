@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from . import arguments
+from .._support import arguments
 
 MAX_JUMPS = 4096  # on an average path. Each takes a call to `effect`.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from . import arguments
+from .._support import arguments
 
 
 class ContinuousPayoff(nn.Module):

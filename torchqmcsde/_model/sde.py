@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .._devices import moved, precise
-from . import arguments
+from .._support import arguments
+from .._support.mistakes import warn_if_swapped
 from .bounds import read_bounds
 from .events import read_events
-from .mistakes import warn_if_swapped
 
 Coefficient = Callable[[Tensor, Tensor], Any]
 

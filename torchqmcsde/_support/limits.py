@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._model import arguments
-from .._model.state import fresh_seed
 from .._points import MAX_POINTS
+from . import arguments
+from .side_effects import fresh_seed
 
 MAX_STEPS = 1 << 20  # a pass then takes minutes in calls to torch alone
 

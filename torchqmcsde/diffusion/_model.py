@@ -12,10 +12,10 @@ from torch.distributions import Normal
 
 from .. import SDE, sample
 from .._devices import moved, precise
-from .._model import arguments
-from .._model.arguments import batch_shape, like_parameters
-from .._model.mistakes import explain, failure_of, wrong_arguments
+from .._support import arguments
+from .._support.arguments import batch_shape, like_parameters
 from .._support.limits import checked_steps
+from .._support.mistakes import explain, failure_of, wrong_arguments
 from ._reverse import PREDICTIONS, Reverse
 from ._schedules import Schedule
 
@@ -94,11 +94,13 @@ class Model(nn.Module):
             eta: Scales the sampler's noise, with the same marginals. 0 is the probability-flow ODE.
             steps, seed, scheme, points, progress, chunk_size: As for `tq.sample`.
         """
-        run = Run(self, x, t, condition, checked_eta(eta, steps))
+        problem = ReverseProblem(self, x, t, condition, checked_eta(eta, steps))
         options: dict[str, Any] = {"scheme": scheme, "points": points, "progress": progress, "chunk_size": chunk_size}
-        with run.in_its_own_terms():
-            states = sample(run.sde, run.start, 1.0, t0=run.clock, steps=steps, paths=paths, seed=seed, **options)
-        return run.reverse.data(states).unflatten(-1, self.shape)
+        with problem.in_its_own_terms():
+            states = sample(
+                problem.sde, problem.start, 1.0, t0=problem.clock, steps=steps, paths=paths, seed=seed, **options
+            )
+        return problem.reverse.data(states).unflatten(-1, self.shape)
 
     def extra_repr(self) -> str:
         return f"{type(self.schedule).__name__}, shape={self.shape}, prediction={self.prediction!r}"
@@ -123,7 +125,7 @@ def _conditions(condition: Any) -> dict[str | None, Tensor]:
     return named
 
 
-class Run:
+class ReverseProblem:
     """The equation, start and batch of one call. It keeps its own condition, for the backward pass."""
 
     def __init__(self, model: Model, x: Any, t: Any, condition: Any, eta: float) -> None:

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from .. import SDE, Estimate, FixedGrid, sample
-from .._model import arguments
-from .._model.mistakes import parameters_of
-from .._model.state import untouched
+from .._support import arguments
+from .._support.mistakes import parameters_of
+from .._support.side_effects import untouched
 from .._support.warning import warn
-from ._model import Model, Run, checked_eta, untraced
+from ._model import Model, ReverseProblem, checked_eta, untraced
 
 _FEW_PATHS = 16  # to place the shift, which need only be within some 20 of the largest reward
 _WIDEST_RELATIVE_ERROR = 0.25  # of a mean whose logarithm still has an honest error bar
@@ -100,36 +100,36 @@ class ExpectedReward(nn.Module):
         self._grid = _Grid(SDE(_unbound, _unbound), _unbound, steps=steps, samples=samples, scheme=scheme, **options)
         self._settings = options | {"steps": steps, "scheme": scheme}
 
-    def _run(self, x: Tensor | None, t: Any, condition: Any) -> Run:
-        run = Run(self.model, x, t, condition, self._eta)
-        run.sde.add_module("owner", self)  # so that the reward's parameters are found
-        return run
+    def _problem(self, x: Tensor | None, t: Any, condition: Any) -> ReverseProblem:
+        problem = ReverseProblem(self.model, x, t, condition, self._eta)
+        problem.sde.add_module("owner", self)  # so that the reward's parameters are found
+        return problem
 
-    def _payoff(self, run: Run) -> Callable[[Tensor], Tensor]:
-        return lambda v: run.call("reward", self.reward, run.reverse.data(v), keys=self._keys)
+    def _payoff(self, problem: ReverseProblem) -> Callable[[Tensor], Tensor]:
+        return lambda v: problem.call("reward", self.reward, problem.reverse.data(v), keys=self._keys)
 
     @untraced
     def forward(
         self, x: Tensor | None = None, t: Any = None, *, condition: Any = None, seed: int | None = None
     ) -> Estimate:
         """The estimate, of shape `(*batch, *outputs)`. The arguments are those of `Model.sample`."""
-        run = self._run(x, t, condition)
-        with run.in_its_own_terms():
-            return self._estimate(run, seed)
+        problem = self._problem(x, t, condition)
+        with problem.in_its_own_terms():
+            return self._estimate(problem, seed)
 
-    def _estimate(self, run: Run, seed: int | None) -> Estimate:
-        return self._mean(run, self._payoff(run), seed)
+    def _estimate(self, problem: ReverseProblem, seed: int | None) -> Estimate:
+        return self._mean(problem, self._payoff(problem), seed)
 
-    def _mean(self, run: Run, payoff: Callable[[Tensor], Tensor], seed: int | None) -> Estimate:
-        with _bound(run.sde, payoff):
-            return replace(self._grid(run.start, 1.0, t0=run.clock, seed=seed), method=FixedGrid.__name__)
+    def _mean(self, problem: ReverseProblem, payoff: Callable[[Tensor], Tensor], seed: int | None) -> Estimate:
+        with _bound(problem.sde, payoff):
+            return replace(self._grid(problem.start, 1.0, t0=problem.clock, seed=seed), method=FixedGrid.__name__)
 
     @untraced
     def tune(self, x: Tensor | None = None, t: Any = None, *, condition: Any = None) -> "ExpectedReward":
         """Make the plan anew, for the model as it now is. The first call does this by itself."""
-        run = self._run(x, t, condition)
-        with _bound(run.sde, self._payoff(run)):
-            self._grid.tune(run.start, 1.0, t0=run.clock)
+        problem = self._problem(x, t, condition)
+        with _bound(problem.sde, self._payoff(problem)):
+            self._grid.tune(problem.start, 1.0, t0=problem.clock)
         return self
 
 
@@ -139,22 +139,29 @@ class ValueFunction(ExpectedReward):
     The logarithm of an estimated mean is low by about `stderr`^2 / 2. If a few paths carry the mean, it is flagged.
     """
 
-    def _shift(self, run: Run) -> Tensor:
+    def _shift(self, problem: ReverseProblem) -> Tensor:
         """A number near the largest rewards, so that exp(reward - shift) neither overflows nor vanishes."""
-        reward = super()._payoff(run)
+        reward = super()._payoff(problem)
         options: dict[str, Any] = {name: self._settings.get(name) for name in ("steps", "scheme", "chunk_size")} | {
             "check": False
         }
-        device = (run.start if isinstance(run.start, Tensor) else run.start.loc).device
+        device = (problem.start if isinstance(problem.start, Tensor) else problem.start.loc).device
         with torch.no_grad(), untouched(device):
             states = sample(
-                run.sde, run.start, 1.0, t0=run.clock, paths=_FEW_PATHS, seed=0, common_noise=True, **options
+                problem.sde,
+                problem.start,
+                1.0,
+                t0=problem.clock,
+                paths=_FEW_PATHS,
+                seed=0,
+                common_noise=True,
+                **options,
             )
             return reward(states).to(states.dtype).amax(0).nan_to_num(0, 0, 0)
 
-    def _exponential(self, run: Run, shift: Tensor) -> Callable[[Tensor], Tensor]:
+    def _exponential(self, problem: ReverseProblem, shift: Tensor) -> Callable[[Tensor], Tensor]:
         """With a single replicate, its square comes too, on a last axis: nothing else would show a heavy tail."""
-        reward, alone = super()._payoff(run), self._settings.get("replicates") == 1
+        reward, alone = super()._payoff(problem), self._settings.get("replicates") == 1
 
         def payoff(v: Tensor) -> Tensor:
             value = (reward(v).to(v.dtype) - shift).clamp(max=_LARGEST_EXPONENT).exp()
@@ -162,14 +169,14 @@ class ValueFunction(ExpectedReward):
 
         return payoff
 
-    def _payoff(self, run: Run) -> Callable[[Tensor], Tensor]:
-        return self._exponential(run, self._shift(run))
+    def _payoff(self, problem: ReverseProblem) -> Callable[[Tensor], Tensor]:
+        return self._exponential(problem, self._shift(problem))
 
-    def _estimate(self, run: Run, seed: int | None) -> Estimate:
-        shift = self._shift(run)
+    def _estimate(self, problem: ReverseProblem, seed: int | None) -> Estimate:
+        shift = self._shift(problem)
         check = self._settings.get("check", True) and not shift.is_meta
         for _ in range(_RESHIFTS):
-            found = self._mean(run, self._exponential(run, shift), seed)
+            found = self._mean(problem, self._exponential(problem, shift), seed)
             mean = found.value[..., 0] if found.replicates == 1 else found.value
             value, capped = mean.log() + shift, mean > math.exp(_LARGEST_EXPONENT / 2)
             if not (check and capped.any()):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._devices import moved, widest
-from .._model import arguments
+from .._support import arguments
 
 
 def _as_time(t: Any) -> Tensor:

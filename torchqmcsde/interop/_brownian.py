@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._devices import add_product_, moved
-from .._model import arguments
 from .._points import KINDS, Block, KeyedNormals, Layout, host_generator
+from .._support import arguments
 from .._support.limits import checked_samples, seed_words
 from ._wavelets import integrals
 

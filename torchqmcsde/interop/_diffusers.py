@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._model import arguments
+from .._support import arguments
 from ..diffusion import EDM, VE, DiscreteVP, Flow, Model
 
 _PREDICTIONS = {"epsilon": "noise", "v_prediction": "v", "sample": "data"}

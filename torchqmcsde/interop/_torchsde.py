@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import SDE
-from .._model import arguments
+from .._support import arguments
 
 _Field = Callable[[Tensor, Tensor], Tensor]
 _FEW_TIMES = 16  # up to which a call for each is cheaper than vmap

@@ -7,24 +7,24 @@ w_k F(z_k) unbiased for any F, smooth or not. Points are `(d, k, branches, ...)`
 import torch
 from torch import Tensor
 
-from .jumps import Jump
+from .random_grid import Update
 
 
-def single(v: Tensor, jump: Jump) -> tuple[Tensor, Tensor]:
+def single(v: Tensor, update: Update) -> tuple[Tensor, Tensor]:
     """The paper's weight."""
-    z = jump.normals[:, None]
+    z = update.normals[:, None]
     return z[:, None], (v * z).sum(0)[None]
 
 
-def pair(v: Tensor, jump: Jump) -> tuple[Tensor, Tensor]:
+def pair(v: Tensor, update: Update) -> tuple[Tensor, Tensor]:
     """Two points that differ only along e = v/|v|, so that F's other variation cancels.
 
     With R Rayleigh, E[F(z) v.z] = |v| / sqrt(2 pi) E[F(z' + R e) - F(z' - R e)], where z' = z - (e.z) e.
     """
-    assert jump.radius is not None and jump.weight is not None
-    ends = torch.stack([jump.radius, -jump.radius])[:, None]
-    weights = torch.stack([jump.weight, -jump.weight])[:, None]
-    if jump.axis is None:  # one dimension
+    assert update.radius is not None and update.weight is not None
+    ends = torch.stack([update.radius, -update.radius])[:, None]
+    weights = torch.stack([update.weight, -update.weight])[:, None]
+    if update.axis is None:  # one dimension
         return ends[None], v * weights
     limits = torch.finfo(v.dtype)
     squared = v.square().sum(0)
@@ -32,12 +32,12 @@ def pair(v: Tensor, jump: Jump) -> tuple[Tensor, Tensor]:
         # At v = 0 the value vanishes, but not its gradient. A random axis e, with weight d v.e, keeps both.
         d, flat = len(v), squared < 16 * limits.eps
         axes = torch.arange(d, device=v.device).view(-1, *(1,) * (v.ndim - 1))
-        e = (axes == (jump.axis * d).floor().clamp(max=d - 1)).to(v.dtype)
+        e = (axes == (update.axis * d).floor().clamp(max=d - 1)).to(v.dtype)
         e = e.where(flat, v * squared.where(~flat, 1).rsqrt())
         length = (v * e).sum(0) * (1 + (d - 1) * flat)
     else:
         length = squared.sqrt()
         e = v / length.clamp(min=limits.tiny**0.5)
-    z = jump.normals[:, None]
+    z = update.normals[:, None]
     along = ends - (e * z).sum(0)
     return torch.addcmul(z[:, None], e[:, None], along), length * weights

@@ -10,16 +10,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._quadrature.summary import Diagnostic, Summary
-from ..._quadrature.tally import Tally
+from ..._engine.running_sums import RunningSums
+from ..._judge.summary import Diagnostic, Summary
 from .frame import ALTERNATIVE
 
 _FAST = 0.2  # the ratio of level 2 to level 1: five more levels then gain over three digits
 _SLOW = 0.75  # a ratio of successive sizes above this is no evidence of convergence
 
 
-def _sizes(tallies: Sequence[Tally]) -> Tensor:
-    return torch.stack([tallies[0].spread] + [tally.size for tally in tallies[1:]])
+def _sizes(sums: Sequence[RunningSums]) -> Tensor:
+    return torch.stack([sums[0].spread] + [level_sums.size for level_sums in sums[1:]])
 
 
 def _swollen(sizes: Tensor) -> Tensor:
@@ -43,27 +43,27 @@ def _tail(sizes: Tensor) -> tuple[Tensor, Tensor]:
     return ratio, size
 
 
-def diverges(tallies: Sequence[Tally]) -> bool:
-    sizes = _sizes(tallies)
+def diverges(sums: Sequence[RunningSums]) -> bool:
+    sizes = _sizes(sums)
     return bool(_swollen(sizes).any() or not sizes.isfinite().all())
 
 
-def is_fast(tallies: Sequence[Tally]) -> bool:
+def is_fast(sums: Sequence[RunningSums]) -> bool:
     """Whether the levels fall so fast that the heavy tails of the deep ones cannot matter."""
-    sizes = _sizes(tallies)
+    sizes = _sizes(sums)
     return bool(((sizes[2] <= _FAST * sizes[1]) | (sizes[2] <= 1e-5 * sizes[0])).all())
 
 
-def usable(tallies: Sequence[Tally]) -> int:
+def usable(sums: Sequence[RunningSums]) -> int:
     """Leave out levels that overflowed, if those below them had already blown up."""
-    sizes = _sizes(tallies)
+    sizes = _sizes(sums)
     finite = int(sizes.isfinite().reshape(len(sizes), -1).all(1).cumprod(0).sum())
     return finite if 2 < finite < len(sizes) and _swollen(sizes[:finite]).any() else len(sizes)
 
 
 def assess(summary: Summary, error: Tensor | None) -> Summary:
     """Add the truncation bias to `summary`, and a doubt if the levels do not decay."""
-    sizes = _sizes(summary.tallies)
+    sizes = _sizes(summary.sums)
     if len(sizes) == 1:
         summary.bias = summary.evident_bias = torch.full_like(sizes[0], math.inf)
         message = "MSTG ran level 0 alone, which says nothing of the rest. Raise levels or samples."
@@ -72,9 +72,11 @@ def assess(summary: Summary, error: Tensor | None) -> Summary:
     ratio, last = _tail(sizes)
     matters = last > 0.25 * (summary.stderr if error is None else error) + 8 * summary.rounding
     failed = ((ratio > _SLOW) & matters) | _swollen(sizes)
-    for tally in summary.tallies[1:]:
-        if tally.paths >= 256:  # one path among so many must not rival the payoff's own spread
-            failed = failed | ((tally.peak > sizes[0] / 2) & (tally.peak > tally.size / 10) & (sizes[0] > 0))
+    for level_sums in summary.sums[1:]:
+        if level_sums.paths >= 256:  # one path among so many must not rival the payoff's own spread
+            failed = failed | (
+                (level_sums.peak > sizes[0] / 2) & (level_sums.peak > level_sums.size / 10) & (sizes[0] > 0)
+            )
     ratio = ratio.clamp(max=_SLOW)
     summary.bias = summary.evident_bias = (last * ratio / (1 - ratio)).masked_fill(failed, math.inf)
 

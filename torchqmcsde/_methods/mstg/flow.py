@@ -1,4 +1,4 @@
-"""The exact step between two jumps."""
+"""The exact step between two updates."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._check.compiled import varying
 from ..._devices import product
-from ..._model.compiled import varying
 
 
 class Flow(NamedTuple):

@@ -8,20 +8,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._check.compiled import varying
+from ..._check.problem import Problem
 from ..._devices import moved
-from ..._model.compiled import varying
+from ..._engine.integrand import Draw, Level
+from ..._engine.running_sums import RunningSums
+from ..._judge.summary import Summary
 from ..._model.linear import with_outputs
 from ..._model.payoffs import RunningCost
-from ..._model.problem import Problem
-from ..._quadrature.importance import rare_outputs
-from ..._quadrature.integrand import Draw, Level
-from ..._quadrature.summary import Summary
-from ..._quadrature.tally import Tally
+from ..._plan.importance import rare_outputs
 from ..model_levels import ModelLevels
 from . import branching, decay
 from .flow import Flow
 from .frame import Frame
-from .jumps import Jump, StickJumps, TextbookJumps, shortened, survival
+from .random_grid import ExponentialGaps, StickBreaking, Update, shortened, survival
 from .setup import Reference
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
@@ -31,15 +31,15 @@ _FEW_ROWS = 16  # fewer are not worth a compiled call
 _Reader = Callable[[Tensor, Tensor], Tensor]
 
 
-class _Tree(NamedTuple):
+class _Branches(NamedTuple):
     """The branches of the paths still running."""
 
     y: Tensor  # (d, branches, paths, *batch)
     residual: Tensor  # the frozen part of the drift, on the step just taken
     weight: Tensor  # (branches, paths, *batch)
 
-    def rows(self, which: slice) -> "_Tree":
-        return _Tree(self.y[:, :, which], self.residual[:, :, which], self.weight[:, which])
+    def rows(self, which: slice) -> "_Branches":
+        return _Branches(self.y[:, :, which], self.residual[:, :, which], self.weight[:, which])
 
 
 class MSTGLevels(ModelLevels[Reference]):
@@ -61,18 +61,20 @@ class MSTGLevels(ModelLevels[Reference]):
         self._splits = 0 if setup is None else _SPLIT_STEPS
         self._running = isinstance(problem.payoff, RunningCost)
         self._forgetting = forgetting = self.frame.forgetting
-        self._jumps = TextbookJumps(problem.d) if setup is None else StickJumps(problem.d, forgetting, self._running)
+        self._grid = (
+            ExponentialGaps(problem.d) if setup is None else StickBreaking(problem.d, forgetting, self._running)
+        )
 
     def for_problem(self, problem: Problem) -> "MSTGLevels":
         return MSTGLevels(problem, self.setup)
 
     def level(self, index: int) -> Level:
-        branches = 1 << min(index, self._splits)
-        calls = branches * (1 + max(0, index - self._splits))
+        count = 1 << min(index, self._splits)
+        calls = count * (1 + max(0, index - self._splits))
         return Level(
-            dimension=self.problem.start_dimension + self._jumps.dimension(index) + self._running,
+            dimension=self.problem.start_dimension + self._grid.dimension(index) + self._running,
             cost=(2.25 * calls if index else 1.5) * (1 + self._running + (self.frame.timed is not None) / 2),
-            width=max(branches * max(self.problem.d, math.prod(self.outputs)), self.frame.flow_width),
+            width=max(count * max(self.problem.d, math.prod(self.outputs)), self.frame.flow_width),
             graph_bytes=3 * (1 + self._running) * calls * self.problem.traits.step_bytes,
         )
 
@@ -86,21 +88,21 @@ class MSTGLevels(ModelLevels[Reference]):
             readings = {draw.level: survival(draw.head[1]) for draw in draws}
             draws = [draw._replace(head=torch.cat([draw.head[:1], draw.head[2:]])) for draw in draws]
         values: list[Tensor] = []
-        tree = None
-        for step, jump in enumerate(self._jumps(draws)):
-            before, rows = tree, jump.normals.shape[1]
-            pull, tree = self._step(before, origin, jump, step <= self._splits)
+        branches = None
+        for step, update in enumerate(self._grid(draws)):
+            before, rows = branches, update.normals.shape[1]
+            pull, branches = self._step(before, origin, update, step <= self._splits)
             if step in ending:
                 rows -= ending[step]
                 done = slice(rows, None)
                 before, start = before and before.rows(done), origin[:, done] if split else origin
-                value = self._weighted(self._payoff, tree.rows(done), before, start, step)
+                value = self._weighted(self._payoff, branches.rows(done), before, start, step)
                 if self._running:
                     pull = pull[:, :, done] if pull.shape[2] > 1 else pull
-                    value = value + self._running_cost(before, pull, jump.rows(done), readings[step], start, step)
+                    value = value + self._running_cost(before, pull, update.rows(done), readings[step], start, step)
                 values.append(value)
                 origin = origin[:, :rows] if split else origin
-            tree = tree.rows(slice(rows))
+            branches = branches.rows(slice(rows))
         return values[::-1]
 
     def _states(self, origin: Tensor, y: Tensor) -> Tensor:
@@ -114,51 +116,59 @@ class MSTGLevels(ModelLevels[Reference]):
         t = self.frame.time(s)
         return function(t.expand(y.shape[1], y.shape[2], *t.shape[1:]).flatten(0, 1), self._states(origin, y))
 
-    def _step(self, tree: _Tree | None, origin: Tensor, jump: Jump, split: bool) -> tuple[Tensor, _Tree]:
+    def _step(
+        self, branches: _Branches | None, origin: Tensor, update: Update, split: bool
+    ) -> tuple[Tensor, _Branches]:
         # The flow stays outside compiled code, where expm1 loses its digits for a short gap.
-        compiler, flow = self.problem.compiler, self.frame.flow(jump.start, jump.gap)
-        if compiler is None or tree is None or jump.normals.shape[1] < _FEW_ROWS:
-            return _step(self, tree, origin, jump, flow, split)
-        tree = _Tree(varying(tree.y, 1, 2), varying(tree.residual, 1, 2), varying(tree.weight, 0, 1))
-        return compiler(_step, self, tree, varying(origin, 1), jump.varying(), flow.varying(), split)
+        compiler, flow = self.problem.compiler, self.frame.flow(update.start, update.gap)
+        if compiler is None or branches is None or update.normals.shape[1] < _FEW_ROWS:
+            return _step(self, branches, origin, update, flow, split)
+        branches = _Branches(
+            varying(branches.y, 1, 2), varying(branches.residual, 1, 2), varying(branches.weight, 0, 1)
+        )
+        return compiler(_step, self, branches, varying(origin, 1), update.varying(), flow.varying(), split)
 
-    def _pull(self, tree: _Tree | None, origin: Tensor, jump: Jump) -> Tensor:
+    def _pull(self, branches: _Branches | None, origin: Tensor, update: Update) -> Tensor:
         """The drift at the start of a step, `(d, branches, paths or 1, *batch)`."""
         problem = self.problem
-        if tree is None:
-            shape = (problem.d, jump.normals.shape[1], *self.batch)
+        if branches is None:
+            shape = (problem.d, update.normals.shape[1], *self.batch)
             return self.frame.pull(problem.first_drift(problem.t0, origin.expand(shape)))[:, None]
-        pull = self.frame.pull(self._read(problem.drift, jump.start, origin, tree.y))
-        return pull.expand(-1, tree.y.shape[1] * tree.y.shape[2], *self.batch).unflatten(1, tree.y.shape[1:3])
+        pull = self.frame.pull(self._read(problem.drift, update.start, origin, branches.y))
+        return pull.expand(-1, branches.y.shape[1] * branches.y.shape[2], *self.batch).unflatten(
+            1, branches.y.shape[1:3]
+        )
 
-    def _advance(self, tree: _Tree | None, pull: Tensor, jump: Jump, flow: Flow, split: bool) -> _Tree:
+    def _advance(self, branches: _Branches | None, pull: Tensor, update: Update, flow: Flow, split: bool) -> _Branches:
         residual = flow.paced(pull)
-        if tree is None:
-            y = flow.moved(flow.gain * residual, jump.normals[:, None])
-            y = y.expand(self.problem.d, 1, jump.normals.shape[1], *self.batch)
-            return _Tree(
+        if branches is None:
+            y = flow.moved(flow.gain * residual, update.normals[:, None])
+            y = y.expand(self.problem.d, 1, update.normals.shape[1], *self.batch)
+            return _Branches(
                 y,
                 residual.expand_as(y),
-                (y.new_ones(()) if jump.importance is None else jump.importance).expand(y.shape[1:]),
+                (y.new_ones(()) if update.importance is None else update.importance).expand(y.shape[1:]),
             )
-        y = tree.y
+        y = branches.y
         if flow.decay is not None and self.frame.rates is not None:
             residual, y = torch.addcmul(residual, self.frame.rates, y, value=-1), flow.decay * y
         branch = branching.pair if split else branching.single
-        z, weight = branch(flow.direction(residual - tree.residual), jump)
-        weight = weight if jump.importance is None else weight * jump.importance
+        z, weight = branch(flow.direction(residual - branches.residual), update)
+        weight = weight if update.importance is None else weight * update.importance
         y = flow.moved(torch.addcmul(y, flow.gain, residual)[:, None], z)
         residual = residual[:, None].expand_as(y)
-        return _Tree(y.flatten(1, 2), residual.flatten(1, 2), (weight * tree.weight).flatten(0, 1))
+        return _Branches(y.flatten(1, 2), residual.flatten(1, 2), (weight * branches.weight).flatten(0, 1))
 
-    def _weighted(self, read: _Reader, tree: _Tree, before: _Tree | None, origin: Tensor, level: int) -> Tensor:
+    def _weighted(
+        self, read: _Reader, branches: _Branches, before: _Branches | None, origin: Tensor, level: int
+    ) -> Tensor:
         """The level's value, from what `read` gives on each branch of the finished paths."""
-        value = read(origin, tree.y).unflatten(0, tree.y.shape[1:3])
+        value = read(origin, branches.y).unflatten(0, branches.y.shape[1:3])
         if before is None:
             return value[0]
         if level > self._splits:  # a lone weight has mean 0, so the value before the step is a free control
             value = value - read(origin, before.y).unflatten(0, before.y.shape[1:3])
-        return (value * with_outputs(tree.weight, len(self.outputs))).sum(0) / math.factorial(level)
+        return (value * with_outputs(branches.weight, len(self.outputs))).sum(0) / math.factorial(level)
 
     def _payoff(self, origin: Tensor, y: Tensor) -> Tensor:
         compiler = self.problem.compiler
@@ -167,52 +177,49 @@ class MSTGLevels(ModelLevels[Reference]):
         return compiler(_payoff, self, varying(origin, 1), varying(y, 1, 2))
 
     def _running_cost(
-        self, before: _Tree | None, pull: Tensor, jump: Jump, share: Tensor, origin: Tensor, level: int
+        self, before: _Branches | None, pull: Tensor, update: Update, share: Tensor, origin: Tensor, level: int
     ) -> Tensor:
-        length = jump.gap * self.problem.horizon.abs()
+        length = update.gap * self.problem.horizon.abs()
         if level and self._forgetting is not None:
-            share, slope = shortened(share, self._forgetting * jump.gap)
+            share, slope = shortened(share, self._forgetting * update.gap)
             length = length * slope
-        gap = (jump.gap * share).clamp(min=torch.finfo(self.dtype).eps)
-        tree = self._advance(before, pull, jump, self.frame.flow(jump.start, gap), level <= self._splits)
-        rate = self._weighted(partial(self._read, self.problem.rate, jump.start + gap), tree, before, origin, level)
+        gap = (update.gap * share).clamp(min=torch.finfo(self.dtype).eps)
+        branches = self._advance(before, pull, update, self.frame.flow(update.start, gap), level <= self._splits)
+        rate = self._weighted(
+            partial(self._read, self.problem.rate, update.start + gap), branches, before, origin, level
+        )
         return rate * with_outputs(length, len(self.outputs))
 
-    def resolution(self, tallies: Sequence[Tally]) -> Tensor | float:
-        """Of the noise's table, where the tallies are. The host reads it once."""
+    def resolution(self, sums: Sequence[RunningSums]) -> Tensor | float:
+        """Of the noise's table, where the sums are. The host reads it once."""
         if isinstance(found := self.frame.resolution, Tensor):
-            self.frame.resolution = found = moved(found, tallies[0].sums.device, tallies[0].sums.dtype)
+            self.frame.resolution = found = moved(found, sums[0].totals.device, sums[0].totals.dtype)
         return found
 
-    def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
-        return decay.assess(Summary(tallies, self.dtype, resolution=self.resolution(tallies)), error)
+    def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
+        return decay.assess(Summary(sums, self.dtype, resolution=self.resolution(sums)), error)
 
     def describe(self, levels: int) -> tuple[list[str], list[str]]:
         exact = "" if self.frame.rates is None else " The drift's linear part is integrated exactly."
         return [f"{levels} levels"], [f"The noise is additive, so random grids leave no bias from a time step.{exact}"]
 
-    def diverges(self, tallies: Sequence[Tally]) -> bool:
-        return decay.diverges(tallies)
+    def diverges(self, sums: Sequence[RunningSums]) -> bool:
+        return decay.diverges(sums)
 
-    def promising(self, tallies: Sequence[Tally]) -> bool:
+    def promising(self, sums: Sequence[RunningSums]) -> bool:
         """The later levels of a rare payoff have too few paths to show their size."""
-        rare = rare_outputs(tallies[0]) & (tallies[0].span > 0)
-        return (
-            decay.is_fast(tallies)
-            and len(tallies) <= _MOST_PROMISING
-            and not rare.any()
-            and bool(tallies[0].span.any())
-        )
+        rare = rare_outputs(sums[0]) & (sums[0].span > 0)
+        return decay.is_fast(sums) and len(sums) <= _MOST_PROMISING and not rare.any() and bool(sums[0].span.any())
 
-    def usable(self, tallies: Sequence[Tally]) -> int:
-        return decay.usable(tallies)
+    def usable(self, sums: Sequence[RunningSums]) -> int:
+        return decay.usable(sums)
 
 
 def _step(
-    levels: MSTGLevels, tree: _Tree | None, origin: Tensor, jump: Jump, flow: Flow, split: bool
-) -> tuple[Tensor, _Tree]:
-    pull = levels._pull(tree, origin, jump)
-    return pull, levels._advance(tree, pull, jump, flow, split)
+    levels: MSTGLevels, branches: _Branches | None, origin: Tensor, update: Update, flow: Flow, split: bool
+) -> tuple[Tensor, _Branches]:
+    pull = levels._pull(branches, origin, update)
+    return pull, levels._advance(branches, pull, update, flow, split)
 
 
 def _payoff(levels: MSTGLevels, origin: Tensor, y: Tensor) -> Tensor:

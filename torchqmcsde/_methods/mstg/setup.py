@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._quadrature.plan import Setup
+from ..._plan.plan import Setup
 
 
 @dataclass(frozen=True, eq=False)

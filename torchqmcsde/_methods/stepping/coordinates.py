@@ -10,13 +10,13 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from ..._check.problem import Problem
 from ..._model.bounds import Bounds
-from ..._model.problem import Problem
 
 L = TypeVar("L", bound=Hashable)
 
 
-class Kind(IntEnum):
+class ComponentKind(IntEnum):
     """How a component is stepped. Plans store these numbers."""
 
     PLAIN = 0
@@ -29,7 +29,7 @@ class Kind(IntEnum):
 
     @property
     def bounded(self) -> bool:
-        return self >= Kind.EDGE
+        return self >= ComponentKind.EDGE
 
 
 class Partition(Generic[L]):
@@ -144,15 +144,21 @@ class _Cosine(_Map):
         return torch.full_like(self.lower, -1), torch.ones_like(self.upper)
 
 
-_MAPS: dict[Kind, type[_Map]] = {Kind.LOG: _Log, Kind.SQUARE: _Square, Kind.COSINE: _Cosine}
+_MAPS: dict[ComponentKind, type[_Map]] = {
+    ComponentKind.LOG: _Log,
+    ComponentKind.SQUARE: _Square,
+    ComponentKind.COSINE: _Cosine,
+}
 
 
-def _bounds_with_found(problem: Problem, kinds: Sequence[Kind]) -> Bounds:
+def _bounds_with_found(problem: Problem, kinds: Sequence[ComponentKind]) -> Bounds:
     def column(values: list[float]) -> Tensor:
         return problem.cast(torch.tensor(values, dtype=problem.dtype, device="cpu")).view(-1, *(1,) * problem.axes)
 
-    lower = column([0 if kind in (Kind.ABOVE_ZERO, Kind.UNIT_INTERVAL) else -math.inf for kind in kinds])
-    upper = column([1 if kind == Kind.UNIT_INTERVAL else math.inf for kind in kinds])
+    lower = column(
+        [0 if kind in (ComponentKind.ABOVE_ZERO, ComponentKind.UNIT_INTERVAL) else -math.inf for kind in kinds]
+    )
+    upper = column([1 if kind == ComponentKind.UNIT_INTERVAL else math.inf for kind in kinds])
     if problem.bounds is not None:
         lower, upper = lower.maximum(problem.bounds.lower), upper.minimum(problem.bounds.upper)
     return Bounds(lower, upper, problem.d)
@@ -162,10 +168,10 @@ class Coordinates:
     """The state y that a scheme moves, and the user's state x."""
 
     def __init__(self, problem: Problem, kinds: Tensor) -> None:
-        self.kinds = [Kind(kind) for kind in kinds.tolist()]
-        self.found = bool({Kind.ABOVE_ZERO, Kind.UNIT_INTERVAL} & set(self.kinds))
+        self.kinds = [ComponentKind(kind) for kind in kinds.tolist()]
+        self.found = bool({ComponentKind.ABOVE_ZERO, ComponentKind.UNIT_INTERVAL} & set(self.kinds))
         self.bounds = _bounds_with_found(problem, self.kinds) if self.found or not problem.bounds else problem.bounds
-        self.bounded_above = problem.sde.upper is not None or Kind.UNIT_INTERVAL in self.kinds
+        self.bounded_above = problem.sde.upper is not None or ComponentKind.UNIT_INTERVAL in self.kinds
         self._clamped = self.found or problem.bounds is not None
         self.parts = Partition([_MAPS.get(kind, _Identity) for kind in self.kinds])
         x0, lower, upper = map(self.parts.split, (problem.x0, self.bounds.lower, self.bounds.upper))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._model.linear import with_outputs
 from ..._model.payoffs import FirstExit, RunningMax
-from .gauges import Gauge
+from .event_functions import EventFunction
 from .grid import Grid, Step
 from .observers import Observer, Walk
 from .schemes import Scheme
@@ -36,7 +36,7 @@ class Exit(Observer, payoff=FirstExit):
 
     def __init__(self, scheme: Scheme, grid: Grid) -> None:
         super().__init__(scheme, grid)
-        self._gauge, self._payoff = Gauge(self.dynamics), self.problem.payoff
+        self._event_function, self._payoff = EventFunction(self.dynamics), self.problem.payoff
 
     def _root(self, node: int) -> Tensor:
         steps = self.grid.steps
@@ -45,10 +45,10 @@ class Exit(Observer, payoff=FirstExit):
     def _record(self, t: Tensor, y: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """A parabola through the state and a point near the wall straightens a curved scale."""
         distances, normals = [], []
-        for which, value in enumerate(self._gauge(t, y)):
-            slope = self._gauge.slope(t, y, which, root, value)
+        for which, value in enumerate(self._event_function(t, y)):
+            slope = self._event_function.slope(t, y, which, root, value)
             length = (value / slope.volatility).abs().clamp(_SHORTEST_SECANT * root, _REACH * root).copysign(value)
-            secant = (value - self._gauge(t, self._gauge.moved(t, y, slope, -length))[which]) / length
+            secant = (value - self._event_function(t, self._event_function.moved(t, y, slope, -length))[which]) / length
             square = slope.volatility.square()
             at_wall = (square - 4 * value * (slope.volatility - secant) / length).fmax(1e-6 * square).sqrt()
             distances.append(2 * value / (slope.volatility + at_wall))
@@ -84,8 +84,8 @@ class Exit(Observer, payoff=FirstExit):
         for which in range(count):
             on = y
             for _ in range(_PROJECTIONS):
-                value = self._gauge(t, on)[which]
-                slope = self._gauge.slope(t, on, which, root, value)
+                value = self._event_function(t, on)[which]
+                slope = self._event_function.slope(t, on, which, root, value)
                 move = (value / slope.volatility).clamp(-_REACH * root, _REACH * root)
                 on = torch.addcmul(on, slope.direction, move, value=-1)
             y = on if count == 1 else on.where(walls == which, y)
@@ -150,35 +150,35 @@ class Maximum(Observer, payoff=RunningMax):
 
     def __init__(self, scheme: Scheme, grid: Grid) -> None:
         super().__init__(scheme, grid)
-        self._gauge, problem = Gauge(self.dynamics), self.problem
+        self._event_function, problem = EventFunction(self.dynamics), self.problem
         with problem.dry_run():
             start = self.dynamics.start(problem.x0.new_zeros(problem.start_dimension, 2, *(1,) * len(problem.batch)))
-            self.normals = len(self._gauge(problem.t0, start))
+            self.normals = len(self._event_function(problem.t0, start))
 
     def begin(self, walk: Walk) -> Walk:
-        return walk._replace(seen=(self._gauge(self.grid.times[0], walk.y),) * 2)
+        return walk._replace(seen=(self._event_function(self.grid.times[0], walk.y),) * 2)
 
     def jumped(self, node: int, before: Tensor, walk: Walk, weight: Tensor | None) -> Walk:
-        values = self._gauge(self.grid.times[node], walk.y)
+        values = self._event_function(self.grid.times[node], walk.y)
         return walk._replace(weight=weight, seen=(walk.seen[0].maximum(values), values))
 
     def stepped(self, index: int, step: Step, before: Tensor, walk: Walk, normals: Tensor | None) -> Walk:
         """The function is read at the state where the bridge peaks, which is exact whenever the noise is constant."""
         assert normals is not None
-        (top, earlier), values = walk.seen, self._gauge(self.grid.times[index + 1], walk.y)
+        (top, earlier), values = walk.seen, self._event_function(self.grid.times[index + 1], walk.y)
         t, middle, h, peaks = step.middle, before.lerp(walk.y, 0.5), step.dt.abs(), []
         root = h.detach().sqrt()
         for which, (change, normal) in enumerate(zip(values - earlier, normals, strict=True)):
-            slope = self._gauge.slope(t, middle, which, root)
+            slope = self._event_function.slope(t, middle, which, root)
             reach = 4 * _REACH * root
             excess = bridge_excess((change / slope.volatility).clamp(-reach, reach), h, normal)
-            peaks.append(self._gauge(t, torch.addcmul(middle, slope.direction, excess))[which])
+            peaks.append(self._event_function(t, torch.addcmul(middle, slope.direction, excess))[which])
         return walk._replace(seen=(top.maximum(values).maximum(torch.stack(peaks)), values))
 
     def keys(self, walk: Walk) -> Tensor:
         return torch.cat([walk.y, walk.seen[0]])
 
     def final(self, walk: Walk) -> Tensor:
-        top = walk.seen[0][0] if self._gauge.squeezed else walk.seen[0].movedim(0, -1)
+        top = walk.seen[0][0] if self._event_function.squeezed else walk.seen[0].movedim(0, -1)
         payoff = partial(self.problem.payoff.fn, top * 1)
         return self.problem.value("payoff", payoff, self.grid.times[-1], self.dynamics.state(walk.y))

@@ -5,10 +5,10 @@ import copy
 import torch
 from torch import Tensor
 
+from ..._check.probe import scattered
+from ..._check.problem import Problem
 from ..._devices import product
 from ..._model.linear import Linear, principal_axes
-from ..._model.probe import scattered
-from ..._model.problem import Problem
 from .coordinates import Coordinates
 from .grid import Step
 from .setup import GridSetup

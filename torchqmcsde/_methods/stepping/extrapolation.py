@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._quadrature.estimate import t_quantile
-from ..._quadrature.tally import Tally
+from ..._engine.running_sums import RunningSums
+from ..._judge.estimate import t_quantile
 
 REACH = 2.5  # standard errors, about those of a 95% interval
 _SAFETY = 1.1  # the corrections to come only tend to a geometric series
@@ -41,16 +41,16 @@ class Measured(NamedTuple):
         return (self.value.square() - 3 * self.error.square()).clamp(min=0).sqrt()
 
 
-def unseen_error(tally: Tally, jump: Tensor) -> Tensor:
+def unseen_error(level_sums: RunningSums, largest_change: Tensor) -> Tensor:
     """The squared error of a level that the spread of its replicates cannot show.
 
     Two grids rarely disagree on a digital payoff. A level with a few such paths might have had one more, and a
-    level with none might have had a few. `jump` bounds the difference that they might make on a path.
+    level with none might have had a few. `largest_change` bounds the difference that they might make on a path.
     """
-    if len(tally.sums) == 1:  # with no replicates to compare, take the error of iid points
-        return tally.spread.square() / tally.paths + tally.size.square() * (tally.paths < 8)
-    sparse = tally.peak * (10 * tally.peak > tally.size)
-    return sparse.where(tally.span > 0, 1.5 * jump / tally.paths).square()
+    if len(level_sums.totals) == 1:  # with no replicates to compare, take the error of iid points
+        return level_sums.spread.square() / level_sums.paths + level_sums.size.square() * (level_sums.paths < 8)
+    sparse = level_sums.peak * (10 * level_sums.peak > level_sums.size)
+    return sparse.where(level_sums.span > 0, 1.5 * largest_change / level_sums.paths).square()
 
 
 class Means(NamedTuple):
@@ -61,13 +61,13 @@ class Means(NamedTuple):
     reach: float
 
     @classmethod
-    def of(cls, tallies: Sequence[Tally], unseen: Sequence[Tensor]) -> "Means":
-        replicates = len(tallies[0].sums)
+    def of(cls, sums: Sequence[RunningSums], unseen: Sequence[Tensor]) -> "Means":
+        replicates = len(sums[0].totals)
         variances = torch.stack(list(unseen), -1)
         if replicates > 1:
-            variances = variances + torch.stack([tally.variance for tally in tallies], -1) / replicates
+            variances = variances + torch.stack([level_sums.variance for level_sums in sums], -1) / replicates
         reach = t_quantile(0.99, replicates) if replicates > 1 else REACH
-        return cls(torch.stack([tally.mean for tally in tallies], -1), variances, reach)
+        return cls(torch.stack([level_sums.mean for level_sums in sums], -1), variances, reach)
 
     @property
     def levels(self) -> Tensor:
@@ -99,7 +99,7 @@ class Term(NamedTuple):
         return self.scale * max(0.5, 0.8 + self.errors)
 
 
-class Reading(NamedTuple):
+class BiasModel(NamedTuple):
     """What the corrections up to some grid say of its bias, with extrapolation at the ratio `ratio`, or 0 for none."""
 
     ratio: float
@@ -128,12 +128,12 @@ class Reading(NamedTuple):
         return self.largest(term.scale * term.change.likely for term in self.terms)
 
 
-def readings(means: Means, corrections: Sequence[Tensor], order: int, regular: int) -> list[Reading]:
+def bias_models(means: Means, corrections: Sequence[Tensor], order: int, regular: int) -> list[BiasModel]:
     """With no extrapolation, then with each order. Only the last `regular` corrections may be extrapolated from."""
     last = means.measured(corrections[-1])
     one = torch.ones_like(last.value)
     if len(corrections) == 1:
-        return [Reading(0, [Term((1, 0), last, 1, 1)], one * _SAFETY / (_SLOWEST - 1), one * _SLOWEST, one > 0)]
+        return [BiasModel(0, [Term((1, 0), last, 1, 1)], one * _SAFETY / (_SLOWEST - 1), one * _SLOWEST, one > 0)]
     # The corrections to come are taken to halve, unless the last two show that they fall slower, or faster.
     before = means.measured(corrections[-2])
     slow = (before.most / last.least).nan_to_num(2).clamp(_SLOWEST, 2)
@@ -141,7 +141,7 @@ def readings(means: Means, corrections: Sequence[Tensor], order: int, regular: i
     # Two corrections together give the last one's size with less noise. Either alone counts as far as it stands out.
     both = Term((1, 1), means.measured(corrections[-1] + corrections[-2]), 1 / (1 + fall), 0.5)
     terms = [both, Term((1, 0), last, 1, -0.5), Term((0, 1), before, 0.5**order, -0.5)]
-    found = [Reading(0, terms, _SAFETY / (fall - 1), fall, one > 0)]
+    found = [BiasModel(0, terms, _SAFETY / (fall - 1), fall, one > 0)]
     for r in (2.0**q for q in range(1, order + 1) if regular > 1):
         on = r / (r - 1), -1 / (r - 1)
         change = means.measured(on[0] * corrections[-1] + on[1] * corrections[-2])
@@ -153,5 +153,5 @@ def readings(means: Means, corrections: Sequence[Tensor], order: int, regular: i
             older = means.measured(on[0] * corrections[-2] + on[1] * corrections[-3])
             guard = guard.minimum((older.most / (2 * r if top else 1) / last.most).nan_to_num(0))
         terms = [Term(on, change, 1, 0.25), Term((1, 0), last, guard, 1)]
-        found.append(Reading(r, terms, _SAFETY / (slow - 1), slow, before.least > 0))
+        found.append(BiasModel(r, terms, _SAFETY / (slow - 1), slow, before.least > 0))
     return found

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._check.problem import Problem
 from ..._devices import moved
 from ..._model.payoffs import RunningCost
-from ..._model.problem import Problem
 from .setup import Mesh
 
 _SLACK = 1e-6  # times may have passed through float32

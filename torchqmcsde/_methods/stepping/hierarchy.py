@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..._model.problem import Problem
+from ..._check.problem import Problem
+from ..._engine.integrand import Draw, Level
 from ..._points import MAX_COORDINATES
-from ..._quadrature.integrand import Draw, Level
 from ..._support.limits import checked_steps
 from .brownian import KNOTS, Brownian, Segment
 from .grid import Timeline
 from .lockstep import Batch, walk_together
-from .loop import StridingWalker, Walker
+from .loop import Stepper, StridingStepper
 from .observers import Walk
 from .selection import scheme_for
 from .setup import GridSetup
@@ -49,7 +49,7 @@ class Hierarchy:
         self.observations = 0 if times is None else len(times)
         one_each = len(self._counts) == self.observations and set(self._counts[1:]) == {1} and self._counts[0] <= 1
         self._doublings = setup.doublings if one_each else max(0, setup.doublings)
-        self._walkers: dict[int, Walker] = {}
+        self._steppers: dict[int, Stepper] = {}
 
     def strides(self, grid: int) -> bool:
         return grid + self._doublings < 0
@@ -57,18 +57,18 @@ class Hierarchy:
     def steps(self, grid: int) -> int:
         return math.ceil(sum(self._counts) * 2.0 ** (grid + self._doublings))
 
-    def walker(self, grid: int) -> Walker:
-        if grid not in self._walkers:
+    def stepper(self, grid: int) -> Stepper:
+        if grid not in self._steppers:
             self._check_size(self.steps(grid))
             doublings = grid + self._doublings
             nodes = self._timeline.grid(tuple(count << max(0, doublings) for count in self._counts))
-            walker = (
-                StridingWalker(self.scheme, nodes, 1 << -doublings)
+            stepper = (
+                StridingStepper(self.scheme, nodes, 1 << -doublings)
                 if doublings < 0
-                else Walker(self.scheme, nodes, 4 if self.steps(0) <= _FEW_STEPS else 2, self.setup.least_jumps)
+                else Stepper(self.scheme, nodes, 4 if self.steps(0) <= _FEW_STEPS else 2, self.setup.least_jumps)
             )
-            self._walkers[grid] = walker
-        return self._walkers[grid]
+            self._steppers[grid] = stepper
+        return self._steppers[grid]
 
     def _check_size(self, steps: int) -> None:
         checked_steps(max(1, steps), "The number of steps, with the observation times,")
@@ -110,7 +110,7 @@ class Hierarchy:
 
 
 class _Member(NamedTuple):
-    walker: Walker
+    stepper: Stepper
     twinned: bool  # whether its paths run beside mirror images
 
 
@@ -119,20 +119,20 @@ class Paths:
 
     def __init__(self, hierarchy: Hierarchy, grid: int, coupled: bool, mirrored: bool) -> None:
         self._hierarchy, self._scheme, problem = hierarchy, hierarchy.scheme, hierarchy.problem
-        self._whole = hierarchy.strides(grid - coupled)  # a striding walker takes all its noise at once
+        self._whole = hierarchy.strides(grid - coupled)  # a striding stepper takes all its noise at once
         self._auxiliary = self._scheme.antithetic and self._scheme.channels > hierarchy.problem.traits.m
-        self._extras = hierarchy.walker(grid).extras
+        self._extras = hierarchy.stepper(grid).extras
         mirrored = mirrored and self._scheme.antithetic and not (self._whole or self._extras)
-        self._members = [_Member(hierarchy.walker(grid), mirrored and (self._auxiliary or coupled))]
-        self._members += [_Member(hierarchy.walker(grid - 1), mirrored and self._auxiliary)] if coupled else []
+        self._members = [_Member(hierarchy.stepper(grid), mirrored and (self._auxiliary or coupled))]
+        self._members += [_Member(hierarchy.stepper(grid - 1), mirrored and self._auxiliary)] if coupled else []
         heavy = 8 * _FEW_PATHS * hierarchy.problem.traits.step_bytes > problem.budget.graph_bytes
         self.grid, unit = (
-            self._members[0].walker.grid,
+            self._members[0].stepper.grid,
             1 if self._whole else len(self._members) * (1 + bool(problem.jumps)),
         )
         span = _WHOLE_BRIDGE if self._whole else max(2, unit) if heavy else None
         self.brownian = Brownian(self.grid, hierarchy.strengths, hierarchy.setup.bridge, unit, span)
-        self._work = sum(walker.work * (1 + twinned) for walker, twinned in self._members)
+        self._work = sum(stepper.work * (1 + twinned) for stepper, twinned in self._members)
         self.level = Level(
             dimension=max(1, problem.start_dimension + self.brownian.dimension),
             cost=0.5 + self._work,
@@ -164,7 +164,7 @@ class Paths:
     def _noises(self, draw: Draw, segments: Sequence[Segment]) -> list[tuple[Tensor, Tensor | None]]:
         """For each of the grids, its noise and its extra normals."""
         parts = [self._increments(draw, segment) for segment in segments]
-        steps = self._members[0].walker.steps[segments[0].first : segments[-1].last]
+        steps = self._members[0].stepper.steps[segments[0].first : segments[-1].last]
         fine, noises = self._scheme.driving(steps, torch.cat(parts) if parts[1:] else parts[0]), []
         extras = None
         if self._extras:
@@ -172,10 +172,10 @@ class Paths:
                 self.brownian.streamed + self._extras * end for end in (segments[0].first, segments[-1].last)
             )
             extras = draw.tail(first, last).unflatten(0, (-1, self._extras))
-        for coarse, (walker, twinned) in enumerate(self._members):
+        for coarse, (stepper, twinned) in enumerate(self._members):
             noise = self._scheme.coarsened(steps, fine) if coarse and not self._whole else fine
             noise = self._with_mirror(noise, swap=len(self._members) > 1 and not coarse) if twinned else noise
-            noises.append((noise, walker.coarsened(extras) if coarse and extras is not None else extras))
+            noises.append((noise, stepper.coarsened(extras) if coarse and extras is not None else extras))
         return noises
 
     def _starts(self, draw: Draw) -> list[Tensor]:
@@ -185,11 +185,11 @@ class Paths:
     def _advance(self, draw: Draw, segments: Sequence[Segment], walks: list[Walk]) -> list[Walk]:
         rows = enumerate(zip(self._members, walks, self._noises(draw, segments), strict=True))
         return [
-            walker.advance(walk, segments[0].first >> coarse, *noise) for coarse, ((walker, _), walk, noise) in rows
+            stepper.advance(walk, segments[0].first >> coarse, *noise) for coarse, ((stepper, _), walk, noise) in rows
         ]
 
     def walks(self, draw: Draw, contexts: Contexts) -> list[Walk]:
-        walks = [walker.begin(y) for (walker, _), y in zip(self._members, self._starts(draw), strict=True)]
+        walks = [stepper.begin(y) for (stepper, _), y in zip(self._members, self._starts(draw), strict=True)]
         graph_bytes = draw.head.shape[1] * self._work * self._hierarchy.problem.traits.step_bytes
         advance = self._hierarchy.checkpointed(self._advance, graph_bytes, contexts)
         for segments in [self.brownian.segments] if self._whole else zip(self.brownian.segments):
@@ -204,24 +204,24 @@ class Paths:
 
     def value(self, draw: Draw, contexts: Contexts) -> Tensor:
         walks = zip(self._members, self.walks(draw, contexts), strict=True)
-        return self._difference([walker.value(walk) for (walker, _), walk in walks])
+        return self._difference([stepper.value(walk) for (stepper, _), walk in walks])
 
     @staticmethod
     def values_together(jobs: Sequence[tuple["Paths", Draw]]) -> list[Tensor]:
         """With one pass over each grid. For a few paths, the calls to torch take the time, and not the paths."""
-        hierarchy, loads = jobs[0][0]._hierarchy, defaultdict[tuple[Walker, int], list[Batch]](list)
-        keys: list[list[tuple[Walker, int]]] = []
+        hierarchy, loads = jobs[0][0]._hierarchy, defaultdict[tuple[Stepper, int], list[Batch]](list)
+        keys: list[list[tuple[Stepper, int]]] = []
         for paths, draw in jobs:
             keys.append([])
             inputs = zip(paths._members, paths._starts(draw), paths._noises(draw, paths.brownian.segments), strict=True)
-            for (walker, _), y, (noise, extras) in inputs:
-                keys[-1].append((walker, 0 if extras is None else extras.shape[1]))  # a coarse path has more jumps
-                loads[keys[-1][-1]].append(Batch(walker, y, noise, extras))
+            for (stepper, _), y, (noise, extras) in inputs:
+                keys[-1].append((stepper, 0 if extras is None else extras.shape[1]))  # a coarse path has more jumps
+                loads[keys[-1][-1]].append(Batch(stepper, y, noise, extras))
         batches = list(map(_side_by_side, loads.values()))
         if hierarchy.in_lockstep(sum(batch.start[0].numel() for batch in batches)):
             walks = walk_together(batches)
         else:
-            walks = [walker.advance(walker.begin(y), 0, noise, extras) for walker, y, noise, extras in batches]
+            walks = [stepper.advance(stepper.begin(y), 0, noise, extras) for stepper, y, noise, extras in batches]
         values = {
             key: iter(key[0].value(walk).split([part.start.shape[1] for part in parts]))
             for (key, parts), walk in zip(loads.items(), walks, strict=True)
@@ -234,7 +234,7 @@ class Paths:
 def _side_by_side(parts: Sequence[Batch]) -> Batch:
     if len(parts) == 1:
         return parts[0]
-    walkers, starts, noises, extras = zip(*parts, strict=True)
+    steppers, starts, noises, extras = zip(*parts, strict=True)
     return Batch(
-        walkers[0], torch.cat(starts, 1), torch.cat(noises, 2), None if extras[0] is None else torch.cat(extras, 2)
+        steppers[0], torch.cat(starts, 1), torch.cat(noises, 2), None if extras[0] is None else torch.cat(extras, 2)
     )

@@ -8,8 +8,8 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from ..._check.effects import after_impulse, after_jump, jump_rates
 from ..._devices import moved, running_sum
-from ..._model.effects import after_impulse, after_jump, jump_rates
 from ..._model.events import MAX_JUMPS, Impulse, check_rate, too_many_jumps
 from ..._points.hashing import combine, mix
 from ..._points.normal import to_normal

@@ -9,11 +9,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..._model.problem import Problem
-from ..._model.state import Reusable
-from ..._quadrature.integrand import Draw, Level
-from ..._quadrature.summary import Diagnostic, Summary
-from ..._quadrature.tally import Tally
+from ..._check.problem import Problem
+from ..._engine.integrand import Draw, Level
+from ..._engine.running_sums import RunningSums
+from ..._judge.summary import Diagnostic, Summary
+from ..._support.side_effects import Reusable
 from ..model_levels import ModelLevels
 from .hierarchy import Hierarchy, Paths
 from .observers import Walk
@@ -69,7 +69,7 @@ class GridLevels(ModelLevels[GridSetup]):
         if len(draws) == 1 and not draws[0].sorter:
             return [self.paths(draws[0].level).value(draws[0], self._checkpoint_contexts)]
         numbers = sum(draw.head[0].numel() * self.paths(draw.level).grid.size for draw in draws)
-        channels = self.hierarchy.scheme.channels + self.hierarchy.walker(0).extras
+        channels = self.hierarchy.scheme.channels + self.hierarchy.stepper(0).extras
         small = 0 < numbers * channels * self.dtype.itemsize <= 2 * self.budget.noise_bytes and not (
             torch.is_grad_enabled() and self._graphed
         )
@@ -81,15 +81,15 @@ class GridLevels(ModelLevels[GridSetup]):
             values.append((sorted_paths or self.paths(draw.level)).value(draw, self._checkpoint_contexts))
         return values
 
-    def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
-        return self._with_warnings(Summary(tallies, self.dtype), 0)
+    def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
+        return self._with_warnings(Summary(sums, self.dtype), 0)
 
     def _with_warnings(self, summary: Summary, grid: int) -> Summary:
         """For a value that relies on `grid`."""
-        everywhere, warning = lambda: torch.ones_like(summary.tallies[0].sums[0], dtype=torch.bool), self.setup.warning
+        everywhere, warning = lambda: torch.ones_like(summary.sums[0].totals[0], dtype=torch.bool), self.setup.warning
         if warning:
             summary.diagnostics.insert(0, Diagnostic(everywhere(), lambda: warning))
-        if self.problem.check and (unstable := instability(self.hierarchy.walker(grid), self.setup.rates)):
+        if self.problem.check and (unstable := instability(self.hierarchy.stepper(grid), self.setup.rates)):
             summary.diagnostics.append(Diagnostic(everywhere(), lambda: unstable))
         return summary
 
@@ -108,8 +108,8 @@ class GridLevels(ModelLevels[GridSetup]):
         )
         return [name, f"{steps[0]}{f' to {steps[-1]}' * (len(steps) > 1)} steps"], reasons
 
-    def for_rare_events(self, tallies: Sequence[Tally] | None) -> "GridLevels | None":
-        return self if tallies is None and self.setup.bridge and self.hierarchy.steps(0) else None
+    def for_rare_events(self, sums: Sequence[RunningSums] | None) -> "GridLevels | None":
+        return self if sums is None and self.setup.bridge and self.hierarchy.steps(0) else None
 
     @property
     def searchable(self) -> bool:  # type: ignore[override]
@@ -125,7 +125,7 @@ class GridLevels(ModelLevels[GridSetup]):
         split = self.problem.start_dimension
         hierarchy, grids = self.hierarchy, range(self.grid_of(source)[0], self.grid_of(target)[0])
         halvings = [
-            partial(hierarchy.scheme.halved, hierarchy.walker(grid).steps, hierarchy.walker(grid + 1).steps)
+            partial(hierarchy.scheme.halved, hierarchy.stepper(grid).steps, hierarchy.stepper(grid + 1).steps)
             for grid in grids
             if not hierarchy.strides(grid)
         ]

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from .grid import Step
-from .loop import Walker
+from .loop import Stepper
 from .observers import Walk
 
 
 class Batch(NamedTuple):
     """Some paths on one grid, with all their noise."""
 
-    walker: Walker
+    stepper: Stepper
     start: Tensor
     noise: Tensor
     extras: Tensor | None
@@ -38,8 +38,8 @@ def _joined(steps: Sequence[Step], rows: Sequence[int], axes: int) -> Step:
 
 def walk_together(batches: Sequence[Batch]) -> list[Walk]:
     """A coarser grid takes its step along with the first of the finest grid's steps that it spans."""
-    walks, finest = [each.walker.begin(each.start) for each in batches], max(len(each.noise) for each in batches)
-    scheme, axes = batches[0].walker.scheme, batches[0].walker.problem.axes
+    walks, finest = [each.stepper.begin(each.start) for each in batches], max(len(each.noise) for each in batches)
+    scheme, axes = batches[0].stepper.scheme, batches[0].stepper.problem.axes
     for tick in range(finest):
         due = {
             at: tick * len(each.noise) // finest
@@ -47,7 +47,7 @@ def walk_together(batches: Sequence[Batch]) -> list[Walk]:
             if tick * len(each.noise) % finest == 0
         }
         steps, ys, dws = zip(
-            *((batches[at].walker.steps[i], walks[at].y, batches[at].noise[i]) for at, i in due.items()), strict=True
+            *((batches[at].stepper.steps[i], walks[at].y, batches[at].noise[i]) for at, i in due.items()), strict=True
         )
         if len(due) == 1:
             moved: Sequence[Tensor] = [scheme.move(steps[0], ys[0], dws[0])]
@@ -55,7 +55,7 @@ def walk_together(batches: Sequence[Batch]) -> list[Walk]:
             rows = [y.shape[1] for y in ys]
             moved = scheme.move(_joined(steps, rows, axes), torch.cat(ys, 1), torch.cat(dws, 1)).split(rows, 1)
         for (at, index), y in zip(due.items(), moved, strict=True):
-            walker, extras = batches[at].walker, batches[at].extras
-            walk = walker.moved(index, walks[at], y, (), None if extras is None else extras[index])
-            walks[at] = walker.jumped(index, walk, None if extras is None else extras[index:])
+            stepper, extras = batches[at].stepper, batches[at].extras
+            walk = stepper.moved(index, walks[at], y, (), None if extras is None else extras[index])
+            walks[at] = stepper.jumped(index, walk, None if extras is None else extras[index:])
     return walks

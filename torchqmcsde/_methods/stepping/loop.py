@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._check.compiled import varying
 from ..._devices import running_sum
-from ..._model.compiled import varying
 from ..._model.linear import Linear
 from . import crossings  # noqa: F401  (it holds observers)
 from .grid import Grid, Step
@@ -20,7 +20,7 @@ def _advance(scheme: Scheme, step: Step, y: Tensor, dw: Tensor, memory: Memory) 
     return scheme.advance(step, y, dw, memory)
 
 
-class Walker:
+class Stepper:
     """Moves paths along one grid.
 
     Besides its Brownian increments, a step takes `extras` normals: for walls, for the observer, and for jumps. The
@@ -108,7 +108,7 @@ class Walker:
         return self.observer.value(walk)
 
 
-class StridingWalker(Walker):
+class StridingStepper(Stepper):
     """Takes one step over `stride` observation times, and fills those in by a Brownian bridge.
 
     Its grid has one step for each of those times, and it advances over all of them at once.

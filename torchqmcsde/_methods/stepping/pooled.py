@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._engine.running_sums import RunningSums
 from ..._model.payoffs import FirstExit
-from ..._quadrature.series import Outlook
-from ..._quadrature.tally import Tally
-from .extrapolation import REACH, Means, Reading
+from ..._plan.series import Strategies
+from .extrapolation import REACH, BiasModel, Means
 from .refinement import Estimates, RefinedGrids
 
 _MOST_BEYOND = 2  # doublings over which a bias is taken to go on falling as it did
@@ -41,7 +41,7 @@ class PooledGrids(RefinedGrids):
 
     @property
     def sorts_first(self) -> bool:  # type: ignore[override]
-        """Resampling keeps every path at work, where most would have left. On a few steps, warps may do better."""
+        """Resampling keeps every path at work, where most would have left. On a few steps, reductions may do better."""
         return isinstance(self.problem.payoff, FirstExit) and self.hierarchy.steps(0) > _FEW_STEPS
 
     def grid_of(self, level: int) -> tuple[int, bool]:
@@ -58,18 +58,18 @@ class PooledGrids(RefinedGrids):
         small = self.level(0).width * math.prod(self.batch) <= _SMALL_WIDTH
         return first if small else super().survey_count(level, first)
 
-    def wants_more(self, tallies: Sequence[Tally], error: Tensor) -> bool:
-        """Only for corrections that grow. The outlook prices finer grids otherwise."""
-        return len(tallies) <= self.deepest and not self.diverges(tallies) and self.summarize(tallies).flagged
+    def wants_more(self, sums: Sequence[RunningSums], error: Tensor) -> bool:
+        """Only for corrections that grow. Its strategies price finer grids otherwise."""
+        return len(sums) <= self.deepest and not self.diverges(sums) and self.summarize(sums).flagged
 
-    def _unseen(self, tallies: Sequence[Tally]) -> list[Tensor]:
+    def _unseen(self, sums: Sequence[RunningSums]) -> list[Tensor]:
         """A level that misses a rare payoff looks precise, and would outweigh the rest. So levels check each other."""
-        unseen = super()._unseen(tallies)
-        levels = (means := Means.of(tallies, unseen)).levels
-        for fine in range(2, len(tallies), 2):
+        unseen = super()._unseen(sums)
+        levels = (means := Means.of(sums, unseen)).levels
+        for fine in range(2, len(sums), 2):
             gap = means.measured(levels[fine] - levels[fine - 1] - levels[fine - 2])
             excess = (gap.value.abs() - _CONTRADICTION * gap.reach * gap.error).relu().nan_to_num(0).square()
-            coarse_missed = tallies[fine - 2].size < tallies[fine].size
+            coarse_missed = sums[fine - 2].size < sums[fine].size
             for level, blamed in ((fine - 2, coarse_missed), (fine, ~coarse_missed)):
                 unseen[level] = unseen[level] + excess * blamed
         return unseen
@@ -99,14 +99,14 @@ class PooledGrids(RefinedGrids):
         grids = range(max(min(2, finest), finest - 1 if lowest is None else lowest), finest + 1)
         return [(grid, last) for grid in grids for last in range(max(min(2, grid), grid - _MOST_BEYOND), grid + 1)]
 
-    def outlook(self, tallies: Sequence[Tally], outputs: Tensor) -> Outlook:
-        whole, replicates = Means.of(tallies, self._unseen(tallies)), len(tallies[0].sums)
-        values, noise = (each.reshape(-1, len(tallies))[outputs] for each in (whole.values, whole.variances))
+    def strategies(self, sums: Sequence[RunningSums], outputs: Tensor) -> Strategies:
+        whole, replicates = Means.of(sums, self._unseen(sums)), len(sums[0].totals)
+        values, noise = (each.reshape(-1, len(sums))[outputs] for each in (whole.values, whole.variances))
         means = Means(values, noise, whole.reach)
         corrections = list(self._estimates(means).corrections)
         known, variances = len(corrections), list((means.variances * replicates).numpy().T)
-        like, costs = list(range(len(tallies))), [1.0] * len(tallies)
-        for _ in range(min(_GRIDS_AHEAD, (self.deepest + 1 - len(tallies)) // 2)):
+        like, costs = list(range(len(sums))), [1.0] * len(sums)
+        for _ in range(min(_GRIDS_AHEAD, (self.deepest + 1 - len(sums)) // 2)):
             # As if the bias had terms of orders 1 and 2. A correction's variance about halves.
             corrections.append(0.75 * corrections[-1] - 0.125 * corrections[-2])
             variances, like, costs = (
@@ -115,25 +115,25 @@ class PooledGrids(RefinedGrids):
                 costs + [2 * cost for cost in costs[-2:]],
             )
         choices, biases, loads = self._choices(len(corrections), known - 1), list[np.ndarray](), list[np.ndarray]()
-        read = {last: self._readings(means, corrections[:last]) for last in {last for _, last in choices}}
-        neglected = self._neglected(tallies).flatten()[outputs]
+        read = {last: self._bias_models(means, corrections[:last]) for last in {last for _, last in choices}}
+        neglected = self._neglected(sums).flatten()[outputs]
         for grid, last in choices:
-            for reading, own in zip(read[last], read[grid], strict=False):
-                fall = reading.fall ** (grid - last)
-                bias = (reading.likely / fall).maximum(own.evident) + neglected
-                found = list(_loads(reading, fall, grid, last, len(like)))
+            for bias_model, own in zip(read[last], read[grid], strict=False):
+                fall = bias_model.fall ** (grid - last)
+                bias = (bias_model.likely / fall).maximum(own.evident) + neglected
+                found = list(_loads(bias_model, fall, grid, last, len(like)))
                 biases, loads = biases + [bias.numpy()] * len(found), loads + found
-        return Outlook(np.stack(biases), np.stack(loads), np.stack(variances), like, costs)
+        return Strategies(np.stack(biases), np.stack(loads), np.stack(variances), like, costs)
 
 
-def _loads(reading: Reading, fall: Tensor, grid: int, last: int, size: int) -> Iterator[np.ndarray]:
+def _loads(bias_model: BiasModel, fall: Tensor, grid: int, last: int, size: int) -> Iterator[np.ndarray]:
     """How each level's variance counts `(levels, outputs)`, for each way to measure the value and the corrections."""
-    levels, lift = np.eye(size), reading.lift(grid - last)
-    blurs = [(reading.factor * term.blur / fall / REACH).numpy() for term in reading.terms]
+    levels, lift = np.eye(size), bias_model.lift(grid - last)
+    blurs = [(bias_model.factor * term.blur / fall / REACH).numpy() for term in bias_model.terms]
     coupled = levels[2 * last - 1], levels[2 * last - 3]
     separate = levels[2 * last] - levels[2 * last - 2], levels[2 * last - 2] - levels[2 * last - 4]
     for pair, bases in ((coupled, range(grid + 1) if last == grid else [grid]), (separate, [grid])):
-        changes = [abs(term.on[0] * pair[0] + term.on[1] * pair[1]) for term in reading.terms]
+        changes = [abs(term.on[0] * pair[0] + term.on[1] * pair[1]) for term in bias_model.terms]
         in_bias = np.max([np.outer(change, blur) for change, blur in zip(changes, blurs, strict=True)], 0)
         for base in bases:
             value = levels[2 * base] + levels[2 * base + 1 : 2 * grid : 2].sum(0) + lift * pair[0]

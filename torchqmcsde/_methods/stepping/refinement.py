@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._engine.chunks import Allocation
+from ..._engine.evaluator import Evaluator, Sampling
+from ..._engine.running_sums import RunningSums
+from ..._judge.summary import Diagnostic, Summary
 from ..._model.linear import with_outputs
 from ..._model.payoffs import ContinuousPayoff
-from ..._quadrature.chunks import Share
-from ..._quadrature.evaluator import Evaluator, Sampling
-from ..._quadrature.pilot import PILOT_SEED
-from ..._quadrature.summary import Diagnostic, Summary
-from ..._quadrature.tally import Tally
-from .extrapolation import REACH, Means, Reading, readings, unseen_error
+from ..._plan.pilot import PILOT_SEED
+from .extrapolation import REACH, BiasModel, Means, bias_models, unseen_error
 from .levels import GridLevels
 
 _FINEST_STEPS = 1 << 14  # of a grid that the library chooses by itself
@@ -61,63 +61,64 @@ class RefinedGrids(GridLevels):
         """The grids that the value may come from, each with the grid up to which corrections bound its bias."""
         return [(finest, finest)]
 
-    def _readings(self, means: Means, corrections: Sequence[Tensor]) -> list[Reading]:
+    def _bias_models(self, means: Means, corrections: Sequence[Tensor]) -> list[BiasModel]:
         # Striding grids converge to the grid of the dates, and no further.
         regular = sum(not self.hierarchy.strides(grid) for grid in range(len(corrections)))
-        return readings(means, corrections, self.hierarchy.scheme.order, regular)
+        return bias_models(means, corrections, self.hierarchy.scheme.order, regular)
 
-    def _unseen(self, tallies: Sequence[Tally]) -> list[Tensor]:
-        coupled = [self.grid_of(level)[1] for level in range(len(tallies))]
-        jump = differences = torch.stack(
-            [tally.jump for tally, each in zip(tallies, coupled, strict=True) if not each]
+    def _unseen(self, sums: Sequence[RunningSums]) -> list[Tensor]:
+        coupled = [self.grid_of(level)[1] for level in range(len(sums))]
+        largest_change = differences = torch.stack(
+            [level_sums.largest_change for level_sums, each in zip(sums, coupled, strict=True) if not each]
         ).amax(0)
-        if self.problem.check and any(((tally.span == 0) & (jump > 0)).any() for tally in tallies[1:]):
-            differences = jump * ~(self._exact if tallies[0].own is None else self._exact.all())
+        if self.problem.check and any(((level_sums.span == 0) & (largest_change > 0)).any() for level_sums in sums[1:]):
+            differences = largest_change * ~(self._exact if sums[0].own is None else self._exact.all())
         return [
-            unseen_error(tally, differences if each else jump) for tally, each in zip(tallies, coupled, strict=True)
+            unseen_error(level_sums, differences if each else largest_change)
+            for level_sums, each in zip(sums, coupled, strict=True)
         ]
 
-    def summarize(self, tallies: Sequence[Tally], error: Tensor | None = None) -> Summary:
+    def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
         """Each output takes the extrapolation that leaves it the least error, or none at all."""
-        if len(tallies) < 2:
-            unknown = torch.full_like(tallies[0].mean, math.inf)
-            return Summary(tallies, self.dtype, None, unknown, unknown, [Diagnostic(unknown > 0, lambda: _ALONE)])
-        means = Means.of(tallies, unseen := self._unseen(tallies))
+        if len(sums) < 2:
+            unknown = torch.full_like(sums[0].mean, math.inf)
+            return Summary(sums, self.dtype, None, unknown, unknown, [Diagnostic(unknown > 0, lambda: _ALONE)])
+        means = Means.of(sums, unseen := self._unseen(sums))
         grids, corrections = self._estimates(means)
         choices, options = self._choices(len(corrections)), []
-        read = {last: self._readings(means, corrections[:last]) for last in {last for _, last in choices}}
+        read = {last: self._bias_models(means, corrections[:last]) for last in {last for _, last in choices}}
         for grid, last in choices:
-            for reading, own in zip(read[last], read[grid], strict=False):
+            for bias_model, own in zip(read[last], read[grid], strict=False):
                 weights, fall = (
-                    grids[grid] + reading.lift(grid - last) * corrections[last - 1],
-                    reading.fall ** (grid - last),
+                    grids[grid] + bias_model.lift(grid - last) * corrections[last - 1],
+                    bias_model.fall ** (grid - last),
                 )
                 # Coarser grids may stand in for the grid's own corrections only while those do not speak against it.
-                bias, evident = reading.bias / fall, own.evident
+                bias, evident = bias_model.bias / fall, own.evident
                 bias = bias.maximum(evident) if last < grid else bias
-                total = (REACH * means.variance(weights).sqrt() + bias).where(reading.valid, math.inf)
+                total = (REACH * means.variance(weights).sqrt() + bias).where(bias_model.valid, math.inf)
                 options.append(_Option(total, bias, evident, weights.expand_as(means.values)))
         best = reduce(_better, options)
         bias = best.bias
         if self.setup.neglected:
-            bias = bias + self._neglected(tallies)
-        summary = Summary(tallies, self.dtype, best.weights.unbind(-1), bias, best.evident, unseen=unseen)
+            bias = bias + self._neglected(sums)
+        summary = Summary(sums, self.dtype, best.weights.unbind(-1), bias, best.evident, unseen=unseen)
         if len(corrections) > 1:
             before, final = map(means.measured, corrections[-2:])
             matters = final.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding
             growing = (1.15 * final.least > before.most) & matters
-            if tallies[0].own is not None:  # among a network's weights, some corrections pass through 0 by chance
+            if sums[0].own is not None:  # among a network's weights, some corrections pass through 0 by chance
                 growing = growing & (4 * growing.sum() > (final.most > 0).sum())
             summary.diagnostics.append(Diagnostic(growing, lambda: _GROWING))
         return self._with_warnings(summary, max(0, len(corrections) - 1))
 
-    def _neglected(self, tallies: Sequence[Tally]) -> Tensor:
-        return self.setup.neglected * (tallies[0].mean.abs() + tallies[0].spread)
+    def _neglected(self, sums: Sequence[RunningSums]) -> Tensor:
+        return self.setup.neglected * (sums[0].mean.abs() + sums[0].spread)
 
     @cached_property
     def _exact(self) -> Tensor:
         """For each batch item, whether two grids take the same noise, even a large one, to the same state."""
-        evaluator = Evaluator(self, [Share(1, 64, 0)], Sampling(PILOT_SEED, 1))
+        evaluator = Evaluator(self, [Allocation(1, 64, 0)], Sampling(PILOT_SEED, 1))
         agree = torch.ones(self.batch, dtype=torch.bool, device=self.device)
         with self.problem.dry_run(), self.problem.call.in_pieces():
             for (part,) in evaluator.chunks():
@@ -130,8 +131,8 @@ class RefinedGrids(GridLevels):
             agree = agree & False  # these depend on more than the states that the grids share
         return with_outputs(agree.cpu(), len(self.outputs))
 
-    def diverges(self, tallies: Sequence[Tally]) -> bool:
-        return not all(tally.mean.isfinite().all() for tally in tallies)
+    def diverges(self, sums: Sequence[RunningSums]) -> bool:
+        return not all(level_sums.mean.isfinite().all() for level_sums in sums)
 
     def obstacle(self) -> str:
         if (steps := self.hierarchy.steps(0)) < _DEAR_STEPS or not self.setup.rates:
@@ -139,15 +140,17 @@ class RefinedGrids(GridLevels):
         rate = max(abs(complex(*rate)) for _, *rate in self.setup.rates)
         return f"The drift is stiff or oscillates, at a rate of {rate:.2g}, so the coarsest grid has {steps:,} steps."
 
-    def for_rare_events(self, tallies: Sequence[Tally] | None) -> GridLevels | None:
+    def for_rare_events(self, sums: Sequence[RunningSums] | None) -> GridLevels | None:
         """A mixture found on a grid that has the event badly wrong would not suit the finer ones."""
         if super().for_rare_events(None) is None or not self.setup.mesh or self._exact.all():
-            return super().for_rare_events(tallies)
-        if tallies is None:
+            return super().for_rare_events(sums)
+        if sums is None:
             missing = math.ceil(math.log2(_RARE_STEPS / self.hierarchy.steps(0)))
         else:
-            finest = sum(tally.mean for level, tally in enumerate(tallies) if not level or self.grid_of(level)[1])
-            factor = (finest / tallies[0].mean).flatten()[: tallies[0].own].log2().abs().nan_to_num(0, 2).max().item()
+            finest = sum(
+                level_sums.mean for level, level_sums in enumerate(sums) if not level or self.grid_of(level)[1]
+            )
+            factor = (finest / sums[0].mean).flatten()[: sums[0].own].log2().abs().nan_to_num(0, 2).max().item()
             if not (missing := min(2, math.floor(factor / 1.5))) or self.finest_grid <= 3 + missing:
                 return None
         return self.with_setup(doublings=self.setup.doublings + missing) if missing > 0 else self
@@ -169,9 +172,9 @@ class TelescopedGrids(RefinedGrids):
         levels = means.levels
         return Estimates(torch.ones_like(levels).tril().unbind(), levels[1:].unbind())
 
-    def _readings(self, means: Means, corrections: Sequence[Tensor]) -> list[Reading]:
+    def _bias_models(self, means: Means, corrections: Sequence[Tensor]) -> list[BiasModel]:
         """A user who asks for fewer than three corrections gets their plain sum."""
-        return super()._readings(means, corrections)[: None if len(corrections) > 2 else 1]
+        return super()._bias_models(means, corrections)[: None if len(corrections) > 2 else 1]
 
-    def wants_more(self, tallies: Sequence[Tally], error: Tensor) -> bool:
-        return not self.setup.warning and super().wants_more(tallies, error)
+    def wants_more(self, sums: Sequence[RunningSums], error: Tensor) -> bool:
+        return not self.setup.warning and super().wants_more(sums, error)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._devices import moved
-from .coordinates import Kind
+from .coordinates import ComponentKind
 from .crossings import bridge_excess
 from .dynamics import Dynamics
 from .grid import Step
@@ -20,7 +20,7 @@ class Reflection:
         assert problem.bounds is not None
         self.normals, self._lower, self._upper = problem.d, problem.bounds.lower, problem.bounds.upper
         if dynamics.coordinates is not None:  # the other kinds never reach a wall, or keep to it by themselves
-            others = torch.tensor([kind != Kind.PLAIN for kind in dynamics.coordinates.kinds], device="cpu")
+            others = torch.tensor([kind != ComponentKind.PLAIN for kind in dynamics.coordinates.kinds], device="cpu")
             others = moved(others, problem.device).view(-1, *(1,) * problem.axes)
             self._lower, self._upper = (
                 self._lower.masked_fill(others, -math.inf),

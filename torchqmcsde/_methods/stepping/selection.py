@@ -1,7 +1,7 @@
 """The schemes by name, and which one suits an equation."""
 
-from ..._model.probe import is_elementwise
-from ..._model.problem import Problem
+from ..._check.probe import is_elementwise
+from ..._check.problem import Problem
 from .bounded import Bounded
 from .dynamics import Dynamics, dynamics_for
 from .exponential import Exponential

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 from typing_extensions import Self
 
-from ..._quadrature.plan import Setup
+from ..._plan.plan import Setup
 
 # Where a part of the horizon ends and its longest step, both as fractions of the horizon, and whether it is implicit.
 Mesh = tuple[tuple[float, float, bool], ...]
@@ -19,7 +19,7 @@ class GridSetup(Setup):
     bridge: bool = True  # False leaves the coordinates in step order
     strengths: Tensor | None = None  # the noise's principal components
     factors: Tensor | None = None
-    kinds: Tensor | None = None  # each component's `Kind`
+    kinds: Tensor | None = None  # each component's `ComponentKind`
     slopes: Tensor | None = None  # of each component's drift in itself, for the bounded step
     constant_noise: bool = False  # in those coordinates
     linear_part: Tensor | None = None  # `(2, d)`: the centre and widths of the secant, for the exponential step

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from ..._devices import moved, product
+from ..._engine.chunks import power_of_two_below
+from ..._engine.integrand import Draw, Level
+from ..._engine.sorting import MOST_KEYS, Sorter
 from ..._model.linear import Linear
 from ..._model.payoffs import FirstExit
-from ..._quadrature.chunks import power_of_two_below
-from ..._quadrature.integrand import Draw, Level
-from ..._quadrature.sorting import MOST_KEYS, Sorter
 from .brownian import bridge_matrix
 from .hierarchy import Contexts, Hierarchy
 from .observers import Walk
@@ -33,10 +33,10 @@ class SortedPaths:
     """
 
     def __init__(self, hierarchy: Hierarchy, grid: int) -> None:
-        self._hierarchy, self._walker, problem = hierarchy, hierarchy.walker(grid), hierarchy.problem
-        walker, size = self._walker, self._walker.grid.size
+        self._hierarchy, self._stepper, problem = hierarchy, hierarchy.stepper(grid), hierarchy.problem
+        stepper, size = self._stepper, self._stepper.grid.size
         self._channels, self._exits = hierarchy.scheme.channels, isinstance(problem.payoff, FirstExit)
-        self._width, self._jump_width = self._channels + walker.bridged, 2 * (walker.extras - walker.bridged)
+        self._width, self._jump_width = self._channels + stepper.bridged, 2 * (stepper.extras - stepper.bridged)
         self._turns = self._exits and problem.d > 1
         span = power_of_two_below(min(size / _SORTS, _COORDINATES / self._width))
         self._span = span = 1 if self._exits or problem.jumps else span
@@ -50,20 +50,20 @@ class SortedPaths:
         order = np.argsort(np.argsort(-np.array(hierarchy.strengths), kind="stable"))
         self._order = None if (np.diff(order) > 0).all() else moved(torch.from_numpy(order), problem.device)
         sorts = -(-size // span) + size // 2 * bool(problem.jumps)
-        ends = np.cumsum([length for length, count in walker.grid.lengths for _ in range(count)])
+        ends = np.cumsum([length for length, count in stepper.grid.lengths for _ in range(count)])
         marks = np.searchsorted(ends, np.array(hierarchy.setup.thinning) - 1e-9) + 1
         self._thinning = set((np.maximum.accumulate(marks - np.arange(len(marks))) + np.arange(len(marks))).tolist())
         share = np.mean(0.5 ** np.cumsum([step in self._thinning for step in range(size)]))
         self.level = Level(
             dimension=max(1, problem.start_dimension),
-            cost=0.5 + share * (walker.work + _SORT_CALLS * sorts * (1 if self._turns else min(problem.d, MOST_KEYS))),
+            cost=0.5 + share * (stepper.work + _SORT_CALLS * sorts * (1 if self._turns else min(problem.d, MOST_KEYS))),
             width=hierarchy.width(),
             buffered=max(span * self._width, self._jump_width),
-            graph_bytes=hierarchy.kept_bytes(walker.work, sorts),
+            graph_bytes=hierarchy.kept_bytes(stepper.work, sorts),
         )
 
     def _keys(self, walk: Walk) -> Tensor:
-        keys = self._walker.observer.keys(walk).detach()
+        keys = self._stepper.observer.keys(walk).detach()
         if self._axes is not None:
             keys = torch.cat([self._axes.times(keys[: len(walk.y)]), keys[len(walk.y) :]])
         return keys[:MOST_KEYS]
@@ -78,8 +78,8 @@ class SortedPaths:
         return Walk(y, None if halvings else walk.cost, weight, tuple(seen))
 
     def _diffuse(self, first: int, normals: Tensor, walks: list[Walk]) -> list[Walk]:
-        (walk,), walker, steps = walks, self._walker, len(normals) // self._width
-        normals, extras = normals.split([steps * self._channels, steps * walker.bridged])
+        (walk,), stepper, steps = walks, self._stepper, len(normals) // self._width
+        normals, extras = normals.split([steps * self._channels, steps * stepper.bridged])
         if steps > 1:
             normals = product(self._bridges[steps], normals.reshape(steps, -1))
         normals = normals.reshape(steps, self._channels, *walk.y.shape[1:])
@@ -87,27 +87,29 @@ class SortedPaths:
             normals = _turned(normals, walk.seen[1])
         elif self._order is not None:
             normals = normals[:, self._order]
-        noise = walker.scheme.driving(walker.steps[first : first + steps], normals * walker.grid.roots[first:][:steps])
+        noise = stepper.scheme.driving(
+            stepper.steps[first : first + steps], normals * stepper.grid.roots[first:][:steps]
+        )
         for done, dw in enumerate(noise.unbind()):
-            walk = walker.diffuse(first + done, walk, dw, extras[done::steps] if len(extras) else None)
+            walk = stepper.diffuse(first + done, walk, dw, extras[done::steps] if len(extras) else None)
         return [walk]
 
     def _jump(self, first: int, normals: Tensor, walks: list[Walk]) -> list[Walk]:
-        return [self._walker.jump(first + 1, walks[0], normals)]
+        return [self._stepper.jump(first + 1, walks[0], normals)]
 
     def value(self, draw: Draw, contexts: Contexts) -> Tensor:
-        hierarchy, walker, sorter = self._hierarchy, self._walker, draw.sorter
+        hierarchy, stepper, sorter = self._hierarchy, self._stepper, draw.sorter
         assert sorter is not None
         y, limit = hierarchy.scheme.dynamics.start(draw.head[: hierarchy.problem.start_dimension]), sorter.limit
-        walks, graph_bytes = list(map(walker.begin, y.split(limit, 1))), y.shape[1] * walker.work
+        walks, graph_bytes = list(map(stepper.begin, y.split(limit, 1))), y.shape[1] * stepper.work
         diffuse, jump = (
             hierarchy.checkpointed(move, graph_bytes * hierarchy.problem.traits.step_bytes, contexts)
             for move in (self._diffuse, self._jump)
         )
         paths, earned = y.shape[1], list[Tensor]()
-        for first in range(0, walker.grid.size, self._span):
-            moves = [(diffuse, min(self._span, walker.grid.size - first) * self._width)]
-            for move, count in moves + [(jump, self._jump_width)] * walker.jumps_after(first):
+        for first in range(0, stepper.grid.size, self._span):
+            moves = [(diffuse, min(self._span, stepper.grid.size - first) * self._width)]
+            for move, count in moves + [(jump, self._jump_width)] * stepper.jumps_after(first):
                 whole = _joined(walks, with_record=not hierarchy.observations)
                 if self._exits:
                     halvings = int(move is diffuse and first in self._thinning and sorter.count > _FEWEST)
@@ -116,7 +118,7 @@ class SortedPaths:
                 keys = self._keys(whole)
                 normals = sorter.normals(keys, count, in_order=self._exits and len(keys) == 1).split(limit, 1)
                 walks = [move(first, part, [walk])[0] for part, walk in zip(normals, walks, strict=True)]
-        values = torch.cat(list(map(walker.value, walks)))
+        values = torch.cat(list(map(stepper.value, walks)))
         for cost in reversed(earned):
             values = cost + values.repeat_interleave(len(cost) // len(values), 0)
         return values if len(values) == paths else values.repeat_interleave(paths // len(values), 0)

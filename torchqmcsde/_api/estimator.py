@@ -1,0 +1,206 @@
+"""The module that every estimator is: options, a plan, and the course of one call."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Generic
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import Self
+
+from .._check.call import checked_call, examine
+from .._check.discontinuities import Discontinuity, find_discontinuities, warn_in_backward
+from .._check.options import SHARED_DOC, Options, checked_sde
+from .._check.probe import check_additive
+from .._check.problem import Inputs, Problem, Traits
+from .._choose.design import PRECISION, make_finite
+from .._engine.evaluator import Sampling
+from .._engine.ranks import Ranks
+from .._engine.reduction import VarianceReduction
+from .._judge.diagnostics import conclude, non_finite_cause
+from .._judge.estimate import Estimate
+from .._judge.summary import Summary
+from .._methods.method import Method
+from .._model.sde import SDE
+from .._plan.plan import Plan, S
+from .._plan.planner import Planner
+from .._plan.series import Series
+from .._plan.storage import STORED_BYTES, Stored, as_bytes, decode, encode
+from .._run.driver import run
+from .._run.fixed_count import FixedCount
+from .._support import arguments
+from .._support.limits import checked_samples
+from .transforms import one_operation
+
+DEFAULT_SAMPLES = 4096  # enough to repay a full pilot
+_STALE_LEVELS = 2  # a call that must add more levels than this has outgrown its plan
+
+
+class Planned(nn.Module, ABC, Generic[S]):
+    """A subclass names its method; the rest is shared."""
+
+    _setup_type: type[S]
+
+    def __init__(self, samples: int, levels: int | None, options: Mapping[str, Any]) -> None:
+        super().__init__()
+        self._samples, self._levels = checked_samples("samples", samples), levels
+        self._options = Options.read(options)
+        self._plan: Plan[S] | None = None
+        self._encoded: tuple[Plan[S] | None, Stored] | None = None
+        self._probed: tuple[object, Traits, dict[str, Discontinuity]] | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__doc__:
+            cls.__doc__ = re.sub(r"\n *\(shared\)\n", SHARED_DOC, cls.__doc__)
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """The estimator's own arguments."""
+
+    @abstractmethod
+    def _method(self, problem: Problem) -> Method[S]: ...
+
+    @abstractmethod
+    def _textbook(self, problem: Problem, sampling: Sampling) -> tuple[Series[S], Summary]:
+        """The estimate with no variance reduction, and so with no plan."""
+
+    def _estimate(self, inputs: Inputs, seed: int | None) -> Estimate:
+        with checked_call(type(self).__name__, self._options, inputs, seed) as (problem, sampling):
+            self._examine(problem, sampling)
+            series, summary, reduction = self._run(problem, sampling)
+            if problem.check and not summary.finite:
+                raise non_finite_cause(problem, lambda: self._run(problem, sampling))
+            return conclude(
+                problem, summary, type(self).__name__, series.account(len(summary.sums), reduction, sampling.clock)
+            )
+
+    def _tune(self, inputs: Inputs) -> None:
+        with checked_call(type(self).__name__, self._options, inputs, 0) as (problem, sampling):
+            self._examine(problem, sampling)
+            if self._options.variance_reduction:
+                self._plan = self._new_plan(self._method(problem), sampling)
+
+    def _form(self, payoff: Any) -> object:
+        """What else, if it changes, calls for new probes."""
+        return None
+
+    def _examine(self, problem: Problem, sampling: Sampling) -> None:
+        key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled(), self._form(problem.payoff)
+        probed = self._probed
+        if probed is None or probed[0] != key:
+            examine(problem, sampling)
+            probed = self._probed = (
+                key,
+                problem.traits,
+                find_discontinuities(problem) if torch.is_grad_enabled() else {},
+            )
+        else:
+            problem.traits, problem.call.dense = probed[1], probed[1].dense
+            check_additive(problem)
+        warn_in_backward(problem, probed[2])
+        sampling.clock.begin("choose")
+        make_finite(problem, PRECISION, sampling.agreed)
+
+    def _shared_plan(self, ranks: Ranks) -> Plan[S] | None:
+        """Rank 0's, if the ranks have come to hold different ones, say by loading a checkpoint on one alone."""
+        plan = self._plan
+        if ranks.size > 1 and len(set(ranks.gather(lambda: plan and (plan.signature, plan.counts, plan.error)))) > 1:
+            plan = self._plan = ranks.first(lambda: plan)
+        return plan
+
+    def _run(self, problem: Problem, sampling: Sampling) -> tuple[Series[S], Summary, VarianceReduction | None]:
+        if not self._options.variance_reduction:
+            sampling.clock.begin("run")
+            return *self._textbook(problem, sampling), None
+        method, rule = self._method(problem), FixedCount(sampling, self._samples, self._levels)
+        plan = self._shared_plan(sampling.ranks)
+        if plan is not None and plan.signature == self._signature(problem) and method.fits(plan.setup):
+            summary = run(series := method.series(plan.setup), plan, rule).summary
+            if not (problem.check and _outgrown(plan, summary)):
+                return series, summary, plan.levels[0].reduction
+        plan = self._plan = self._new_plan(method, sampling)
+        return (series := method.series(plan.setup)), run(series, plan, rule).summary, plan.levels[0].reduction
+
+    def _signature(self, problem: Problem) -> str:
+        sizes = {"d": problem.d, "m": problem.traits.m, "start": problem.start_dimension}
+        settings = self._settings() | {"samples": self._samples, "points": self._options.points}
+        return " ".join(f"{name}={value}" for name, value in (sizes | settings).items())
+
+    def _new_plan(self, method: Method[S], sampling: Sampling) -> Plan[S]:
+        problem = method.problem
+        if problem.device.type == "meta":
+            raise ValueError(
+                "x0 is on the meta device, where a pilot can measure nothing. Call .tune(x0, t1) on a real "
+                "device first, or pass variance_reduction=False."
+            )
+        rule = FixedCount(sampling, self._samples, self._levels, torch.is_grad_enabled())
+        with sampling.threads.confined(), problem.dry_run():
+            planner = Planner(method.series(sampling.agreed(method.setup)), rule)
+            return planner.survey().tune().plan(self._signature(problem))
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        """`.to()` and its like: the plan lets go of what it had cached on a device."""
+        for level in self._plan.levels if self._plan else ():
+            level.reduction.leave_devices()
+        return super()._apply(*args, **kwargs)
+
+    def get_extra_state(self) -> Tensor:
+        return self._stored().head.clone()
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._plan = decode(state, self._setup_type)
+        self._encoded = None if state.shape == (STORED_BYTES,) else (self._plan, Stored(as_bytes(state), None))
+
+    def _stored(self) -> Stored:
+        """A plan in an older format is handed on as it came, so that the release that wrote it can still read it."""
+        if self._encoded is None or self._encoded[0] is not self._plan:
+            self._encoded = self._plan, encode(self._plan)
+        return self._encoded[1]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if (overflow := self._stored().overflow) is not None and hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["plan"] = overflow.clone()
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        if "plan" in metadata and prefix + "_extra_state" in state:
+            self._plan = decode(metadata["plan"], self._setup_type)
+
+    def extra_repr(self) -> str:
+        shown = self._settings() | {"samples": self._samples} | self._options.changed()
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+
+class Estimator(Planned[S]):
+    """For one equation and payoff."""
+
+    def __init__(self, sde: SDE, payoff: Any, samples: int, levels: int | None, options: Mapping[str, Any]) -> None:
+        super().__init__(samples, levels, options)
+        self.sde = checked_sde(sde)
+        arguments.register(self, "payoff", arguments.function("payoff", payoff, "payoff(x)"))
+
+    @one_operation
+    def forward(self, x0: Any, t1: Any, *, t0: Any = 0.0, seed: int | None = None) -> Estimate:
+        """Estimate the payoff's mean for paths that start at `x0` at time `t0` and run to `t1`.
+
+        Args:
+            x0: The start `(*batch, d)`, or a distribution. It sets dtype and device.
+            t1: The end time: a number, or a tensor that broadcasts to `batch`. It may lie before `t0`.
+            t0: The start time, likewise.
+            seed: An integer repeats a result. None draws a new randomization from torch's generator.
+        """
+        return self._estimate(Inputs(self.sde, self.payoff, x0, t0, t1), seed)
+
+    @one_operation
+    def tune(self, x0: Any, t1: Any, *, t0: Any = 0.0) -> Self:
+        """Make the plan anew, for the model as it now is. The first call does this by itself."""
+        self._tune(Inputs(self.sde, self.payoff, x0, t0, t1))
+        return self
+
+
+def _outgrown(plan: Plan[S], summary: Summary) -> bool:
+    """Whether a new plan might succeed where this one failed."""
+    return not summary.finite or summary.flagged or len(summary.sums) > len(plan.levels) + _STALE_LEVELS

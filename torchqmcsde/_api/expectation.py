@@ -1,0 +1,83 @@
+"""The front door: one call that picks a method and works to a tolerance."""
+
+from functools import partial
+from typing import Any
+
+from .._check.discontinuities import warn_in_backward
+from .._check.probe import noise_at_start
+from .._check.problem import Inputs
+from .._check.request import Request
+from .._choose.choice import Choice
+from .._engine.deadline import OutOfTime
+from .._judge.diagnostics import sampling_diagnostics
+from .._judge.estimate import Estimate
+from .._judge.shortfall import no_value
+from .._model.sde import SDE
+from .._run.tolerance import Tolerance
+from .to_tolerance import checked, concluded, offered
+from .transforms import one_operation
+
+
+@one_operation
+def expectation(
+    sde: SDE,
+    payoff: Any,
+    x0: Any,
+    t1: Any,
+    *,
+    t0: Any = 0.0,
+    atol: Any = None,
+    rtol: float | None = None,
+    confidence: float = 0.95,
+    method: str = "auto",
+    seed: int | None = None,
+    max_seconds: float | None = None,
+    max_evaluations: int | None = None,
+    scheme: str = "auto",
+    replicates: int = 16,
+    points: str = "sobol",
+    common_noise: bool = True,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+    group: Any = None,
+    compile: bool = False,
+) -> Estimate:
+    """The payoff's mean under the exact SDE, to within `atol + rtol * abs(value)` for every output.
+
+    Sampling error and discretization bias both count. If the tolerance is not met, the best value comes back
+    with `converged=False` and a warning that says what more would be needed.
+
+    Args:
+        sde, payoff, x0, t1, t0: As for the estimators.
+        atol: A number, or a tensor that broadcasts to the value.
+        rtol: With neither tolerance given, the error is held to 0.1% of the value or 0.01% of the payoff's
+            standard deviation, whichever is more.
+        confidence: The chance, for each output, that the tolerance holds.
+        method: `"mstg"`, `"multilevel"`, or `"auto"` for the one that a pilot finds cheaper.
+        seed: An integer repeats the result, unless `max_seconds` cuts the work short.
+        max_seconds: A limit on the time, pilot included. The best value so far comes back, or NaN if there is none.
+        max_evaluations: The budget, roughly in drift evaluations for each batch item. The default is 2^31 divided
+            by the size of `x0`.
+        scheme: The step of multilevel time stepping.
+        replicates, points, common_noise, progress, chunk_size, group, compile: As for the estimators.
+
+    Example:
+        >>> import torch, torchqmcsde as tq
+        >>> sde = tq.SDE(lambda t, x: -x, 0.2)
+        >>> estimate = tq.expectation(sde, lambda x: x[..., 0], torch.ones(1).double(), 1.0, atol=1e-6, seed=0)
+        >>> round(float(estimate), 5)
+        0.36788
+    """
+    shared = replicates, points, common_noise, progress, chunk_size, group, compile
+    request = Request(t0, atol, rtol, confidence, method, seed, max_seconds, max_evaluations, scheme, *shared)
+    with checked(request, "expectation", Inputs(sde, payoff, x0, t0, t1)) as (problem, sampling):
+        shape = (*problem.batch, *problem.traits.outputs)
+        atol, unsure = request.absolute(atol, shape), partial(sampling_diagnostics, problem)
+        try:
+            warn_in_backward(problem)
+            methods = offered(request, problem, sampling, request.rtol, not noise_at_start(problem).requires_grad)
+            rule = Tolerance(sampling, atol, request.rtol, confidence, request.work(problem), unsure)
+            candidate, decision = Choice(problem, methods, rule).run()
+        except OutOfTime:
+            return no_value(problem.x0.new_empty(shape), replicates)
+        return concluded(candidate, decision, rule)

@@ -1,0 +1,63 @@
+"""The course of a call to a tolerance, which `expectation` and `gradient` share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from .._check.call import checked_call, examine
+from .._check.options import checked_sde
+from .._check.problem import Inputs, Problem
+from .._check.request import Request
+from .._choose.candidates import METHODS, methods_for
+from .._choose.choice import Candidate
+from .._choose.design import GridOptions, make_finite
+from .._choose.mstg import refusal
+from .._engine.evaluator import Sampling
+from .._judge.diagnostics import conclude
+from .._judge.estimate import Estimate
+from .._judge.shortfall import Shortfall, explain_shortfall
+from .._judge.summary import Diagnostic
+from .._methods.method import Method
+from .._methods.stepping.selection import SCHEME_NAMES, check_scheme
+from .._plan.stopping import Decision
+from .._run.tolerance import DEFAULT_RTOL, Tolerance
+from .._support import arguments
+
+_NEGLIGIBLE = 0.1  # of the tolerance: an effect that may be left out, and counted as bias
+
+
+@contextmanager
+def checked(request: Request, label: str, inputs: Inputs) -> Iterator[tuple[Problem, Sampling]]:
+    arguments.choice("method", request.method, ("auto", *METHODS))
+    arguments.choice("scheme", request.scheme, SCHEME_NAMES)
+    arguments.function("payoff", inputs.payoff, "payoff(x)")
+    if (reason := refusal(checked_sde(inputs.sde), inputs.payoff)) and request.method == "mstg":
+        raise ValueError(reason)
+    with checked_call(label, request.options, inputs, request.seed, request.deadline) as (problem, sampling):
+        examine(problem, sampling)
+        check_scheme(request.scheme, problem)
+        yield problem, sampling
+
+
+def offered(
+    request: Request, problem: Problem, sampling: Sampling, rtol: float | None, fix_noise: bool
+) -> list[Method[Any]]:
+    """It also makes an infinite `t1` finite."""
+    sampling.clock.begin("choose")
+    options = GridOptions(request.scheme, True, fix_noise, _NEGLIGIBLE * (rtol or DEFAULT_RTOL))
+    make_finite(problem, options.precision, sampling.agreed)
+    return methods_for(problem, request.method, options)
+
+
+def concluded(candidate: Candidate, decision: Decision, rule: Tolerance, *choices: str) -> Estimate:
+    (summary, _, shortfall), (method, planner) = decision, candidate
+    series, tolerance = planner.pilot.series, rule.tolerance(summary)
+    if shortfall is not None:
+        explain = partial(explain_shortfall, shortfall, summary, rule.error(summary), tolerance, series.obstacle())
+        # A fault that more time would have mended is not the cause.
+        place = 0 if shortfall is Shortfall.SECONDS else len(summary.diagnostics)
+        summary.diagnostics.insert(place, Diagnostic(summary.finite, explain))
+    account = series.account(len(summary.sums), planner.pilot.plans[0].reduction, rule.sampling.clock)
+    account = account._replace(choices=[*account.choices, *choices])
+    return conclude(method.problem, summary, method.name, account, rule.unsure(summary, tolerance))

@@ -1,0 +1,94 @@
+"""What every entry point does before its work: read the inputs, and agree on them with the other ranks."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+
+from .._engine.deadline import Deadline
+from .._engine.evaluator import Sampling
+from .._engine.progress import Progress
+from .._engine.ranks import Ranks
+from .._engine.stopwatch import Stopwatch
+from .._engine.threads import Threads, Workload
+from .calls import LEAST_PIECE
+from .compiled import Compiler
+from .options import Options
+from .probe import check_additive, evaluate_all, find_traits, probe_states
+from .problem import Inputs, Problem, opened
+from .purity import watched_twice
+from .substitution import reachable_modules, substituting
+from .workarounds import check_workarounds
+
+# Past these, a chunk on each core would take much memory, and torch's own threads do as well.
+_MANY_WEIGHTS, _WIDE_LAYER = 1 << 20, 1 << 12
+_SHARDED = {"FullyShardedDataParallel", "FSDPModule"}
+
+
+@contextmanager
+def checked_call(
+    label: str, options: Options, inputs: Inputs, seed: Any, deadline: Deadline | None = None
+) -> Iterator[tuple[Problem, Sampling]]:
+    clock = Stopwatch()
+    ranks: Ranks = options.group
+    compiler = Compiler(inputs.sde._identity) if options.compile and not substituting() else None
+    with (
+        ranks.guarded(),
+        opened(inputs, options.check, compiler) as problem,
+        Progress(options.progress if ranks.rank == 0 else False, label).shown() as progress,
+    ):
+        problem.budget = options.chunk_limit.budget(problem.device, ranks)
+        if options.chunk_size is not None:
+            problem.call.most_paths = max(LEAST_PIECE, options.chunk_size)
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            _check_collectives(problem, options)
+        if ranks.size > 1 and problem.check:
+            _check_shared(problem, ranks)
+        if deadline is not None:
+            seconds = deadline.seconds_left
+            deadline = Deadline(ranks.first(lambda: seconds))  # rank 0's holds for all
+            problem.call.before = deadline.check
+        # Compiled code is made for one number of threads.
+        threads = Threads(partial(_workload, problem) if problem.device.type == "cpu" and not compiler else None)
+        yield problem, options.sampling(seed, progress, deadline or Deadline(), threads, clock)
+
+
+def examine(problem: Problem, sampling: Sampling) -> None:
+    """Find its traits, and refuse the mistakes that would give a precise, wrong number."""
+    problem.traits = find_traits(problem)
+    check_additive(problem)
+    check_workarounds(problem, sampling.common_noise)
+
+
+def _workload(problem: Problem) -> Workload:
+    x = probe_states(problem)
+    stateless, watch = watched_twice(problem, partial(evaluate_all, problem, x))
+    weights = sum(tensor.numel() for tensor, _ in watch.read.values())
+    large = weights > _MANY_WEIGHTS or watch.largest > _WIDE_LAYER * x[0].numel()
+    return Workload(stateless, large, max(1, watch.largest * x.element_size() // x.shape[1]))
+
+
+def _check_collectives(problem: Problem, options: Options) -> None:
+    """A module that talks to the other ranks would hang, since they call it a different number of times."""
+    for module in reachable_modules([problem.sde, problem.payoff]):
+        kinds = {kind.__name__ for kind in type(module).__mro__}
+        talks = kinds & _SHARDED or (kinds & {"SyncBatchNorm"} if module.training else None)
+        if options.group.size > 1 and (talks := talks or kinds & {"DistributedDataParallel"}):
+            raise ValueError(
+                f"The model holds a {talks.pop()} module, which would wait for ranks that are busy with other paths; "
+                "expected the bare network. Wrap the whole estimator instead, and use plain batch norm."
+            )
+        if talks and options.variance_reduction and torch.distributed.get_world_size() > 1:
+            warnings.warn(
+                f"The model holds a {talks.pop()} module. A pilot calls it a different number of times on each rank, "
+                "which hangs. Wrap the whole estimator instead, or pass variance_reduction=False.",
+                stacklevel=2,
+            )
+
+
+def _check_shared(problem: Problem, ranks: Ranks) -> None:
+    constants = [] if problem.constant is None else [problem.constant.tensor]
+    ranks.require_same("x0, times or parameters", [problem.x0, *problem.given_times, *constants, *problem.parameters()])

@@ -1,0 +1,271 @@
+"""Finds the user's functions that jump as the state moves, and keeps `backward` from missing that in silence."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._devices import widest
+from .._model.linear import Linear, with_outputs
+from .._model.payoffs import FirstExit, RunningCost, RunningMax
+from .._support.warning import warn
+from .branches import BranchWatch
+from .calls import Evaluation
+from .effects import after_impulse, after_jump, jump_rates
+from .probe import watched_values
+from .problem import Problem
+from .rough_paths import rough_states
+from .substitution import Substitution
+
+_PATHS, _MOST_NUMBERS = 64, 1 << 14  # lines to search; a larger state gets 8
+_STEPS = 8  # of the rough paths, which only need to spread
+_STRESSES = 3.0, 10.0  # times the noise, at most. The second is for a function that the first left constant.
+_CELLS, _ROUNDS = 16, 4  # to 16^-4 of a line, which float32 still resolves
+_LASTING = 0.7  # of its size, that a jump keeps as its cell shrinks. A square root's falls to about a sixteenth.
+_REGIMES = 4  # a component with so few values only moves by jumps, and is never between them
+
+
+class Discontinuity(NamedTuple):
+    """What autograd misses in one function."""
+
+    left_torch: bool  # it misses all, and not just the steps
+    margins: list[Tensor | None] | None  # the usual size of each, `(*batch, n)`, if they account for every step
+
+
+class _Inputs(NamedTuple):
+    """All that any function reads, with the paths on axis 2."""
+
+    states: Tensor  # (steps, d, paths, *batch)
+    times: Tensor  # (steps, 1, paths, *batch)
+    normals: Tensor  # (1, marks, paths, *batch)
+
+
+def _payoff(problem: Problem, inputs: _Inputs) -> Tensor | None:
+    payoff, t, x = problem.payoff, inputs.times[-1, 0], inputs.states[-1]
+    if problem.dated is not None:
+        steps = np.linspace(0, _STEPS - 1, len(problem.dated.times)).round().astype(int)
+        return problem.path_value(t, torch.cat([inputs.states[step] for step in steps], 1))
+    if isinstance(payoff, RunningMax):
+        top = torch.stack([watched_values(problem, t[0], x) for x, t in zip(*inputs[:2], strict=True)]).amax(0)
+        return problem.value("payoff", partial(payoff.fn, top), t, x)
+    return problem.final_value(t, x)
+
+
+def _paths_first(sigma: Linear) -> Tensor:
+    return sigma.tensor.movedim(0, -1) if sigma.diagonal else sigma.matrices(0)
+
+
+def _parts(problem: Problem) -> dict[str, Callable[[_Inputs], Tensor | None]]:
+    """By the names that `Caller` knows them by. The paths come first in their results."""
+    payoff, parts = problem.payoff, dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]]()
+    parts["drift"] = lambda t, x, _: problem.drift(t, x).movedim(0, -1)
+    if problem.constant is None:
+        parts["diffusion"] = lambda t, x, _: _paths_first(problem.diffusion(t, x))
+    if isinstance(payoff, RunningCost | FirstExit) and payoff.rate is not None:
+        parts["running cost"] = lambda t, x, _: problem.rate(t, x)
+    if isinstance(payoff, FirstExit) and (on_exit := payoff.on_exit) is not None:
+        parts["on_exit"] = lambda t, x, _: problem.value("on_exit", on_exit, t, x, timed=True)
+    if problem.jumps:
+        parts["jump rate"] = lambda t, x, _: jump_rates(problem, t, x).movedim(0, -1)
+        parts["effect of a jump"] = lambda t, x, z: torch.cat(
+            [after_jump(problem, each, t, x, z) for each in problem.jumps]
+        ).movedim(0, -1)
+    if problem.impulses:
+        parts["effect of an impulse"] = lambda t, x, _: torch.cat(
+            [after_impulse(problem, each, t, x) for each in problem.impulses]
+        ).movedim(0, -1)
+
+    def along(part: Callable[[Tensor, Tensor, Tensor], Tensor], inputs: _Inputs) -> Tensor:
+        return part(inputs.times[0, 0], inputs.states[0], inputs.normals[0])
+
+    final = "terminal cost" if isinstance(payoff, RunningCost | FirstExit) and problem.dated is None else "payoff"
+    return {final: partial(_payoff, problem)} | {name: partial(along, part) for name, part in parts.items()}
+
+
+def _inputs(problem: Problem, trial: list[tuple[Tensor, Tensor]]) -> _Inputs:
+    states = torch.stack([x.where(x.isfinite(), problem.x0) for _, x in trial])
+    shape, marks = states.shape[2:], max((each.marks for each in problem.jumps), default=0)
+    times = torch.stack([t.detach().expand(1, *shape) for t, _ in trial])
+    normals = problem.cast(torch.from_numpy(np.random.default_rng(0).standard_normal((1, marks, *shape))))
+    return _Inputs(states, times, normals)
+
+
+def _spread_inputs(problem: Problem, stress: float) -> _Inputs:
+    """On rough paths, some of them far out. Each path's first entry comes from a time of its own."""
+    paths = _PATHS if problem.x0.numel() * _PATHS <= _MOST_NUMBERS else 8
+    inputs = _inputs(problem, rough_states(problem, paths, _STEPS, np.geomspace(1, stress, paths)))
+    for each in inputs[:2]:
+        each[0] = torch.stack([each[path % _STEPS, :, path] for path in range(paths)], 1)
+    return inputs._replace(states=problem.inside(inputs.states))
+
+
+def _far_ends(problem: Problem, near: _Inputs, state_alone: bool) -> _Inputs:
+    far = _Inputs(*(each.roll(3, 2) for each in near))
+    if problem.sde.jumps:
+        values = (near.states.movedim(1, 0).flatten(1, 2).sort(1).values.diff(dim=1) != 0).sum(1, True)
+        far = far._replace(states=far.states.where(values >= _REGIMES, near.states))
+    return near._replace(states=far.states) if state_alone else far
+
+
+def _is_discontinuous(
+    problem: Problem, part: Callable[[_Inputs], Tensor | None], near: _Inputs, far: _Inputs
+) -> bool | None:
+    """Narrows in on the cell of each line whose change stands out from its neighbours'. None for a constant."""
+    low, sizes = torch.zeros_like(near.times[0, 0], dtype=widest(problem.device)), list[Tensor]()
+    scale = low.new_ones(())
+    rounding = 64 * torch.finfo(problem.call.autocast or problem.dtype).eps
+    for width in (float(_CELLS) ** -np.arange(1, _ROUNDS + 1)).tolist():
+        shares = low + width * with_outputs(torch.arange(_CELLS + 1, device=low.device), low.ndim)
+        nodes = (a[:, :, None].to(low).lerp(b[:, :, None].to(low), shares) for a, b in zip(near, far, strict=True))
+        values = part(_Inputs(*(problem.cast(each.flatten(2, 3)) for each in nodes)))
+        if values is None or values.shape[: low.ndim] != shares.flatten(0, 1).shape:
+            return False
+        values = values.reshape(*shares.shape, -1).to(low)
+        changes = values.diff(dim=0).nan_to_num(0, 0, 0)
+        if not sizes and not changes.any():
+            return None
+        scale = scale if sizes else values.abs().nan_to_num(0, 0, 0).amax((0, 1))
+        before, after = torch.cat([changes[1:2], changes[:-1]]), torch.cat([changes[1:], changes[-2:-1]])
+        excess = (changes - changes.clamp(before.minimum(after), before.maximum(after))).abs()
+        size, cell = (excess / scale).nan_to_num(0).amax(-1).max(0)
+        low, sizes = low + width * cell, [*sizes, size]
+    lasting = torch.stack(sizes[1:]).amax(0) * _LASTING < sizes[-1]
+    return bool((lasting & (sizes[-1] > rounding)).any())
+
+
+def by_path(margin: Tensor, lead: tuple[int, ...]) -> Tensor | None:
+    """As `(paths, *batch, n)`, if its paths come first."""
+    fits = margin.shape[: len(lead)] == lead or margin.shape[:1] == (torch.Size(lead).numel(),)
+    return margin.reshape(*lead, -1) if fits else None
+
+
+def _watched(problem: Problem, name: str, run: Callable[[], object], measure: bool = False) -> BranchWatch:
+    watch = BranchWatch(measure)
+
+    def around(called: str, evaluate: Evaluation, x: Tensor) -> Tensor:
+        if called != name:
+            return evaluate()
+        with watch:
+            result = evaluate()
+        # Reading a value to print or to check it does no harm. Reading a parameter as a number does.
+        watch.left_torch &= not result.requires_grad or any(each.ndim == 0 and each.is_leaf for each in watch.operands)
+        return result
+
+    # A function written in NumPy may refuse a tensor that needs a gradient.
+    with problem.dry_run(), torch.enable_grad(), problem.call.intercepted(around), suppress(RuntimeError):
+        run()
+    return watch
+
+
+def _moving(inputs: _Inputs) -> _Inputs:
+    return inputs._replace(states=inputs.states.detach().requires_grad_())
+
+
+def _margins(
+    problem: Problem, name: str, part: Callable[[_Inputs], object], inputs: _Inputs
+) -> list[Tensor | None] | None:
+    watch = _watched(problem, name, partial(part, _moving(inputs)), measure=True)
+    margins = [by_path(each.detach(), tuple(inputs.times.shape[2:])) for each in watch.margins]
+    pairs = list(zip(margins, watch.margins, strict=True))
+    if (
+        watch.unmeasured
+        or not any(found.requires_grad for _, found in pairs)
+        or any(each is None and found.requires_grad for each, found in pairs)
+    ):
+        return None
+    return [_spread(each) if each is not None and found.requires_grad else None for each, found in pairs]
+
+
+def _spread(margins: Tensor) -> Tensor:
+    margins = margins.where(margins.isfinite(), torch.nan)
+    spread = (margins - margins.nanmean(0)).abs().nanmean(0)
+    return spread.where(spread > 0, 1).cpu()
+
+
+def _start(problem: Problem) -> _Inputs:
+    return _inputs(problem, [(problem.t0, problem.x0.detach().expand(-1, 2, *problem.batch))] * _STEPS)
+
+
+def tensors_read(problem: Problem) -> list[Tensor]:
+    """Those that need a gradient, also where autograd loses them."""
+    read: dict[int, Tensor] = {}
+    with (
+        problem.dry_run(),
+        Substitution(lambda each: read.setdefault(id(each), each) if each.requires_grad else each).active(),
+    ):
+        start = _start(problem := problem.again())
+        for part in _parts(problem).values():
+            part(start)
+        if isinstance(problem.payoff, FirstExit):
+            watched_values(problem, start.times[0, 0], start.states[0])
+        problem.start(start.states[0, : problem.start_dimension] * 0)
+    times = [each.times for each in (problem.dated, *problem.impulses) if each is not None]
+    return [*read.values(), *times]
+
+
+def find_discontinuities(problem: Problem) -> dict[str, Discontinuity]:
+    """Only a function that branches on something differentiable is searched, so a smooth model costs one call."""
+    found: dict[str, Discontinuity] = {}
+    if problem.device.type == "meta":
+        return found
+    start, spread = _start(problem), dict[float, _Inputs]()
+    for name, part in _parts(problem).items():
+        watch = _watched(problem, name, partial(part, _moving(start)))
+        if watch.left_torch:
+            found[name] = Discontinuity(True, None)
+        elif watch.branched:
+            state_alone = not _watched(problem, name, partial(part, start)).operands
+            with problem.dry_run(), problem.call.in_pieces():
+                for stress in _STRESSES:
+                    near = spread[stress] = spread.get(stress) or _spread_inputs(problem, stress)
+                    if (
+                        discontinuous := _is_discontinuous(problem, part, near, _far_ends(problem, near, state_alone))
+                    ) is not None:
+                        break
+                if discontinuous or (discontinuous is None and name in ("payoff", "terminal cost")):
+                    found[name] = Discontinuity(False, _margins(problem, name, part, spread[_STRESSES[0]]))
+    return found
+
+
+class MissedGradient:
+    """Ties those functions' results to what they branch on, by a link that warns when a gradient passes."""
+
+    def __init__(self, problem: Problem, found: Mapping[str, Discontinuity]) -> None:
+        self._names = {name: name for name in found}
+        if problem.joint and "diffusion" in found:
+            self._names.setdefault("drift", "diffusion")
+        self._found, self._warned = found, False
+
+    def __call__(self, name: str, evaluate: Evaluation, x: Tensor) -> Tensor:
+        if name not in self._names or not torch.is_grad_enabled():
+            return evaluate()
+        with BranchWatch() as watch:
+            result = evaluate()
+        sources = watch.operands + [x] * (watch.detached and x.requires_grad)
+        if not sources:
+            return result
+        link = torch.cat([each.reshape(-1)[:0].to(result) for each in sources]).sum()
+        link.register_hook(partial(self._warn, self._names[name]))
+        return result + link
+
+    def _warn(self, name: str, _: Tensor) -> None:
+        if not self._warned:
+            self._warned = True
+            fault = (
+                "leaves torch, where autograd cannot follow"
+                if self._found[name].left_torch
+                else "jumps, and autograd sees no jump"
+            )
+            warn(
+                f"The {name} {fault}, so this gradient is wrong. Use tq.gradient, which counts that, or write the "
+                f"{name} with smooth torch operations."
+            )
+
+
+def warn_in_backward(problem: Problem, found: Mapping[str, Discontinuity] | None = None) -> None:
+    if torch.is_grad_enabled() and (found := find_discontinuities(problem) if found is None else found):
+        problem.call.around = MissedGradient(problem, found)

@@ -1,0 +1,57 @@
+"""Calls to the functions of jumps and impulses."""
+
+import torch
+from torch import Tensor
+
+from .._model.events import MAX_JUMPS, Impulse, Jumps, check_rate, too_many_jumps
+from .._support.mistakes import wrong_arguments
+from .problem import Problem
+
+
+def jump_rates(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+    """`(kinds, paths, *batch)`."""
+    rates = []
+    for jumps in problem.jumps:
+        rate = jumps.rate
+        rate = problem.cast(rate) if isinstance(rate, Tensor) else problem.value("jump rate", rate, t, x, timed=True)
+        if rate.ndim > problem.axes and rate.shape[problem.axes :] != (1,):
+            raise ValueError(
+                f"The jump rate returned shape {tuple(rate.shape)}; expected (paths, *batch), which is "
+                f"{tuple(x.shape[1:])}. For several kinds of jump, pass a list of tq.Jumps."
+            )
+        rates.append((rate[..., 0] if rate.ndim > problem.axes else rate).expand(x.shape[1:]))
+    return torch.stack(rates)
+
+
+def expected_jumps(problem: Problem, t: Tensor, x: Tensor) -> float:
+    """Over the whole horizon, at the mean rates at these states. Too many are refused."""
+    check_rate(rates := jump_rates(problem, t, x).detach())
+    if (count := (rates.sum(0).nanmean(0) * problem.horizon.abs()).nan_to_num(0).max().item()) > MAX_JUMPS:
+        raise too_many_jumps(count)
+    return count
+
+
+def after_jump(problem: Problem, jumps: Jumps, t: Tensor, x: Tensor, normals: Tensor) -> Tensor:
+    marks, name = normals[: jumps.marks].expand(-1, *x.shape[1:]).movedim(0, -1) * 1, "effect of a jump"
+
+    def effect(t: Tensor, x: Tensor) -> Tensor:
+        try:
+            return jumps.effect(t, x, marks.to(x.device))
+        except TypeError as error:
+            if explained := wrong_arguments(error, name, jumps.effect, 3, "(t, x, z)"):
+                raise explained from error
+            raise
+
+    return problem.after(name, effect, t, x)
+
+
+def after_impulse(problem: Problem, impulse: Impulse, t: Tensor, x: Tensor) -> Tensor:
+    return problem.after("effect of an impulse", impulse.effect, t, x)
+
+
+def check_effects(problem: Problem, x: Tensor) -> None:
+    """Meet their mistakes now, and not at the first jump."""
+    for jumps in problem.jumps:
+        after_jump(problem, jumps, problem.t0, x, x.new_zeros(jumps.marks, *x.shape[1:]))
+    if problem.jumps and problem.check:
+        expected_jumps(problem, problem.t0, x)

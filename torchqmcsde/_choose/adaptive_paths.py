@@ -1,0 +1,158 @@
+"""A few paths that run ahead with steps of their own choosing, to find what steps the equation needs."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._check.rough_paths import normals
+from .._methods.stepping.event_functions import EventFunction
+from .._methods.stepping.grid import Grid, Timeline
+from .._methods.stepping.loop import Stepper
+from .._methods.stepping.schemes import Scheme
+from .._methods.stepping.setup import Mesh
+from .._model.payoffs import FirstExit
+from .linearization import Linearization
+
+STRESS = 1.5  # every second path takes this much more noise, to go where only a few in a million would
+_PATHS, _MOST_NUMBERS = 32, 1 << 15  # on so few, the calls to torch take the time
+_LONGEST_INTERVAL = 0.25  # of the horizon, so that there are at least four inspections
+_SHORTEST_STEP = 1e-10  # of the horizon: near the rounding of a time in float64
+_RETRIES = 3  # for a path that is not finite. A shorter step seldom keeps it inside a function's domain.
+
+Limit = Callable[[Linearization], float]
+
+
+class Inspection(NamedTuple):
+    """Where the paths paused, and the longest step that they found fit to get there."""
+
+    end: float
+    step: float
+    local: Linearization
+
+
+class AdaptivePaths:
+    """`limit` gives the longest step, as a fraction of the horizon. The paths pause at all of `marks`."""
+
+    def __init__(self, scheme: Scheme, limit: Limit, marks: Sequence[float] = (), stress: float = STRESS) -> None:
+        self.scheme, self.limit, self._marks, self.implicit = scheme, limit, marks, False
+        model, self._generator = scheme.dynamics, np.random.default_rng(0)
+        paths = _PATHS if _PATHS * model.problem.d * math.prod(model.problem.batch) <= _MOST_NUMBERS else 8
+        paths = paths if stress > 1 else 8
+        self._stress = model.problem.cast(torch.tensor([1.0, stress] * (paths // 2), device="cpu"))
+        self._stress = self._stress.view(-1, *(1,) * len(model.problem.batch))
+        self.y = model.start(
+            normals(model.problem, self._generator, model.problem.start_dimension, paths) * self._stress
+        )
+        self.size = self.y.abs().amax(1, True)
+        self.fraction, self.steps, self.inspections = 0.0, 0, list[Inspection]()
+        self._next: float | None = None
+        self._felt = 1.0  # the longest step that differences are taken over
+
+    @property
+    def finished(self) -> bool:
+        return self.fraction >= 1
+
+    def mesh(self, steady: bool) -> Mesh:
+        """So far, and from there on as lately.
+
+        A few paths meet a stiff spot only now and then. So if the coefficients are `steady` in time, a step must also
+        suit the pauses that are about as late.
+        """
+        reach = 2.0 if steady else 1.0
+        parts = [
+            (
+                end,
+                min(inspection.step for inspection in self.inspections if end / reach <= inspection.end <= end * reach),
+                False,
+            )
+            for end, *_ in self.inspections
+        ]
+        return (*parts, *([] if self.finished else [(1.0, min(inspection.step for inspection in self.recent), False)]))
+
+    @property
+    def recent(self) -> list[Inspection]:
+        return [inspection for inspection in self.inspections if inspection.end >= self.fraction / 2]
+
+    def switched(self, scheme: Scheme, limit: Limit) -> "AdaptivePaths":
+        """A copy that goes on with implicit steps."""
+        other = copy.copy(self)
+        other.scheme, other.limit, other.inspections, other.implicit = scheme, limit, list(self.inspections), True
+        other._felt = min(inspection.step for inspection in self.recent)
+        return other
+
+    def linearized(self, step: float, fraction: float | None = None, y: Tensor | None = None) -> Linearization:
+        """Just after the present time, unless another is given."""
+        fraction = self.fraction + 1e-6 * step if fraction is None else fraction
+        return Linearization(
+            self.scheme.dynamics, fraction, self.y if y is None else y, min(step, self._felt), self.size
+        )
+
+    def moved(self, end: float, count: int) -> Tensor:
+        """A path that would leave the domain of a `FirstExit` stays where it was."""
+        model, paths = self.scheme.dynamics, self.y.shape[1]
+        span = 1 + bool(model.problem.jumps)
+        grid = Grid(Timeline.between(model.problem, self.fraction, end, self.implicit), (count + count % span,))
+        stepper = Stepper(self.scheme, grid, observed=False)
+        stepper.steps = [step._replace(first=False) for step in stepper.steps]
+        walk, event_function = (
+            stepper.begin(self.y),
+            EventFunction(model) if isinstance(model.problem.payoff, FirstExit) else None,
+        )
+        for first in range(0, grid.size, span):
+            dw = normals(model.problem, self._generator, span, self.scheme.channels, paths) * (
+                self._stress * grid.roots[first : first + span]
+            )
+            extras = normals(model.problem, self._generator, span, stepper.extras, paths) if stepper.extras else None
+            before, walk = (
+                walk.y,
+                stepper.advance(walk, first, self.scheme.driving(stepper.steps[first : first + span], dw), extras),
+            )
+            if event_function is not None:
+                walk = walk._replace(
+                    y=before.where((event_function(grid.times[first + span], walk.y) <= 0).any(0), walk.y)
+                )
+        return walk.y
+
+    def _first_step(self) -> float:
+        step = _LONGEST_INTERVAL
+        for _ in range(3):  # what the paths feel depends on the step
+            if (allowed := max(_SHORTEST_STEP, self.limit(self.linearized(step)))) >= step:
+                break
+            step = allowed
+        return allowed
+
+    def run(self, most_steps: int) -> "AdaptivePaths":
+        """Until the end, or until that many steps have been taken. The inspections grow rarer as the steps add up."""
+        allowed, failures = self._next or self._first_step(), 0
+        before = allowed
+        while not self.finished and self.steps < most_steps:
+            count = max(1, self.steps // 4)
+            mark = min([mark for mark in self._marks if mark > self.fraction + _SHORTEST_STEP], default=1.0)
+            end = min(self.fraction + min(count * allowed, _LONGEST_INTERVAL), 1.0)
+            end = mark if end > mark - 1e-6 * allowed else end
+            count = math.ceil((end - self.fraction) / allowed - 1e-3) or 1
+            step, y = (end - self.fraction) / count, self.moved(end, count)
+            healthy = y.isfinite().all(0)
+            if not healthy.all() and failures < _RETRIES:
+                allowed, failures = max(_SHORTEST_STEP, step / 4), failures + 1
+                continue
+            if not healthy.any(0).all():
+                end, y = 1.0, self.y
+            elif not healthy.all():
+                y = y.where(healthy, y.gather(1, healthy.byte().argmax(0, True).expand(len(y), 1, *y.shape[2:])))
+            local = self.linearized(step, end - 1e-6 * step, y)
+            found = max(_SHORTEST_STEP, self.limit(local))
+            if found < step / 2:
+                allowed = max(found, step / 4)
+                continue
+            self.inspections.append(Inspection(end, min(before, found, allowed if failures else 1), local))
+            self.fraction, self.y, self.steps = end, y, self.steps + count
+            self.size = self.size.maximum(y[:, ::2].abs().mean(1, True))
+            before, allowed = found, min(found, 4 * allowed)
+        self._next = allowed
+        return self

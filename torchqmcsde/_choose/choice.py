@@ -1,0 +1,132 @@
+"""Chooses among methods by their pilots, and runs the cheapest. If that one fails on the way, the next takes over."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._check.calls import BlowUp
+from .._check.problem import Problem
+from .._engine.deadline import OutOfTime
+from .._judge.diagnostics import non_finite_cause
+from .._judge.shortfall import Shortfall
+from .._methods.method import Method, Unsuitable
+from .._plan.planner import Planner
+from .._plan.stopping import Decision
+from .._run.driver import run
+from .._run.tolerance import Tolerance
+
+_RESTARTS = 3  # each on a grid twice as fine: a state that still blows up does so by itself
+_TUNING_GAIN, _MOST_TUNING_GAIN = 8, 64  # what tuning may be hoped to cut the work by, and seldom exceeds
+_LONG_RUN = 2  # with this many tunings' worth of work ahead, all methods are tuned before one is chosen
+_TRIAL_FORECASTS, _LEAST_TRIAL = 32, 1 << 13  # a provisional method gives way after that much work
+
+
+class Candidate(NamedTuple):
+    method: Method[Any]
+    planner: Planner[Any]
+
+
+class Choice:
+    """`methods` come in the order to pilot them. `latest` has the best value so far, should time run out."""
+
+    def __init__(self, problem: Problem, methods: Sequence[Method[Any]], rule: Tolerance) -> None:
+        self._problem, self._methods, self._rule = problem, methods, rule
+        self.latest: Candidate | None = None
+
+    def _surveyed(self, method: Method[Any], setup: Any) -> Candidate:
+        candidate = Candidate(
+            method, Planner(method.series(setup), self._rule, method.provisional and len(self._methods) > 1)
+        )
+        try:
+            candidate.planner.survey()
+        finally:
+            if candidate.planner.pilot.sums and not (self.latest and self._viable(self.latest)):
+                self.latest = candidate
+        return candidate
+
+    def _viable(self, candidate: Candidate) -> bool:
+        pilot, summary = candidate.planner.pilot, candidate.planner.pilot.summary
+        sound = bool(summary.finite) and self._rule.resolves(summary) and not summary.flagged
+        return sound and pilot.series.promising(pilot.sums)
+
+    def _ahead(self, candidate: Candidate) -> float:
+        return self._rule.tunings_ahead(candidate.planner.pilot)
+
+    def _nearly_done(self, candidate: Candidate, price: float) -> bool:
+        if self._ahead(candidate) > _TUNING_GAIN * price:
+            return False
+        candidate.planner.tune()
+        return self._ahead(candidate) <= price
+
+    def _best(self, candidates: Sequence[Candidate]) -> Candidate:
+        """Others are tuned too if that might put them ahead, with work in proportion to the leader's."""
+        leader = self._cheapest(candidates)
+        work = leader.planner.tune().price
+        for candidate in candidates if self._ahead(leader) >= _LONG_RUN else ():
+            if candidate.planner.price < _MOST_TUNING_GAIN * work:
+                candidate.planner.tune(work)
+        return self._cheapest(candidates)
+
+    def _candidates(self) -> Iterator[tuple[Candidate, float]]:
+        """In the order to try them, each with the work after which it gives way. Advance it only in a dry run."""
+        waiting, viable, last_resort = list(self._methods), list[Candidate](), None
+        while waiting or viable:
+            while waiting and not (viable and self._nearly_done(self._cheapest(viable), waiting[0].pilot_price)):
+                method = waiting.pop(0)
+                try:
+                    self._rule.sampling.clock.begin("choose")
+                    candidate = self._surveyed(method, self._rule.sampling.agreed(method.setup))
+                except Unsuitable:
+                    if len(self._methods) == 1:
+                        raise
+                    continue
+                if last_resort is None and not (method.provisional and waiting):
+                    last_resort = candidate
+                viable += [candidate] if self._viable(candidate) else []
+                waiting = waiting if candidate is not last_resort or candidate.planner.pilot.summary.finite else []
+            if not viable or not (best := self._best(viable)).method.provisional:
+                last_resort = best if viable else last_resort
+                break
+            viable.remove(best)
+            if best is last_resort:
+                break
+            rivals = [candidate.planner.price for candidate in viable]
+            yield best, max([_TRIAL_FORECASTS * max(best.planner.price, _LEAST_TRIAL), *rivals])
+        for _ in range(1 + _RESTARTS):
+            assert last_resort is not None
+            last_resort.planner.tune()
+            yield last_resort, math.inf
+            if (safer := last_resort.method.after_blow_up(last_resort.planner.pilot.series.setup)) is None:
+                return
+            last_resort = self._surveyed(last_resort.method, safer)
+
+    @staticmethod
+    def _cheapest(candidates: Sequence[Candidate]) -> Candidate:
+        return min(candidates, key=lambda candidate: candidate.planner.price)
+
+    def run(self) -> tuple[Candidate, Decision]:
+        """It raises `OutOfTime` if there is no value at all."""
+        candidates, failure = self._candidates(), FloatingPointError()
+        try:
+            while True:
+                with self._rule.sampling.threads.confined(), self._problem.dry_run():
+                    if (entry := next(candidates, None)) is None:
+                        raise failure
+                    candidate, allowance = entry
+                    self.latest, plan = candidate, candidate.planner.plan()
+                rule = replace(self._rule, work=min(allowance, self._rule.work))
+                attempt = partial(run, candidate.method.series(plan.setup), plan, rule)  # the pilot's had no graph
+                decision = attempt()
+                outran = decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS) and allowance < self._rule.work
+                if allowance < math.inf and (outran or not decision.summary.finite or decision.summary.flagged):
+                    continue
+                if decision.summary.finite:
+                    return candidate, decision
+                if not isinstance(failure := non_finite_cause(self._problem, attempt), BlowUp):
+                    raise failure
+        except OutOfTime:
+            if self.latest is None or not self.latest.planner.pilot.summary.finite:
+                raise
+            return self.latest, Decision(self.latest.planner.pilot.summary, None, Shortfall.SECONDS)

@@ -1,0 +1,295 @@
+"""Chooses the coordinates, the scheme and the coarsest grid."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, pairwise
+
+import numpy as np
+import torch
+
+from .._check.effects import jump_rates
+from .._check.host import on_host
+from .._check.problem import ExitTimes, Problem
+from .._check.rough_paths import rough_states
+from .._engine.sorting import MOST_KEYS
+from .._methods.stepping import implicit
+from .._methods.stepping.crossings import KEYED_STATE
+from .._methods.stepping.dynamics import dynamics_for, principal_factors
+from .._methods.stepping.grid import Timeline
+from .._methods.stepping.hierarchy import Hierarchy
+from .._methods.stepping.schemes import Scheme
+from .._methods.stepping.selection import scheme_for
+from .._methods.stepping.setup import GridSetup, Mesh
+from .._methods.stepping.stability import instability, resolving_steps
+from .._model.payoffs import ContinuousPayoff, FirstExit
+from . import mesh as meshes
+from .adaptive_paths import AdaptivePaths
+from .exit_times import exit_times
+from .kinds import classified
+from .linearization import Linearization
+from .stiff import MeshConstraints, exponential_setup, implicit_setup, with_exact_drift
+from .time_profile import examine_time
+
+_FIRST_STEPS, _MOST_STEPS = 48, 1 << 13  # of the adaptive paths: before the stiff schemes are considered, and in all
+_UNIFORM_STEPS = 4 * _MOST_STEPS  # of the coarsest grid
+_FEW_MARKS = 32  # dates, up to which each is inspected
+_SMALL_STATE = 16  # its matrices cost no more than a step does
+_INSPECTIONS = 4  # along a fixed grid: each takes about as many calls as five steps
+_REGIME_GAP = 64  # spreads of the key, between the paths of two regimes
+_LEAST_JUMPS = 1 / 64  # the weights then add at most that share of the payoff's square to its variance
+PRECISION = 1e-4  # the relative effect that a call with no tolerance may neglect
+
+
+@dataclass(frozen=True)
+class GridOptions:
+    """What is known of a call besides its problem."""
+
+    scheme: str = "auto"
+    infer: bool = False  # whether structure may be read from probes. It must not be, for a plan that is kept.
+    fix_noise: bool = False  # likewise for a diffusion that looks constant
+    precision: float = PRECISION
+
+
+def plain_setup(problem: Problem, options: GridOptions, times: torch.Tensor | None = None) -> GridSetup:
+    """The coordinates, and the noise's principal components in them."""
+    problem = on_host(problem)
+    setup = classified(problem, options.infer, options.fix_noise, times) if options.scheme == "auto" else GridSetup()
+    return _with_factors(problem, setup)
+
+
+def unordered(setup: GridSetup) -> GridSetup:
+    """With the noise in step order. Order means nothing to iid points."""
+    return replace(setup, bridge=False, strengths=None, factors=None)
+
+
+def unplanned_setup(problem: Problem, scheme: str, ordered: bool) -> GridSetup:
+    """For a call with no pilot. Without `check` it cannot look at the equation."""
+    setup = GridSetup()
+    if problem.check and (ordered or problem.bounds is not None):
+        with problem.dry_run():
+            setup = replace(plain_setup(problem, GridOptions(scheme)), warning="")
+    return setup if ordered else unordered(setup)
+
+
+def _spread_states(problem: Problem) -> torch.Tensor:
+    """The noise may turn with the state, so that a factor which is idle at the start is not so later."""
+    states = torch.cat([x[:, index, None] for index, (_, x) in enumerate(rough_states(problem, 4, 4))], 1)
+    return problem.inside(states.lerp(problem.x0, 0.5))
+
+
+def _with_factors(problem: Problem, setup: GridSetup) -> GridSetup:
+    model = dynamics_for(problem, setup, as_given=True)
+    strengths, factors = principal_factors(model, None if model.additive else _spread_states(problem))
+    return replace(setup, strengths=strengths, factors=factors)
+
+
+def _noise_limit(shortest: float, local: Linearization) -> float:
+    return min(max(shortest, 0.5 / max(0.5, local.noise_rate)), 1 / max(1, local.jump_rate))
+
+
+def _explicit_limit(scheme: Scheme, noise_shortest: float, local: Linearization) -> float:
+    """Stable on every path, and of use on most. A mode that grows by itself cannot be unstable."""
+    if not (rates := local.rates).size:
+        return 1.0
+    steps = resolving_steps(rates, scheme.order) * scheme.reach
+    stable = 1.25 * steps[rates.real < abs(rates) / 2].min(initial=1)
+    return min(stable, np.quantile(steps.min(1), 0.4), _noise_limit(noise_shortest, local), 1.0)
+
+
+def _stored_rates(
+    problem: Problem, linearizations: list[tuple[float, Linearization]]
+) -> tuple[tuple[float, float, float], ...]:
+    """Of a path that is fairly stiff, at each inspection: the largest eigenvalue, and the one that asks the most."""
+    horizon, stored = max(problem.horizon.abs().max().item(), 1e-300), []
+    for since, local in linearizations:
+        if (rates := local.rates).size:
+            row = rates[np.argsort(abs(rates).max(1))[len(rates) * 5 // 8]]
+            chosen = {row[abs(row).argmax()], row[resolving_steps(row, 2).argmin()]}
+            stored += sorted((since, rate.real / horizon, abs(rate.imag) / horizon) for rate in chosen)
+    return tuple(stored)
+
+
+def _sort_axes(adaptive: AdaptivePaths) -> torch.Tensor | None:
+    """The two directions in which the paths spread most. A regime, which only jumps change, leads the first key."""
+    ys = [inspection.local.y for inspection in adaptive.inspections[-8:]]
+    regimes = _regimes(adaptive, ys[-1])
+    if len(adaptive.y) <= MOST_KEYS and not regimes.any():
+        return None
+    states = torch.cat([y - y.mean(1, True) for y in ys], 1).flatten(1)[:, :256].nan_to_num(0, 0, 0).double()
+    if (~regimes).sum() > MOST_KEYS:
+        axes = torch.linalg.svd(states * ~regimes[:, None], full_matrices=False)[0][:, :2].T
+    else:
+        axes = torch.eye(len(states), dtype=torch.float64, device="cpu")[~regimes]
+    if regimes.any():
+        sizes = states.abs().amax(1) + 1e-3 * adaptive.size.flatten(1).amax(1) + 1e-30
+        axes[0] += _REGIME_GAP * (axes[0].abs() @ sizes) * regimes * regimes.cumsum(0).sqrt() / sizes
+    return axes
+
+
+def _regimes(adaptive: AdaptivePaths, y: torch.Tensor) -> torch.Tensor:
+    """The components that take only a few values, if others take many."""
+    if not adaptive.scheme.dynamics.problem.jumps or len(y) > _SMALL_STATE:
+        return torch.zeros(len(y), dtype=torch.bool, device="cpu")
+    gaps = y.sort(1).values.diff(dim=1) > 1e-5 * y.abs().amax(1, True)
+    few = (2 * gaps.sum(1) < y.shape[1]).reshape(len(y), -1).all(1)
+    return few & ~few.all()
+
+
+def _with_rare_jumps(problem: Problem, setup: GridSetup, adaptive: AdaptivePaths) -> GridSetup:
+    if not problem.jumps:
+        return setup
+    linearizations = [inspection.local for inspection in adaptive.inspections]
+    rates = torch.stack(
+        [
+            jump_rates(problem, linearized.t, linearized.dynamics.state(linearized.y)).mean(1)
+            for linearized in linearizations
+        ]
+    )
+    rare = (rates.amax(0) * problem.horizon.abs() < _LEAST_JUMPS).any()
+    return replace(setup, least_jumps=_LEAST_JUMPS) if rare else setup
+
+
+def _timeline(problem: Problem, breaks: torch.Tensor | None) -> tuple[Timeline, list[float], list[float]]:
+    """With the fractions at which a coefficient may change suddenly, and those that the payoff observes."""
+    timeline = Timeline(problem, None if problem.dated is None else problem.dated.times, breaks)
+    ends = [min(1.0, end) for end in accumulate(timeline.fractions)]
+    marks = [end for end in ends if 0 < end < 1 - 1e-9] if timeline.broken or len(ends) <= _FEW_MARKS else []
+    return timeline, marks, [ends[index] for index in timeline.observed]
+
+
+def _exit_mesh(problem: Problem, options: GridOptions) -> Mesh:
+    """Steps on which only some of the paths leave."""
+    stages, horizon = problem.endless and problem.endless.stages, problem.horizon.abs().max().item()
+    if not stages:
+        stages, horizon = exit_times(problem, options.precision / 4, endless=False).stages, 1.0
+    return (
+        *((end / horizon, min(1, step / horizon), False) for end, step in stages if end < horizon * (1 - 1e-6)),
+        (1.0, 1.0 if stages[-1][0] < horizon * (1 - 1e-6) else stages[-1][1] / horizon, False),
+    )
+
+
+def make_finite(problem: Problem, precision: float, agreed: Callable[[Callable[[], ExitTimes]], ExitTimes]) -> None:
+    """If `t1` is infinite, put in its place a time by which nearly all paths have left."""
+    if problem.endless is None or problem.unending is None:
+        return
+    with problem.dry_run():
+        problem.endless = agreed(partial(exit_times, on_host(problem), precision / 8, endless=True))
+    t0, t1 = problem.given_times
+    problem.end_at((t0.detach().to(t1.device) + problem.endless.stages[-1][0]).where(problem.unending, t1))
+
+
+def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
+    """With a coarsest grid that is stable, and that follows the equation roughly."""
+    found, in_time = examine_time(problem := on_host(problem))
+    if any(time.ndim for time in problem.given_times):  # its fractions are of all the items' times together
+        in_time = meshes.uniform(round(1 / min(step for _, step, _ in in_time)))
+    elif problem.horizon < 0:
+        in_time = meshes.mirrored(in_time)
+    breaks = torch.from_numpy(found) if len(found) else None
+    timeline, marks, observed = _timeline(problem, breaks)
+    middles = (timeline.edges[1:] + timeline.edges[:-1]).reshape(len(timeline.edges) - 1, -1)[:, 0] / 2
+    setup = replace(plain_setup(problem, options, middles.detach() if marks else None), breaks=breaks)
+    if not problem.horizon.any():
+        return replace(setup, mesh=meshes.uniform(1))
+    build = partial(scheme_for, options.scheme, problem)
+    shortest = 1 / 256 if setup.slopes is None else 1 / 8  # the bounded step follows the noise by itself
+    constraints = MeshConstraints(build, marks, observed, in_time, options.precision, partial(_noise_limit, shortest))
+    scheme = build(setup)
+    adaptive = AdaptivePaths(scheme, partial(_explicit_limit, scheme, shortest), marks).run(_FIRST_STEPS)
+    # A bridge between two states stands for the path only on steps that resolve it.
+    bridged = problem.sde.reflect or isinstance(problem.payoff, ContinuousPayoff)
+    stiff = _stiff_setup(problem, adaptive, setup, constraints) if options.scheme == "auto" and not bridged else None
+    setup = stiff or _explicit_setup(adaptive, setup, constraints, options)
+    if bridged and options.scheme == "auto" and problem.d <= KEYED_STATE:
+        setup = with_exact_drift(adaptive, setup, constraints)
+    if isinstance(problem.payoff, FirstExit):
+        setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, options), uniform_waste=1.2))
+    linearizations = [
+        (before.end if before else 0.0, inspection.local)
+        for before, inspection in zip([None, *adaptive.inspections], adaptive.inspections, strict=False)
+    ]
+    setup = replace(setup, rates=_stored_rates(problem, linearizations), sort_axes=_sort_axes(adaptive))
+    setup = _with_rare_jumps(problem, setup, adaptive)
+    if problem.endless is not None and problem.unending is not None:
+        thinning = tuple(time / problem.endless.stages[-1][0] for time in problem.endless.thinning)
+        setup = replace(setup, neglected=options.precision / 4, thinning=thinning * bool(problem.unending.all()))
+    if stiff or bridged or timeline.broken or problem.jumps:
+        return setup
+    return replace(setup, doublings=-meshes.stride_doublings(setup.mesh, timeline.fractions))
+
+
+def _stiff_setup(
+    problem: Problem, adaptive: AdaptivePaths, setup: GridSetup, constraints: MeshConstraints
+) -> GridSetup | None:
+    rival = meshes.count(constraints.mesh(adaptive))
+    might_be_exact = (
+        adaptive.scheme.dynamics.constant and problem.d <= _SMALL_STATE and adaptive.inspections[-1].local.rates.any()
+    )
+    if rival <= max(3, len(constraints.observed)) and not (might_be_exact and len(constraints.observed) <= _FEW_MARKS):
+        return None
+    found = None
+    if setup.slopes is None and (setup.kinds is None or not adaptive.finished):
+        plain = setup if setup.kinds is None else _with_factors(problem, GridSetup(breaks=setup.breaks))
+        found = exponential_setup(adaptive, plain, constraints, rival)
+    rival = rival if found is None else 2 * meshes.count(found.mesh)
+    return (
+        rival > 4 * _FIRST_STEPS and not adaptive.finished and implicit_setup(adaptive, setup, constraints, rival)
+    ) or found
+
+
+def _explicit_setup(
+    adaptive: AdaptivePaths, setup: GridSetup, constraints: MeshConstraints, options: GridOptions
+) -> GridSetup:
+    while not adaptive.finished and adaptive.steps < _MOST_STEPS:
+        if adaptive.steps > _MOST_STEPS / 16 and meshes.count(constraints.mesh(adaptive)) > 2 * _UNIFORM_STEPS:
+            break
+        adaptive.run(2 * adaptive.steps)
+    mesh = constraints.mesh(adaptive)
+    if (steps := meshes.count(mesh)) <= _UNIFORM_STEPS:
+        return replace(setup, mesh=mesh)
+    warning = (
+        f"The drift is too stiff, or oscillates too fast: a stable grid needs about {steps:.2g} steps, and the limit "
+        f"is {_UNIFORM_STEPS:,}. The value is from coarser grids, and its bias is unknown. Shorten the horizon, "
+        "average out the fast components, or use tq.FixedGrid with that many steps."
+    )
+    damped = options.scheme == "auto" and len(adaptive.y) <= implicit.LARGEST_STATE
+    return replace(setup, mesh=meshes.uniform(_FIRST_STEPS, damped), warning=warning)
+
+
+def examined_setup(problem: Problem, scheme: str, steps: int) -> GridSetup:
+    """For `steps` equal steps of the plain scheme, with the rates that tell whether they are stable."""
+    setup = replace(plain_setup(problem := on_host(problem), GridOptions(scheme)), warning="")
+    hierarchy = Hierarchy(problem, scheme, steps, setup)
+    if not (hierarchy.stepper(0).grid.size and problem.horizon.any()):
+        return setup
+    adaptive, linearizations = (
+        AdaptivePaths(hierarchy.scheme, lambda _: 1.0, stress=1.0),
+        list[tuple[float, Linearization]](),
+    )
+    for before, done in pairwise(
+        [0, *sorted({steps * linearized // _INSPECTIONS for linearized in range(_INSPECTIONS)})]
+    ):
+        if done:  # on far shorter steps than the equation needs, the adaptive paths take fewer
+            needed = 4 * (done - before) / steps / resolving_steps(linearizations[-1][1].rates, 1).min(initial=1)
+            adaptive.y = adaptive.moved(
+                done / steps, min(done - before, max(_FIRST_STEPS, math.ceil(min(needed, steps))))
+            )
+            adaptive.fraction = done / steps
+        linearizations.append((adaptive.fraction, adaptive.linearized(1 / steps)))
+    return replace(setup, rates=_stored_rates(problem, linearizations))
+
+
+def fixed_setup(problem: Problem, scheme: str, steps: int) -> GridSetup:
+    """The same, but where the plain scheme is unstable, a stiff one that fits takes its place."""
+    setup = examined_setup(problem, scheme, steps)
+    if scheme != "auto" or not instability(Hierarchy(on_host(problem), scheme, steps, setup).stepper(0), setup.rates):
+        return setup
+    designed = refinable_setup(problem, GridOptions())
+    if designed.linear_part is not None:
+        return replace(designed, mesh=(), breaks=None, neglected=0.0, warning="")
+    # A mesh that starts with an implicit step relies on its last steps being short.
+    if not designed.warning and not designed.mesh[0][2] and any(implicit for *_, implicit in designed.mesh):
+        return replace(setup, mesh=meshes.uniform(steps, implicit=True))
+    return setup

@@ -1,0 +1,62 @@
+"""MSTG as a method: when it applies."""
+
+from typing import Any
+
+from .._check.host import on_host
+from .._check.problem import Problem
+from .._methods.method import Method, Unsuitable
+from .._methods.mstg.frame import ALTERNATIVE
+from .._methods.mstg.levels import MSTGLevels
+from .._methods.mstg.setup import Reference
+from .._model.payoffs import ContinuousPayoff, dated_part
+from .._model.sde import SDE
+from .reference_drift import fit_reference
+from .time_profile import examine_time
+
+
+def refusal(sde: SDE, payoff: Any) -> str | None:
+    """Why MSTG cannot take this model, if it cannot."""
+    if not sde.additive:
+        return (
+            "MSTG needs additive noise, but this diffusion is a function that may depend on the state. If it "
+            f"ignores x, say so with tq.SDE(..., additive=True). {ALTERNATIVE}"
+        )
+    if sde.lower is not None or sde.upper is not None:
+        return f"MSTG takes no bounds: its Gaussian steps cannot keep to them. {ALTERNATIVE}"
+    if sde.jumps:
+        return f"MSTG takes no Jumps or Impulse. {ALTERNATIVE}"
+    if isinstance(payoff, ContinuousPayoff):
+        return f"MSTG takes no {type(payoff).__name__}: it never draws a whole path. {ALTERNATIVE}"
+    if dated_part(payoff) is not None:
+        return f"MSTG takes no PathPayoff: its random grid passes no fixed times. {ALTERNATIVE}"
+    return None
+
+
+def _gradient_refusal(problem: Problem) -> str | None:
+    """Its times are fractions of the horizon, so autograd would not see them cross a discontinuity."""
+    if problem.check and problem.horizon.requires_grad:
+        with problem.dry_run():
+            breaks, _ = examine_time(on_host(problem))
+        if len(breaks):
+            return (
+                f"MSTG has no gradient in t0 or t1 here, since a coefficient jumps at t={breaks[0]:.6g}. {ALTERNATIVE}"
+            )
+    return None
+
+
+class StochasticGrid(Method[Reference]):
+    name, provisional = "MSTG", True  # a pilot can miss heavy tails in its levels
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.refusal = refusal(problem.sde, problem.payoff) or _gradient_refusal(problem)
+
+    def setup(self) -> Reference:
+        if self.refusal:
+            raise Unsuitable(self.refusal)
+        return fit_reference(on_host(self.problem))
+
+    def series(self, setup: Reference | None) -> MSTGLevels:
+        if self.refusal:
+            raise Unsuitable(self.refusal)
+        return MSTGLevels(self.problem, setup)

@@ -1,0 +1,196 @@
+"""Evaluates an integrand on allocations of points, one chunk at a time."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from .._devices import moved
+from .._points import KINDS, Block, Layout, Window, host_generator
+from .chunks import AllocatedBlock, Allocation, ChunkLimit, one_by_one, paths_per_chunk, schedule, sorted_paths
+from .deadline import Deadline
+from .integrand import Draw, Integrand, Level, Readout, Weights
+from .progress import Progress
+from .ranks import Ranks
+from .sorting import MOST_KEYS, Sorter
+from .stopwatch import Stopwatch
+from .threads import Size, Threads
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How one call draws its points."""
+
+    seed: tuple[int, ...]
+    replicates: int
+    points: str = "sobol"
+    common_noise: bool = True
+    chunk_size: int | None = None
+    check: bool = True
+    ranks: Ranks = field(default_factory=Ranks)
+    progress: Progress = field(default_factory=lambda: Progress(False, ""))
+    chunk_limit: ChunkLimit = field(default_factory=ChunkLimit)
+    deadline: Deadline = field(default_factory=Deadline)
+    threads: Threads = field(default_factory=Threads)
+    clock: Stopwatch = field(default_factory=Stopwatch)
+    readout: Readout | None = None
+
+    def alone(self) -> "Sampling":
+        """For a search that one rank can make by itself."""
+        return replace(self, replicates=1, common_noise=True, ranks=Ranks(), readout=None)
+
+    def agreed(self, work: Callable[[], T]) -> T:
+        """Rank 0's result of work that the deadline may cut off, and that starts again if memory runs out."""
+        return self.chunk_limit.retry(lambda: self.ranks.first(self.deadline.enforced()(work)))
+
+
+class Evaluator:
+    """One pass of an integrand over some allocations. Everything that a chunk needs is put on the device first."""
+
+    def __init__(self, integrand: Integrand, allocations: Sequence[Allocation], sampling: Sampling) -> None:
+        self.integrand, self.allocations, self.sampling = integrand, tuple(allocations), sampling
+        self.levels = [integrand.size(allocation.level, allocation.reduction) for allocation in allocations]
+        self.noise_batch = (1,) * len(integrand.batch) if sampling.common_noise else integrand.batch
+        self.shape = (*integrand.batch, *integrand.outputs) if sampling.readout is None else (sampling.readout.size,)
+        layout = Layout(
+            sampling.seed,
+            sampling.replicates,
+            streams=1 + max(allocation.stream for allocation in allocations),
+            dimension=max(map(_net_dimension, allocations, self.levels)),
+            size=max(allocation.start + allocation.count for allocation in allocations),
+            device=integrand.device,
+        )
+        self._budget = integrand.budget
+        self._points = KINDS[sampling.points](layout)
+        if any(allocation.jitter for allocation in allocations):
+            offsets = host_generator(sampling.seed, 3).uniform(-1, 1, sampling.replicates)
+            self._jitter = moved(torch.from_numpy(offsets), integrand.device, integrand.dtype)
+        for allocation in allocations:
+            if allocation.reduction.reflectors is not None:
+                allocation.reduction.factors(integrand.dtype, integrand.device)
+
+    def spread_over_threads(self) -> None:
+        """Ranks must all cut the work alike, whatever their cores."""
+        if (sampling := self.sampling).ranks.size == 1:
+            chunks = sum(
+                allocation.count / self._capacity(level, False)
+                for allocation, level in zip(self.allocations, self.levels, strict=True)
+            )
+            self._budget = sampling.threads.budget(self._budget, chunks * sampling.replicates)
+
+    def chunks(self, graphed: bool = False) -> Iterator[list[AllocatedBlock]]:
+        """All ranks' chunks. `graphed` leaves room for what autograd keeps."""
+        items, sampling = math.prod(self.noise_batch), self.sampling
+        capacities = [
+            self._capacity(level, graphed or bool(sampling.readout and sampling.readout.graphed))
+            for level in self.levels
+        ]
+        if sampling.ranks.size > 1:  # a small job must still reach every rank
+            fair = (
+                -(-allocation.count * sampling.replicates // sampling.ranks.size) for allocation in self.allocations
+            )
+            capacities = list(map(min, capacities, fair))
+        sizes = [sorted_paths(self.integrand, level) for level in self.levels]
+        chunks = schedule(self.allocations, capacities, sizes, sampling.replicates, items)
+        return one_by_one(chunks) if sampling.readout and sampling.readout.averaged else chunks
+
+    def size(self, chunk: Sequence[AllocatedBlock]) -> Size:
+        paths, widest = (
+            sum(block.rows for _, block in chunk),
+            max(block.rows * self.levels[i].width for i, block in chunk),
+        )
+        cost = sum(block.rows * self.levels[allocation].cost for allocation, block in chunk)
+        return Size(paths, widest * math.prod(self.integrand.batch), cost)
+
+    def _capacity(self, level: Level, graphed: bool) -> int:
+        sampling, items = self.sampling, math.prod(self.noise_batch)
+        return sampling.chunk_limit(
+            sampling.chunk_size or paths_per_chunk(self.integrand, self._budget, level, items, graphed)
+        )
+
+    def draw(self, part: AllocatedBlock) -> tuple[Draw, Tensor | None]:
+        """The part's normals, and its weights `(paths, *batch)` if it has any."""
+        allocation, block, level = self.allocations[part.allocation], part.block, self.levels[part.allocation]
+        drawn = allocation.reduction.selectors + level.dimension
+        normals = self._points.normals(block, 0, drawn, self.integrand.dtype)
+        jitter = None
+        if allocation.jitter:
+            jitter = (allocation.jitter * block.select(self._jitter, 0)).repeat_interleave(block.count)[:, None]
+        head, weights = allocation.reduction.apply(normals, jitter)
+        shape = (block.rows, *self.noise_batch)
+        sorter = None
+        if allocation.reduction.sorting:
+            sorter = Sorter(self._points, block, level.buffered, self._capacity(level, graphed=False))
+        tail = Window(partial(self._tail, block, drawn), block.rows * block.items, level.streamed)
+        draw = Draw(allocation.level, head.view(level.dimension, *shape), tail, sorter)
+        return draw, None if weights is None else weights.view(shape)
+
+    def _tail(self, block: Block, offset: int, first: int, last: int) -> Tensor:
+        normals = self._points.normals(block, offset + first, offset + last, self.integrand.dtype)
+        return normals.view(last - first, block.rows, *self.noise_batch)
+
+    def read(self, chunk: Sequence[AllocatedBlock]) -> list[tuple[list[Tensor], Tensor | None]]:
+        """Each part's values, in groups for a readout, and its weights."""
+        if (readout := self.sampling.readout) is None:
+            return [([values], weights) for values, weights in self.evaluate(chunk)]
+        draws, drawn = zip(*map(self.draw, chunk), strict=True)
+        groups = [list(group) for _, group in itertools.groupby(range(len(draws)), key=lambda i: draws[i].level)]
+        weights = list(map(_split_weights, drawn))
+        joined = [_join([draws[i] for i in group]) for group in groups]
+        found = readout(
+            self.integrand,
+            joined,
+            [_joined_weights([weights[i] for i in group], [draws[i] for i in group]) for group in groups],
+        )
+        parts: list[list[Tensor]] = []
+        for group, numbers in zip(groups, found, strict=True):
+            rows = [draws[i].head.shape[1] for i in group]
+            parts += map(list, zip(*(each.split(rows) for each in numbers), strict=True)) if group[1:] else [numbers]
+        return [(numbers, each.shared) for numbers, each in zip(parts, weights, strict=True)]
+
+    def evaluate(self, chunk: Sequence[AllocatedBlock]) -> list[tuple[Tensor, Tensor | None]]:
+        """Each part's values and weights."""
+        draws, weights = zip(*map(self.draw, chunk), strict=True)
+        groups = [list(group) for _, group in itertools.groupby(draws, key=lambda draw: draw.level)]
+        values: list[Tensor] = []
+        for group, joined in zip(groups, self.integrand(list(map(_join, groups))), strict=True):
+            values += joined.split([draw.head.shape[1] for draw in group]) if len(group) > 1 else [joined]
+        return list(zip(values, weights, strict=True))
+
+
+def _net_dimension(allocation: Allocation, level: Level) -> int:
+    if allocation.reduction.sorting:
+        return max(level.dimension, MOST_KEYS + level.buffered)
+    return allocation.reduction.selectors + level.dimension + level.streamed
+
+
+def _split_weights(weights: Tensor | None) -> Weights:
+    if weights is None or weights[0].numel() == 1:
+        return Weights(None if weights is None else weights.flatten(), None)
+    shared = weights.mean(tuple(range(1, weights.ndim)), True)
+    return Weights(shared.flatten(), (weights / shared).nan_to_num(0))
+
+
+def _joined_weights(weights: Sequence[Weights], draws: Sequence[Draw]) -> Weights:
+    """Only an averaged readout needs the shared ones, and its draws come alone."""
+    if len(weights) == 1 or all(each.own is None for each in weights):
+        return weights[0] if len(weights) == 1 else Weights(None, None)
+    pairs = zip(weights, draws, strict=True)
+    return Weights(None, torch.cat([torch.ones_like(draw.head[0]) if w.own is None else w.own for w, draw in pairs]))
+
+
+def _join(draws: Sequence[Draw]) -> Draw:
+    if len(draws) == 1:
+        return draws[0]
+
+    def tail(first: int, last: int) -> Tensor:
+        return torch.cat([draw.tail(first, last) for draw in draws], 1)
+
+    return Draw(draws[0].level, torch.cat([draw.head for draw in draws], 1), tail)

@@ -1,0 +1,228 @@
+"""The integrator: evaluates allocations of points, and sums their chunks."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from itertools import islice, zip_longest
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._devices import read_together, widest
+from .._points import Block
+from .chunks import AllocatedBlock, Allocation
+from .dependencies import find_dependencies
+from .evaluator import Evaluator, Sampling
+from .integrand import Integrand
+from .ranks import Ranks
+from .recompute import ChunkedSum, Terms, detached
+from .running_sums import RunningSums, empty_statistics, merge_statistics, reduce_statistics, statistics_of
+
+_REPLAY_SLACK = 1e-2  # of a level's size: far above any rounding, half precision included
+
+
+def _by_replicate(values: Tensor, block: Block, replicates: int, dtype: torch.dtype) -> Tensor:
+    """Sum `(paths, ...)` within each replicate, into its row of `(replicates, ...)`."""
+    if replicates == 1:
+        return values.sum(0, True, dtype=dtype)
+    sums = values.view(-1, block.count, *values.shape[1:]).sum(1, dtype=dtype)
+    if len(sums) == replicates:
+        return sums
+    padding = (0, 0) * (sums.ndim - 1) + (block.replicates.start, replicates - block.replicates.stop)
+    return torch.nn.functional.pad(sums, padding)
+
+
+def _add(total: Tensor | None, term: Tensor) -> Tensor:
+    return term if total is None else total + term
+
+
+def _side_by_side(parts: Sequence[Tensor | None]) -> Tensor | None:
+    return None if parts[0] is None else torch.cat(cast(list[Tensor], parts), -1)
+
+
+class _Record(NamedTuple):
+    """What a block adds to its allocation besides its sums. None of it carries a gradient."""
+
+    part: AllocatedBlock
+    weights: Tensor | None
+    statistics: Tensor | None
+
+
+class _Accumulator:
+    """Turns chunks into sums for each allocation, and keeps their records."""
+
+    def __init__(self, evaluator: Evaluator, diagnosed: bool) -> None:
+        self.evaluator, self._diagnosed, self.dtype = evaluator, diagnosed, widest(evaluator.integrand.device)
+        self.weights: list[Tensor | None] = [None] * len(evaluator.allocations)
+        self.all_statistics: list[Tensor | None] = [None] * len(evaluator.allocations)
+
+    def _summed(
+        self, values: Tensor, weights: Tensor | None, block: Block, diagnosed: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The sums by replicate, and the statistics."""
+        averaged, replicates = len(values) < block.rows, self.evaluator.sampling.replicates
+        if averaged:
+            weights = values.new_full((), block.rows, dtype=self.dtype) if weights is None else weights.sum(0, True)
+        values = values.to(self.dtype) if self._diagnosed or weights is not None else values
+        weighted = values if weights is None else values * weights
+        total = _by_replicate(weighted, block._replace(count=1) if averaged else block, replicates, self.dtype)
+        return total, statistics_of(
+            values.detach(), weighted.detach(), block.rows if averaged else 1
+        ) if diagnosed else None
+
+    def sums(self, chunk: Sequence[AllocatedBlock], recorded: bool = True) -> tuple[Terms, list[_Record]]:
+        """It changes nothing, so that threads may call it at once."""
+        evaluator, records = self.evaluator, []
+        sums: list[Tensor | None] = [None] * len(evaluator.allocations)
+        evaluator.sampling.deadline.check()
+        for part, (groups, weights) in zip(chunk, evaluator.read(chunk), strict=True):
+            if weights is not None:
+                weights = weights.to(self.dtype).view(*weights.shape, *(1,) * (groups[0].ndim - weights.ndim))
+            parts = [self._summed(values, weights, part.block, recorded and self._diagnosed) for values in groups]
+            total, statistics = parts[0] if len(parts) == 1 else map(_side_by_side, zip(*parts, strict=True))
+            sums[part.allocation] = _add(sums[part.allocation], cast(Tensor, total))
+            if recorded and weights is not None:
+                weights = _by_replicate(weights, part.block, evaluator.sampling.replicates, self.dtype)
+            records += [_Record(part, weights, statistics)] * recorded
+        return sums, records
+
+    def keep(self, records: Sequence[_Record]) -> None:
+        sampling = self.evaluator.sampling
+        for (index, block), weights, statistics in records:
+            if weights is not None:
+                self.weights[index] = _add(self.weights[index], weights)
+            if statistics is not None:
+                self.all_statistics[index] = merge_statistics(self.all_statistics[index], statistics)
+            sampling.progress.advance(block.rows * sampling.ranks.size)
+
+    def share_with(self, ranks: Ranks, like: Tensor) -> None:
+        """Combine the side records of all ranks, some of which may have met no chunk of a allocation."""
+        axes = (len(like), *self.evaluator.noise_batch, *(1,) * len(self.evaluator.integrand.outputs))
+        axes = (len(like), 1) if self.evaluator.sampling.readout else axes
+        for index, allocation in enumerate(self.evaluator.allocations):
+            if allocation.reduction.weighted or allocation.jitter:
+                self.weights[index] = drawn = _add(self.weights[index], like.new_zeros(axes))
+                ranks.reduce([drawn])
+            if self._diagnosed:
+                self.all_statistics[index] = statistics = merge_statistics(
+                    self.all_statistics[index], empty_statistics(like[0])
+                )
+                reduce_statistics(statistics, ranks)
+
+
+def _read_tensors(integrand: Integrand, levels: Sequence[int], sampling: Sampling, watched: bool) -> list[Tensor]:
+    """What two paths of each level read that has a gradient. Unless `watched`, any of their values that has one."""
+    allocations = [Allocation(level, 2, 0) for level in levels]
+    evaluator = Evaluator(
+        integrand, allocations, replace(sampling, replicates=1, chunk_size=2 * len(allocations), ranks=Ranks())
+    )
+    values = lambda: [value for chunk in evaluator.chunks() for value, _ in evaluator.evaluate(chunk)]
+    found: list[Tensor] = []
+    with integrand.checkpoint()(), integrand.eagerly():
+        sampling.agreed(lambda: found.extend(find_dependencies(values) if watched else values()))
+    return [tensor for tensor in found if tensor.requires_grad]
+
+
+def _dependencies(integrand: Integrand, allocations: Sequence[Allocation], sampling: Sampling) -> list[Tensor]:
+    """The integrand remembers them for the call's later rounds."""
+    known = integrand.dependencies
+    trained = any(tensor.requires_grad for tensor in integrand.parameters())
+    if not known and not trained and not _read_tensors(integrand, [0], sampling, watched=False):
+        known[0] = []
+    if new := sorted({allocation.level for allocation in allocations} - known.keys()):
+        # If level 0 has no gradient, nothing has, and the dearer ones need not be watched.
+        found = _read_tensors(integrand, new, sampling, watched=True) if any(known.values()) or not known else []
+        known |= dict.fromkeys(new, found)
+    tensors = [tensor for allocation in allocations for tensor in known[allocation.level]]
+    # Two paths may take no branch that uses some parameter, so all the registered ones count.
+    tensors += [tensor for tensor in integrand.parameters() if tensor.requires_grad]
+    return list({id(tensor): tensor for tensor in tensors}.values())
+
+
+def _check_replay(first: Sequence[Tensor | None], again: Sequence[Tensor | None]) -> None:
+    pairs = [(old, new) for old, new in zip(first, again, strict=True) if old is not None and new is not None]
+    old, new = (torch.cat([each.flatten() for each in side]) for side in zip(*pairs, strict=True))
+    if (old - new).abs().max() > _REPLAY_SLACK * old.abs().max() + 1e-6:
+        raise RuntimeError(
+            "The backward pass recomputes the paths, and got other values than the forward pass did: something that "
+            "the drift, diffusion or payoff reads has changed in between, such as a loop variable in a lambda or "
+            "a module's train/eval mode. Call backward first, or bind the value, as in `lambda x, k=k: ...`."
+        )
+
+
+def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
+    evaluator = accumulator.evaluator
+    integrand, sampling = evaluator.integrand, evaluator.sampling
+    inputs = _dependencies(integrand, evaluator.allocations, sampling) if torch.is_grad_enabled() else []
+    evaluator.spread_over_threads()
+    first_pass: list[Tensor | None] = []
+    halvings = sampling.chunk_limit.halvings
+
+    def summed(again: bool, then: Callable[[Terms], Terms]) -> Terms:
+        totals: list[Tensor | None] = []
+        last: tuple[int, Terms] = -1, []  # of level 0, which any change of the model reaches
+
+        def work(item: tuple[int, Sequence[AllocatedBlock]]) -> tuple[Terms, tuple[int, Terms], list[_Record]]:
+            sums, records = accumulator.sums(item[1], recorded=not again)
+            return then(sums), (item[0], detached(sums)), records
+
+        def take(result: tuple[Terms, tuple[int, Terms], list[_Record]]) -> None:
+            nonlocal last
+            terms, plain, records = result
+            totals[:] = [old if new is None else _add(old, new) for old, new in zip_longest(totals, terms)]
+            last = max(last, plain, key=lambda each: each[0])
+            accumulator.keep(records)
+
+        chunks = enumerate(sampling.ranks.mine(evaluator.chunks(graphed=bool(inputs))))
+        with nullcontext() if again else sampling.deadline.enforced():  # a backward pass has no deadline
+            reentrant = sampling.readout is None or sampling.readout.reentrant
+            sampling.threads.each(work, chunks, lambda item: evaluator.size(item[1]), take, reentrant)
+        if not again:
+            first_pass[:] = last[1]
+        elif (
+            last[1] and sampling.check and integrand.device.type != "meta" and halvings == sampling.chunk_limit.halvings
+        ):
+            _check_replay(first_pass, last[1])
+        return totals
+
+    like = torch.empty((sampling.replicates, *evaluator.shape), dtype=accumulator.dtype, device=integrand.device)
+    totals = ChunkedSum(
+        summed, [like] * len(evaluator.allocations), inputs, integrand.checkpoint(), sampling, like.device
+    )()
+    if sampling.ranks.size > 1:
+        accumulator.share_with(sampling.ranks, like)
+    return totals
+
+
+def integrate(
+    integrand: Integrand, allocations: Sequence[Allocation], sampling: Sampling, *, diagnosed: bool = True
+) -> list[RunningSums]:
+    """The running sums for each allocation. A single chunk keeps its graph; more are recomputed in the backward pass.
+
+    With `check`, the sums come to the host in one read, and all that judges them runs there.
+    """
+    sampling.progress.expect(sampling.replicates * sum(allocation.count for allocation in allocations))
+
+    def attempt() -> list[Tensor | None]:
+        evaluator = sampling.ranks.each(lambda: Evaluator(integrand, allocations, sampling))
+        accumulator = _Accumulator(evaluator, diagnosed)
+        first, *more = islice(evaluator.chunks(graphed=torch.is_grad_enabled()), 2)
+        if more or sampling.ranks.size > 1:
+            sums: Terms = _chunked(accumulator)
+        else:
+            with sampling.deadline.enforced():
+                sums, records = accumulator.sums(first)
+            accumulator.keep(records)
+        return [*sums, *accumulator.weights, *accumulator.all_statistics]
+
+    found = sampling.chunk_limit.retry(attempt)
+    if sampling.check and integrand.device.type not in ("cpu", "meta"):
+        found = [None if each is None else each.double() for each in read_together(found)]
+    own = math.prod((*integrand.batch, *integrand.outputs)) if sampling.readout else None
+    columns = (found[index :: len(allocations)] for index in range(len(allocations)))
+    return [
+        RunningSums(allocation.count, cast(Tensor, sums), weights, statistics, allocation.reduction.partial, own)
+        for allocation, (sums, weights, statistics) in zip(allocations, columns, strict=True)
+    ]

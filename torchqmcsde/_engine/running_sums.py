@@ -1,0 +1,121 @@
+"""Running sums of one level's values, in float64 wherever there is one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .ranks import Ranks
+
+# Rows of the statistics: the first two are sums over paths, and the other three are maxima.
+_SUMS = 2
+
+
+def statistics_of(values: Tensor, weighted: Tensor, paths: int = 1) -> Tensor:
+    """Sums of w|f| and w f^2, and maxima of w|f|, f and -f, over axis 0. Each row stands for that many `paths`."""
+    sizes = weighted.abs()
+    peak = sizes.amax(0) if paths == 1 else sizes.amax(0) / paths
+    return torch.stack([sizes.sum(0), (weighted * values).sum(0), peak, values.amax(0), -values.amin(0)])
+
+
+def empty_statistics(like: Tensor) -> Tensor:
+    return torch.stack([torch.full_like(like, 0 if row < _SUMS else -torch.inf) for row in range(5)])
+
+
+def merge_statistics(first: Tensor | None, second: Tensor) -> Tensor:
+    if first is None:
+        return second
+    return torch.cat([first[:_SUMS] + second[:_SUMS], torch.maximum(first[_SUMS:], second[_SUMS:])])
+
+
+def reduce_statistics(statistics: Tensor, ranks: Ranks) -> None:
+    ranks.reduce([statistics[:_SUMS]])
+    ranks.reduce([statistics[_SUMS:]], maximum=True)
+
+
+@dataclass(frozen=True)
+class RunningSums:
+    """`count` points of one level in each of R replicates. Values have shape `(*batch, *outputs)`."""
+
+    count: int
+    totals: Tensor  # (R, *shape), differentiable
+    weights: Tensor | None  # broadcasts to totals; None if every weight is 1
+    statistics: Tensor | None  # (5, *shape), for diagnosis
+    partial: bool = False  # whether the paths come from a mixture that is not complete
+    own: int | None = None  # under a readout, how many of the values are the integrand's
+
+    def __add__(self, other: "RunningSums") -> "RunningSums":
+        weights = None if self.weights is None or other.weights is None else self.weights + other.weights
+        statistics = None if other.statistics is None else merge_statistics(self.statistics, other.statistics)
+        return RunningSums(
+            self.count + other.count, self.totals + other.totals, weights, statistics, self.partial, self.own
+        )
+
+    def part(self, columns: slice, shape: tuple[int, ...]) -> "RunningSums":
+        """Of a readout's values."""
+        assert self.statistics is not None
+        sums, statistics = (each[:, columns].reshape(len(each), *shape) for each in (self.totals, self.statistics))
+        weights = None if self.weights is None else self.weights.view(-1, *(1,) * len(shape))
+        return RunningSums(self.count, sums, weights, statistics, self.partial)
+
+    @property
+    def paths(self) -> int:
+        return self.count * len(self.totals)
+
+    @cached_property
+    def means(self) -> Tensor:
+        """Each replicate's mean. Dividing by the weights drawn keeps a constant exact."""
+        return self.totals / (self.count if self.weights is None else self.weights)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.means.detach().mean(0)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The variance of one replicate's mean; NaN with a single replicate."""
+        return replicate_variance(self.means.detach())
+
+    @cached_property
+    def size(self) -> Tensor:
+        """The mean absolute value of a path."""
+        return self._row(0) / self._weight
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """The standard deviation of a path."""
+        mean = self.totals.detach().sum(0) / self._weight
+        return (self._row(1) / self._weight - mean.square()).clamp(min=0).sqrt() * (self.span > 0)
+
+    @cached_property
+    def span(self) -> Tensor:
+        """The largest value seen, less the smallest."""
+        return self._row(3) + self._row(4)
+
+    @property
+    def peak(self) -> Tensor:
+        """The largest part of the mean that a single path holds."""
+        return self._row(2) / self._weight
+
+    @property
+    def largest_change(self) -> Tensor:
+        """The most that one path's weighted value may change by."""
+        return self.span.minimum(2 * self.paths * self.peak)
+
+    @property
+    def effective_share(self) -> Tensor:
+        """The share of plain paths that would carry the mean: the chance of the event, for a digital."""
+        return (self.size.square() / (self._row(1) / self._weight)).nan_to_num(0)
+
+    @cached_property
+    def _weight(self) -> Tensor | int:
+        return self.paths if self.weights is None else self.weights.sum(0)
+
+    def _row(self, index: int) -> Tensor:
+        assert self.statistics is not None
+        return self.statistics[index]
+
+
+def replicate_variance(values: Tensor) -> Tensor:
+    return values.var(0) if len(values) > 1 else torch.full_like(values[0], torch.nan)

@@ -1,0 +1,122 @@
+"""Decides whether a result can be trusted, and tells the user when it cannot."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._check.calls import BlowUp
+from .._check.probe import watched_values
+from .._check.problem import Problem
+from .._check.rough_paths import rough_states
+from .._model.linear import with_outputs
+from .._model.payoffs import ContinuousPayoff, FirstExit, PathPayoff, RunningCost
+from .._support.warning import warn
+from .estimate import Account, Estimate
+from .summary import Diagnostic, Summary
+
+_MORE_PATHS = "Use more samples, or a payoff that is smooth where the paths go."
+
+
+def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPointError:
+    """Repeat a run that ended in NaN or infinity, this time watching for the cause."""
+    try:
+        with problem.dry_run(), problem.call.watch_closely():
+            run()
+    except FloatingPointError as error:
+        return error
+    return BlowUp(
+        f"The estimate overflowed {problem.dtype}, although the drift, diffusion and payoff stayed finite. "
+        "Rescale the problem, use float64, or let tq.expectation choose the method."
+    )
+
+
+def _could_vary(problem: Problem, like: Tensor) -> Tensor:
+    """False for outputs that are constant for a reason: no noise reaches what they read."""
+    with problem.dry_run():
+        x = rough_states(problem)[-1][1]
+        noisy = with_outputs((x != x[:, :1]).any(0).any(0) | bool(problem.jumps), like.ndim - len(problem.batch))
+        if isinstance(problem.payoff, FirstExit):  # a start outside leaves at once
+            start = problem.x0.expand(problem.d, 2, *problem.batch)
+            inside = (watched_values(problem, problem.t0, start).reshape(2, *problem.batch, -1)[0] > 0).all(-1)
+            noisy = noisy & with_outputs(inside | (problem.start_root is not None), like.ndim - len(problem.batch))
+        if problem.jumps or isinstance(problem.payoff, RunningCost | ContinuousPayoff):
+            return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
+        # A payoff that answers to a nudge is not stuck on a flat piece.
+        t1 = problem.t0 + problem.horizon
+        states = [x, x + 1e-4 * (x.abs() + 1e-2)]
+        if isinstance(problem.payoff, PathPayoff):
+            noisy = noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
+            here, nudged = (problem.path_value(t1, torch.cat([y] * len(problem.payoff.times), 1)) for y in states)
+            # Only an output that keeps to the start's own value is known to read no later time.
+            start = problem.x0.expand_as(x)
+            moved = problem.path_value(t1, torch.cat([start] + [x] * (len(problem.payoff.times) - 1), 1))
+            return noisy & ~(((here - nudged).abs() > 0).all(0) & (moved == moved[:1]).all(0))
+        here, nudged = (problem.final_value(t1, state) for state in states)  # type: ignore[assignment]
+        assert here is not None and nudged is not None
+        return noisy & ~((here - nudged).abs() > 0).all(0)
+
+
+def sampling_diagnostics(problem: Problem, summary: Summary, tolerance: Tensor | float = 0.0) -> list[Diagnostic]:
+    """Cases in which the spread of the replicates says nothing about the error."""
+    return [constant_payoff(problem, summary), *sparse_payoff(summary, tolerance)] if summary.replicates > 1 else []
+
+
+def constant_payoff(problem: Problem, summary: Summary) -> Diagnostic:
+    constant = summary.constant
+    if problem.check and constant.any():
+        constant = constant & _could_vary(problem, constant).cpu()
+    elif not problem.check:
+        constant = constant & with_outputs(problem.horizon != 0, constant.ndim - len(problem.batch))
+    paths = sum(level_sums.paths for level_sums in summary.sums)
+    return Diagnostic(
+        constant,
+        lambda: (
+            f"The payoff took the same value on all {paths:,} paths{_where(constant)}, so a rare event "
+            f"may have been missed and the error bar means nothing. {_MORE_PATHS}"
+        ),
+    )
+
+
+def sparse_payoff(summary: Summary, tolerance: Tensor | float) -> list[Diagnostic]:
+    paths = sum(level_sums.paths for level_sums in summary.sums)
+    return [
+        Diagnostic(
+            rare := summary.rare & (10 * summary.size > tolerance),
+            lambda: (
+                f"A handful of the {paths:,} paths carry the whole estimate{_where(rare)}: a rare event or a "
+                f"heavy tail, for which the error bar is unreliable. {_MORE_PATHS}"
+            ),
+        ),
+        Diagnostic(
+            few := summary.unguided,
+            lambda: (
+                f"The payoff is rare{_where(few)}, and comes about in more ways than importance sampling could follow, "
+                "so some may have been missed. Split the event into parts, and estimate each."
+            ),
+        ),
+    ]
+
+
+def _where(mask: Tensor) -> str:
+    if mask.numel() == 1:
+        return ""
+    return f" for {int(mask.sum())} of {mask.numel()} outputs, first at index {tuple(mask.nonzero()[0].tolist())}"
+
+
+def conclude(
+    problem: Problem, summary: Summary, method: str, account: Account, sampling: list[Diagnostic] | None = None
+) -> Estimate:
+    """`sampling` stands in for the `sampling_diagnostics` of a call with no tolerance."""
+    diagnostics = summary.diagnostics + (sampling_diagnostics(problem, summary) if sampling is None else sampling)
+    if problem.warning:
+        diagnostics.insert(0, Diagnostic(summary.finite, lambda: problem.warning))
+    if not problem.check:
+        trusted = summary.finite
+        for diagnostic in diagnostics:
+            trusted = trusted & ~diagnostic.mask.any()
+        return summary.estimate(method, problem.device, trusted, account)
+    reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
+    if reason:
+        warn(reason)
+    return summary.estimate(method, problem.device, reason is None, account)

@@ -1,0 +1,85 @@
+"""Functions of the state that are watched between the steps, and how the noise moves them."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._check.probe import watched_values
+from ..._model.linear import Linear
+from .dynamics import Dynamics
+
+_FEW_CHANNELS = 3  # past this, one backward pass is cheaper than a difference for each
+
+
+class Slope(NamedTuple):
+    """Of one function at some states."""
+
+    volatility: Tensor  # (paths, *batch)
+    normal: Tensor  # (m, paths, *batch): the unit vector of Brownian motion that raises it most
+    direction: Tensor  # (d, paths, *batch): what that does to the state
+
+
+class EventFunction:
+    """The distances to the walls, or the functions whose maxima are wanted, as `(k, paths, *batch)`."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._model, self._problem = dynamics, dynamics.problem
+        self._limits = torch.finfo(self._problem.dtype)
+        self.squeezed = True  # whether the user's function leaves out the axis of length 1
+
+    def __call__(self, t: Tensor, y: Tensor) -> Tensor:
+        values = watched_values(self._problem, t, self._model.state(y))
+        self.squeezed = values.ndim == self._problem.axes
+        return values[None] if self.squeezed else values.movedim(-1, 0)
+
+    def _columns(self, sigma: Linear, like: Tensor) -> Tensor:
+        if not sigma.diagonal:
+            return self._model.columns(sigma)
+        mixing = self._model.mixing
+        mixing = torch.eye(len(like), dtype=like.dtype, device=like.device) if mixing is None else mixing
+        return sigma.tensor[:, None] * Linear(mixing, False).columns(self._problem.axes)
+
+    def _by_differences(self, t: Tensor, y: Tensor, sigma: Linear, which: int, value: Tensor, root: Tensor) -> Tensor:
+        reach = self._limits.eps**0.4 * root.clamp(min=self._limits.tiny**0.25)
+        states = torch.addcmul(y[:, None], self._columns(sigma, y), reach)
+        times = t.expand(states.shape[1:]).flatten(0, 1) if t.ndim == self._problem.axes else t
+        return (self(times, states.flatten(1, 2))[which].unflatten(0, (-1, y.shape[1])) - value) / reach
+
+    def _by_autograd(self, t: Tensor, y: Tensor, sigma: Linear, which: int) -> Tensor | None:
+        graphed = torch.is_grad_enabled()
+        with torch.enable_grad(), suppress(RuntimeError):  # as for a function written in NumPy
+            y = y if y.requires_grad else y.detach().requires_grad_()
+            total = self(t, y)[which].sum()
+            (gradient,) = torch.autograd.grad(total, y, create_graph=graphed and self._trained(t, y))
+            gradient = gradient.nan_to_num(0)
+            if not sigma.diagonal:
+                columns = self._model.columns(sigma)
+                return (columns * gradient[:, None]).sum(0)
+            scaled, mixing = sigma.tensor * gradient, self._model.mixing
+            return scaled if mixing is None else Linear(mixing.T, False).times(scaled)
+        return None
+
+    def _trained(self, t: Tensor, y: Tensor) -> bool:
+        return (
+            y.grad_fn is not None or self(t[:1] if t.ndim == self._problem.axes else t, y[:, :1].detach()).requires_grad
+        )
+
+    def slope(self, t: Tensor, y: Tensor, which: int, root: Tensor, value: Tensor | None = None) -> Slope:
+        """`root` is that of the step's length, and `value` the function at `y`, if that is known."""
+        model, sigma = self._model, self._model.diffusion(t, y)
+        loadings = self._by_autograd(t, y, sigma, which) if model.m > _FEW_CHANNELS else None
+        if loadings is None:
+            loadings = self._by_differences(t, y, sigma, which, self(t, y)[which] if value is None else value, root)
+        volatility = (loadings.square().sum(0) + self._limits.tiny**0.5).sqrt()
+        normal = loadings / volatility
+        return Slope(volatility, normal, sigma.times(model.correlate(normal)))
+
+    def moved(self, t: Tensor, y: Tensor, slope: Slope, length: Tensor) -> Tensor:
+        """Where that much Brownian motion along the normal takes `y`, to second order."""
+        model = self._model
+        if model.additive:
+            return torch.addcmul(y, slope.direction, length)
+        sigma = model.diffusion(t, torch.addcmul(y, slope.direction, length, value=0.5))
+        return torch.addcmul(y, sigma.times(model.correlate(slope.normal)), length)

@@ -1,0 +1,150 @@
+"""Finds the directions of the Gaussian input along which a level, and its gradient in training, vary most."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._devices import moved, read_together, widest
+from .._engine.chunks import Allocation
+from .._engine.dependencies import with_inputs
+from .._engine.evaluator import Evaluator, Sampling
+from .._engine.integrand import Integrand
+from .._engine.recompute import held_fixed
+from .._engine.reduction import reflectors_onto
+from .._points import host_generator
+
+_DIRECTIONS = 16  # more would cost as much as making the normals does
+_MOST_NUMBERS = 1 << 25  # of slopes: 256 MB in float64
+_PROJECTIONS = 4  # of the parameters' gradient. Each takes a backward pass, and no call to the model.
+_GRADIENT_WEIGHT = 0.5  # beside the value, whose noise also enters the gradient of any loss that is not linear in it
+
+
+T = TypeVar("T")
+
+
+class Rotation(NamedTuple):
+    reflectors: Tensor
+    separable: float  # the share of the slopes' variance that each coordinate explains alone: 1 for a sum of squares
+
+
+def _signs(generator: np.random.Generator, like: Tensor) -> Tensor:
+    return moved(
+        torch.from_numpy(generator.integers(2, size=like.numel(), dtype=np.int8) * 2 - 1), like.device, like.dtype
+    ).view(like.shape)
+
+
+def _mixed_slopes(values: Tensor, head: Tensor, read: list[Tensor], generator: np.random.Generator) -> list[Tensor]:
+    """The slopes in `head` of random projections of the parameters' gradient."""
+    leaves = [leaf for leaf in read if leaf is not head and not leaf.is_complex()]
+    with suppress(RuntimeError), held_fixed(leaves):  # not every operation has a second derivative
+        gradients = (
+            torch.autograd.grad(values.sum(), leaves, create_graph=True, materialize_grads=True) if leaves else ()
+        )
+        projections = (sum((each * _signs(generator, each)).sum() for each in gradients) for _ in range(_PROJECTIONS))
+        return [
+            torch.autograd.grad(each, head, retain_graph=True)[0] for each in projections if isinstance(each, Tensor)
+        ]
+    return []
+
+
+def _slopes(
+    integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor, training: bool
+) -> tuple[Tensor, Tensor] | None:
+    """Inputs `(paths, D)`, and there the slopes `(k, paths, D)` of random signed sums of the outputs, if any."""
+    evaluator = Evaluator(integrand, [Allocation(level, paths, level)], replace(sampling.alone(), points="iid"))
+    generator, heads, slopes = host_generator(sampling.seed, 4), [], []
+    for (part,) in evaluator.chunks(graphed=True):
+        draw, _ = evaluator.draw(part)
+        head = draw.head.requires_grad_()
+        (values,), read = with_inputs(partial(integrand, [draw])) if training else (integrand([draw]), [])
+        if not values.requires_grad:
+            return None
+        values = values / moved(scale, values.device, widest(values.device))
+        (slope,) = torch.autograd.grad(
+            (values * _signs(generator, values)).sum(), head, retain_graph=training, allow_unused=True
+        )
+        if slope is None:
+            return None
+        mixed = _mixed_slopes(values, head, read, host_generator(sampling.seed, 6)) if training else []
+        heads.append(head.detach().flatten(1).T)
+        slopes.append(torch.stack([slope, *mixed]).flatten(2).mT)
+    kinds = min(map(len, slopes))
+    inputs, found = read_together([torch.cat(heads), torch.cat([each[:kinds] for each in slopes], 1)])
+    assert inputs is not None and found is not None
+    return inputs, found.nan_to_num(0, 0, 0)
+
+
+def _fitted_slopes(
+    integrand: Integrand, level: int, paths: int, sampling: Sampling, slopes: Callable[[], T | None]
+) -> T | None:
+    def run(index: int) -> None:
+        allocation = Allocation(level, paths, level, index * paths)
+        evaluator = Evaluator(integrand, [allocation], replace(sampling.alone(), points="iid"))
+        for (part,) in evaluator.chunks(graphed=True):
+            draw, _ = evaluator.draw(part)
+            draw.head.requires_grad_()
+            integrand([draw])
+
+    with integrand.eagerly():
+        if (context := integrand.with_fitted_slopes(run, integrand.level(level).cost)) is None:
+            return None
+        with context:
+            return slopes()
+
+
+def _attempted(work: Callable[[], T | None]) -> T | None:
+    """These inputs have already run without autograd, so an error is only autograd's."""
+    try:
+        with torch.enable_grad():
+            return work()
+    except torch.OutOfMemoryError:
+        raise
+    except (RuntimeError, TypeError, ValueError):
+        return None
+
+
+def _unit(rows: Tensor) -> Tensor:
+    rows = (rows / rows.abs().max()).nan_to_num(0).double()
+    return rows / rows.norm().clamp(min=1)
+
+
+def _separable(inputs: Tensor, slopes: Tensor) -> float:
+    """Squares, since each path has a sign of its own."""
+    inputs, slopes = inputs.double().square(), slopes.square()
+    inputs, centred = inputs - inputs.mean(0), slopes - slopes.mean(-2, True)
+    fits = ((inputs * centred).sum(-2).square() / inputs.square().sum(0) / centred.square().sum(-2)).nan_to_num(0)
+    return (fits * slopes.sum(-2)).sum().item()
+
+
+def learn_rotation(
+    integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor, training: bool
+) -> Rotation | None:
+    """Onto the leading right singular vectors of the level's slopes."""
+    paths = min(paths, _MOST_NUMBERS // integrand.level(level).dimension)
+    training = training and paths * _PROJECTIONS * integrand.level(level).dimension <= _MOST_NUMBERS
+    if paths < 2:
+        return None
+    slopes_at = partial(_slopes, integrand, level, paths, sampling, scale)
+    if (found := _attempted(partial(slopes_at, training))) is None or not found[1][0].any():
+        found = _attempted(partial(_fitted_slopes, integrand, level, paths, sampling, partial(slopes_at, False)))
+    if found is None or not 0 < found[1][0].abs().max().item() < math.inf:
+        return None
+    inputs, slopes = found[0], _unit(found[1][:1])
+    # Where paths part, as between two modes, a few slopes are huge and point nowhere in particular.
+    slopes = _unit(slopes * slopes.norm(dim=-1, keepdim=True).clamp(min=1e-30).rsqrt())
+    if len(mixed := found[1][1:]):  # the points take a linear part well on any axes
+        slopes = torch.cat([slopes, _GRADIENT_WEIGHT * _unit(mixed - mixed.mean(1, True))])
+    rows = slopes.flatten(0, 1)
+    wide = rows.shape[1] > len(rows)
+    strengths, vectors = torch.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
+    kept = min(_DIRECTIONS, int((strengths > 1e-10 * strengths[-1]).sum()))
+    leading = vectors[:, -kept:].flip(1).T
+    reflectors = reflectors_onto(torch.nn.functional.normalize(leading @ rows) if wide else leading)
+    return Rotation(reflectors, _separable(inputs, slopes / slopes.norm()))

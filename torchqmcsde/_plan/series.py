@@ -1,0 +1,127 @@
+"""What the driver needs to know of a method's levels."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Generic, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engine.chunks import power_of_two_below
+from .._engine.integrand import Integrand
+from .._engine.reduction import VarianceReduction
+from .._engine.running_sums import RunningSums
+from .._engine.stopwatch import Stopwatch
+from .._judge.estimate import Account
+from .._judge.summary import Summary
+from .allocation import Costs
+from .plan import S
+
+BIAS_SHARE = 0.3  # levels are added until the bias is this part of the error
+
+
+class Strategies(NamedTuple):
+    """The ways in which a series could form its value, on levels that may not all have been met."""
+
+    biases: np.ndarray  # (ways, outputs): what would be left with no noise
+    loads: np.ndarray  # (ways, levels, outputs): how each level's variance counts, in the value and in its bias
+    variances: np.ndarray  # (levels, outputs), of one replicate
+    like: Sequence[int]  # for each level, a met one whose count, rate and reduction it shares
+    costs: Sequence[float]  # as multiples of that one's
+
+
+class Series(Integrand, Generic[S]):
+    """An integrand that can say, from its levels, how much the missing ones would add."""
+
+    setup: S  # all that it takes to build the series again
+    shallowest = 0  # the range of the highest level, when it is chosen from the data
+    deepest = 0
+    searchable = True  # whether all that makes a payoff rare lies in the coordinates that a reduction moves
+    sorts_first = False  # whether sorted paths are known to beat every other reduction
+    growth = 1  # the levels that are added at a time
+
+    @abstractmethod
+    def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
+        """`error` stands in for the standard error where the replicates give none."""
+
+    def describe(self, levels: int) -> tuple[list[str], list[str]]:
+        """Its choices in a few words each, and sentences that say why."""
+        return [], []
+
+    def account(self, levels: int, reduction: VarianceReduction | None, clock: Stopwatch) -> Account:
+        """`reduction` is that of level 0, or None if no pilot ran."""
+        (choices, reasons), (name, reason) = (
+            self.describe(levels),
+            ("", "No pilot ran.") if reduction is None else reduction.describe(),
+        )
+        clock.begin("judge")
+        return Account([*choices, name] if name else choices, [*reasons, reason], clock.seconds)
+
+    def obstacle(self) -> str:
+        """A sentence on what makes each path dear, if anything does."""
+        return ""
+
+    def diverges(self, sums: Sequence[RunningSums]) -> bool:
+        """Whether more levels would only make things worse."""
+        return False
+
+    def promising(self, sums: Sequence[RunningSums]) -> bool:
+        """Whether a pilot with these sums can be believed, when other methods are on offer."""
+        return True
+
+    def usable(self, sums: Sequence[RunningSums]) -> int:
+        """How many of the levels to keep. Those that overflowed by diverging are of no use."""
+        return len(sums)
+
+    def wants_more(self, sums: Sequence[RunningSums], error: Tensor) -> bool:
+        """Whether another level is needed, and could help, to bring the bias well under `error`."""
+        if len(sums) > self.deepest or self.diverges(sums):
+            return False
+        summary = self.summarize(sums, error if len(sums[0].totals) == 1 else None)
+        assert summary.evident_bias is not None
+        return bool((summary.evident_bias > BIAS_SHARE * error + summary.rounding).any())
+
+    def call_points(self, replicates: int) -> float:
+        """The points, in each replicate, that take as long as a pass over a level spends in calling torch."""
+        return max(8.0, self.budget.call_numbers / replicates / math.prod(self.batch) / self.level(0).width ** 0.5)
+
+    def survey_count(self, level: int, first: int) -> int:
+        """The pilot's points for a level, if level 0 gets `first`."""
+        return max(2, first // 8, power_of_two_below(first * self.level(0).cost / self.level(level).cost))
+
+    def floor(self, level: int) -> float:
+        """The least count to go with one point of level 0, whatever the pilot saw.
+
+        A level whose values were all zero still carries a gradient, may hide rare values, and may grow in training.
+        """
+        return min(self.level(level).cost / self.level(0).cost, 2**level) ** -2
+
+    def costs(self, reductions: Sequence[VarianceReduction]) -> Costs:
+        per_path = [self.size(*entry).cost for entry in enumerate(reductions)]
+        return Costs(
+            per_path, list(map(self.floor, range(len(reductions)))), [reduction.sorting for reduction in reductions]
+        )
+
+    def alike(self, level: int, other: int) -> bool:
+        """Whether two levels are nearly the same function, so that one's reduction suits the other. See `carried`."""
+        return False
+
+    def strategies(self, sums: Sequence[RunningSums], outputs: Tensor) -> Strategies:
+        """For some `outputs`, by their flat indices. The plain sum has one way; `wants_more` keeps its bias small."""
+        summary = self.summarize(sums)
+        variances = torch.stack([summary.level_variance(level).flatten()[outputs] for level in range(len(sums))])
+        loads = np.full((1, *variances.shape), (1 - BIAS_SHARE / 2) ** -2)
+        return Strategies(0 * loads[:, 0], loads, variances.numpy(), range(len(sums)), [1.0] * len(sums))
+
+    def for_rare_events(self, sums: Sequence[RunningSums] | None) -> "Series[S] | None":
+        """The series to run under importance sampling, if there is one. It must have `carried`.
+
+        Given the `sums` of a survey under it: a better series, if this one will not do.
+        """
+        return None
+
+    def carried(self, shifts: Tensor, source: int, target: int) -> Tensor:
+        """Shifts `(k, D)` of one level's coordinates, as shifts that move another level's paths alike."""
+        raise NotImplementedError
