@@ -20,7 +20,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "float64: it needs that precision on the device")
-    config.addinivalue_line("markers", "cpu: its own functions run on a CPU only")
+    config.addinivalue_line("markers", "cpu: its own functions need a CPU, or it makes very many small calls")
     if config.getoption("device") == simulated_device.NAME:
         simulated_device.install()
     if config.getoption("no_float64") or config.getoption("device") == "mps":

@@ -45,6 +45,7 @@ def test_a_tuned_call_never_reads_the_device(payoff):
 
 
 @pytest.mark.float64
+@pytest.mark.cpu
 def test_sorted_exits_do_not_depend_on_the_chunks(device):
     sde, payoff = tq.SDE(lambda t, x: 0, 1.0), tq.FirstExit(lambda t, x: 1 - x.abs(), rate=lambda t, x: first(x) ** 2)
     x0 = f64([0.0], device=device)

@@ -37,6 +37,7 @@ def test_sizes_past_the_limits(call, message):
         call()
 
 
+@pytest.mark.cpu
 def test_twenty_thousand_steps_with_a_gradient():
     x0 = f64([1.0], requires_grad=True)
     estimate = tq.EulerMaruyama(ou(), square, steps=20_000, samples=16)(x0, 1.0, seed=0)

@@ -88,6 +88,7 @@ def test_any_kind_and_number_of_points(module, points):
     assert_right(estimate, math.exp(-0.5), within=0.05, slack=module.slack / 4)
 
 
+@pytest.mark.cpu
 def test_a_single_sample_has_the_right_mean(module):
     if not (module.tuned or module.stepping):
         pytest.skip("floor(m p_n) leaves no path, which is flagged")

@@ -45,7 +45,7 @@ def random_reflectors(count, dimension):
 
 
 @pytest.mark.parametrize(
-    "warp",
+    "reduction",
     [
         VarianceReduction(),
         VarianceReduction(1, 1.6),
@@ -54,7 +54,7 @@ def random_reflectors(count, dimension):
     ],
     ids=str,
 )
-def test_a_warp_keeps_the_mean(reduction):
+def test_a_reduction_keeps_the_mean(reduction):
     shares = [Allocation(0, 2048, 0, reduction=reduction, jitter=0.1)]
     (level_sums,) = integrate(Function(exponential, 4), shares, Sampling((1,), 32))
     assert_mean(level_sums.means, 1.0, within=0.02)
@@ -85,7 +85,7 @@ def test_chunking_changes_only_rounding(chunk, counts):
         assert torch.allclose(a.statistics, b.statistics, rtol=1e-12)
 
 
-def test_extending_a_share_equals_one_long_share():
+def test_extending_an_allocation_equals_one_long_one():
     def run(count, start=0):
         return integrate(Function(exponential, 2), [Allocation(0, count, 0, start)], Sampling((3,), 4))[0]
 

@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from .._engine.deadline import Deadline
-from .._judge.estimate import t_quantile
 from .._support import arguments
 from .calls import broadcasts_to
 from .options import Options
@@ -47,7 +46,7 @@ class Request:
         )
         shared = self.common_noise, True, self.progress, self.chunk_size, self.group, self.compile
         self.options = Options(self.replicates, self.points, True, *shared)
-        t_quantile(arguments.positive("confidence", self.confidence), self.replicates)
+        arguments.confidence(arguments.positive("confidence", self.confidence))
         self.method = self.method.lower() if isinstance(self.method, str) else self.method
         if self.rtol is not None:
             self.rtol = arguments.positive("rtol", self.rtol, or_zero=True)

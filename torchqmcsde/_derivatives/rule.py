@@ -63,9 +63,9 @@ class DerivativeTolerance(Tolerance):
         errors, readout = self.width_error(summary), self.readout
         if not readout.has_width:
             return None
-        doubt = t_quantile(1 - 0.01 / len(errors), summary.replicates) * summary.stderr
-        limits = _WIDTH_SHARE * (self.allowed(summary) + sure * (self.rtol or DEFAULT_RTOL) * doubt[readout.entries])
-        wide = errors - sure * doubt[readout.errors] > limits + 2 * summary.rounding[readout.errors]
+        noise = t_quantile(1 - 0.01 / len(errors), summary.replicates) * summary.stderr
+        limits = _WIDTH_SHARE * (self.allowed(summary) + sure * (self.rtol or DEFAULT_RTOL) * noise[readout.entries])
+        wide = errors - sure * noise[readout.errors] > limits + 2 * summary.rounding[readout.errors]
         return (limits / errors / 3).pow(0.25).clamp(min=0.25).where(wide, 1) if wide.any() else None
 
     def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from .._support import arguments
 from .._support.warning import warn
 from .propagation import propagate
 
@@ -34,8 +35,7 @@ class Account(NamedTuple):
 
 def t_quantile(confidence: float, replicates: int) -> float:
     """The half-width of a Student t interval, in standard errors."""
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence is {confidence!r}; expected a number between 0 and 1, such as 0.95.")
+    arguments.confidence(confidence)
     return float(stdtrit(replicates - 1, (1 + confidence) / 2)) if replicates > 1 else math.nan
 
 

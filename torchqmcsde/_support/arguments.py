@@ -34,6 +34,11 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
+def confidence(value: Any) -> None:
+    if not 0 < value < 1:
+        raise ValueError(f"confidence is {value!r}; expected a number between 0 and 1, such as 0.95.")
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, options))}.")

@@ -182,10 +182,10 @@ class ValueFunction(ExpectedReward):
             if not (check and capped.any()):
                 break
             shift = shift + capped * mean.detach().log()
-        stderr = doubt = found.stderr / mean.detach() if found.replicates > 1 else found.stderr[..., 0]
+        stderr = relative = found.stderr / mean.detach() if found.replicates > 1 else found.stderr[..., 0]
         if found.replicates == 1:  # the relative error of independent paths
-            doubt = ((found.value[..., 1] / mean.square() - 1).detach() / found.paths).sqrt()
-        sound = ~((doubt > _WIDEST_RELATIVE_ERROR) | capped).any()
+            relative = ((found.value[..., 1] / mean.square() - 1).detach() / found.paths).sqrt()
+        sound = ~((relative > _WIDEST_RELATIVE_ERROR) | capped).any()
         if check and found.converged and not sound:
             warn(
                 f"A few of the {found.paths:,} paths carry the mean of exp(reward), so its logarithm is probably too "

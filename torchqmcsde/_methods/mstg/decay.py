@@ -62,7 +62,7 @@ def usable(sums: Sequence[RunningSums]) -> int:
 
 
 def assess(summary: Summary, error: Tensor | None) -> Summary:
-    """Add the truncation bias to `summary`, and a doubt if the levels do not decay."""
+    """Add the truncation bias to `summary`, and a diagnostic if the levels do not decay."""
     sizes = _sizes(summary.sums)
     if len(sizes) == 1:
         summary.bias = summary.evident_bias = torch.full_like(sizes[0], math.inf)

@@ -114,7 +114,7 @@ class StickBreaking(RandomGrid):
     That takes n uniforms, not n + 1, and is smooth. Steps keep their own normals: a split replaces each one's
     leading direction, and a bridge across them measured worse.
 
-    Under strong mean reversion a update is soon forgotten. Uniform times would seldom show the ones that count, and
+    Under strong mean reversion an update is soon forgotten. Uniform times would seldom show the ones that count, and
     leave the deep levels with tails too heavy to measure. So `forgetting`, the rate per horizon, pulls the first
     update toward the end, or with a `running` cost, each later update toward the one before.
     """

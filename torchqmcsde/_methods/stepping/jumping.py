@@ -116,7 +116,7 @@ class Impulses:
                     2 * grid.nudge, torch.finfo(time.dtype).eps * abs(time.item()) if time.is_floating_point() else 0
                 )
                 hits = (grid.exact_times.cpu() - time.item()).abs() <= slack
-                hits[0] &= bool(grid.opens)  # else the stretch before this one has had it
+                hits[0] &= bool(grid.opens)  # else the interval before this one has had it
                 first = hits & (hits.cumsum(0) == 1)
                 for node in first.reshape(len(first), -1).any(1).nonzero()[:, 0].tolist():
                     mask = None if first[node].all() else moved(first[node], problem.device)
