@@ -79,7 +79,11 @@ def compare(switches: dict[str, tuple[str, Any]], rows: list[Row], loosen: float
         with patch(f"torchqmcsde.{target}", value):
             lines.append(line(name, runs()))
     header = ["switched off", "runs changed", "work", "least", "most", "outside tolerance", "worst error", "flagged"]
-    table(f"{len(usual)} runs at {loosen:g} times the tolerances. Work is the geometric mean of the ratios.", header, lines)
+    table(
+        f"{len(usual)} runs at {loosen:g} times the tolerances. Work is the geometric mean of the ratios.",
+        header,
+        lines,
+    )
 
 
 def main(arguments: argparse.Namespace) -> None:

@@ -158,12 +158,12 @@ def test_the_papers_basket_takes_few_launches(simulated):
 
 
 @pytest.mark.parametrize("kind", ["expectation", "multilevel", "timed mstg"])
-@pytest.mark.parametrize("chunk_size", [None, 100])
+@pytest.mark.parametrize("chunk_size", [None, 1000])
 def test_set_up_and_the_pilot_fit_in_little_memory(device, kind, chunk_size):
     refused = []
 
     def within_memory(x):
-        if len(x) > (128 if chunk_size is None else 16 * chunk_size):
+        if len(x) > (512 if chunk_size is None else 4 * chunk_size):
             refused.append(len(x))
             raise torch.OutOfMemoryError
         return x

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._engine.chunks import paths_per_chunk, power_of_two_below
+from .._engine.chunks import power_of_two_below
 from .._engine.evaluator import Sampling
 from .._engine.reduction import PLAIN, VarianceReduction
 from .._engine.running_sums import RunningSums
@@ -131,14 +131,9 @@ class Tolerance(StoppingRule):
         """Those that a pass can take, in each replicate, at little more cost than a few."""
         if series.device.type == "cpu":
             return 0.0
-        sampling, layer = (
-            self.sampling,
-            sum(each.numel() for each in series.parameters()) ** 0.5 / 4,
-        )  # a network's width
-        chunk = sampling.chunk_limit(
-            sampling.chunk_size or paths_per_chunk(series, series.budget, series.level(0), 1, False)
-        )
-        return min(series.call_points(sampling.replicates) / max(1, layer), chunk / sampling.replicates)
+        # Neither memory nor `chunk_size` counts here, so that they change no result.
+        layer = sum(each.numel() for each in series.parameters()) ** 0.5 / 4  # about a network's width
+        return series.call_points(self.sampling.replicates) / max(1, layer)
 
     def first_survey(self, series: Series[Any]) -> int:
         return max(
@@ -189,7 +184,7 @@ class Tolerance(StoppingRule):
         """Half the survey's points, which is as many paths."""
         return max(
             WEIGHTED_COUNT if plans[0].reduction.mixture else _LEAST_COUNT,
-            series.survey_count(level, self.survey_count) // 2,
+            series.survey_count(level, self.first_survey(series)) // 2,
         )
 
     def decision(self, series: Series[Any], plan: Plan[Any], sums: Sequence[RunningSums], spent: WorkDone) -> Decision:
