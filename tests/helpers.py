@@ -73,5 +73,9 @@ def slope(xs, ys):
     return np.polyfit(np.log(xs), np.log(np.abs(ys)), 1)[0]
 
 
-def leading_numbers(text):
-    return [float(re.search(r"-?\d+\.\d+", line)[0]) for line in text.splitlines()]
+def assert_prints(printed, shown):
+    """The first number of each line, to within the error bar shown, or else 1%."""
+    for ours, theirs in zip(printed.splitlines(), shown.splitlines(), strict=True):
+        found, wanted = (float(re.search(r"-?\d+\.\d+", line)[0]) for line in (ours, theirs))
+        bar = SIGMAS * float(error[1]) if (error := re.search(r"± ([\d.e-]+)", theirs)) else 0.01 * abs(wanted)
+        assert abs(found - wanted) <= max(bar, 2e-3 * abs(wanted), 1e-3), (ours, theirs)

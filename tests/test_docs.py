@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 import torch
 
-from tests.helpers import LOOPBACK, ROOT, leading_numbers
+from tests.helpers import LOOPBACK, ROOT, assert_prints
 
 matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,8 +29,7 @@ def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsy
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})
-    shown = leading_numbers("".join(blocks(page, "text")))
-    assert leading_numbers(capsys.readouterr().out) == pytest.approx(shown, rel=5e-3, abs=1e-3)
+    assert_prints(capsys.readouterr().out, "".join(blocks(page, "text")))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

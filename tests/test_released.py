@@ -6,7 +6,7 @@ import matplotlib
 import pytest
 import torch
 
-from tests.helpers import ROOT, leading_numbers
+from tests.helpers import ROOT, assert_prints
 
 matplotlib.use("Agg")
 PAGES = json.loads((ROOT / "tests" / "stored" / "manual-1.json").read_text())
@@ -17,5 +17,4 @@ def test_a_released_page_runs_unchanged(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
     exec(compile(PAGES[page]["code"], page, "exec"), {"__name__": "page"})
-    shown = leading_numbers(PAGES[page]["printed"])
-    assert leading_numbers(capsys.readouterr().out) == pytest.approx(shown, rel=5e-3, abs=1e-3)
+    assert_prints(capsys.readouterr().out, PAGES[page]["printed"])
