@@ -1,8 +1,8 @@
 """The everyday diffusions to their tolerance, beside torchsde and QMCPy with a loop.
 
-The peers take Heun's steps where the noise is additive, and Euler's elsewhere. Each is handed the fewest steps whose bias
-is within half the tolerance, and then has the whole tolerance for its 95% error bar. Its time is extrapolated from its
-measured speed and variance. Ours is measured, pilot included.
+The peers take Heun's steps where the noise is additive, and Euler's elsewhere. Each is handed the fewest steps whose
+bias is within half the tolerance, and then has the whole tolerance for its 95% error bar. Its time is extrapolated from
+its measured speed and variance. Ours is measured, pilot included.
 """
 
 import math
