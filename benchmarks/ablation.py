@@ -7,6 +7,7 @@ import argparse
 import math
 import statistics
 import warnings
+from collections.abc import Iterator
 from typing import Any
 from unittest.mock import patch
 
@@ -14,7 +15,6 @@ from common import options, table
 from everyday import LOOSEN, miss
 from everyday_events import events
 from everyday_problems import Row, diffusions
-from tqdm import tqdm
 
 import torchqmcsde as tq
 from torchqmcsde._engine.evaluator import Evaluator
@@ -74,15 +74,18 @@ def compare(switches: dict[str, tuple[str, Any]], rows: list[Row], loosen: float
         work = statistics.geometric_mean(ratios), min(ratios), max(ratios)
         return name, changed, *work, outside, max(misses), len(found) - len(misses)
 
-    lines = [line("nothing", usual := runs())]
-    for name, (target, value) in tqdm(switches.items(), leave=False, disable=None):
-        with patch(f"torchqmcsde.{target}", value):
-            lines.append(line(name, runs()))
+    def lines() -> Iterator[tuple[Any, ...]]:
+        yield line("nothing", usual)
+        for name, (target, value) in switches.items():
+            with patch(f"torchqmcsde.{target}", value):
+                yield line(name, runs())
+
+    usual = runs()
     header = ["switched off", "runs changed", "work", "least", "most", "outside tolerance", "worst error", "flagged"]
     table(
         f"{len(usual)} runs at {loosen:g} times the tolerances. Work is the geometric mean of the ratios.",
         header,
-        lines,
+        lines(),
     )
 
 

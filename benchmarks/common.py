@@ -1,6 +1,7 @@
 """What the benchmarks share: options, timing, tables and plots."""
 
 import argparse
+import itertools
 import math
 import platform
 import time
@@ -55,7 +56,7 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}" if abs(value) >= 0.01 else f"{value:.2e}"
 
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(cell, row)) + " |", flush=True)
 
 
