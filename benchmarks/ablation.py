@@ -1,6 +1,7 @@
-"""Switches each heuristic off in turn, on the everyday problems. One that earns nothing should go.
+"""Switches each heuristic off in turn, on the everyday problems and the paper's.
 
-Work is counted, not timed: paths times their cost, plus a charge for each pass's calls to torch, pilots included.
+One that earns nothing should go. Work is counted, not timed: paths times their cost, plus a charge for each pass's
+calls to torch, pilots included.
 """
 
 import argparse
@@ -25,14 +26,10 @@ FOR_SPEED: dict[str, tuple[str, Any]] = {
     "trials of a shift": ("_plan.trials.Trials.shifted", NOTHING),
     "a longer trial of the best two": ("_plan.trials.Trials.shortlist", NOTHING),
     "a rate from two trials": ("_plan.pilot.with_measured_rate", lambda _, later: later),
-    "passing a reduction on": ("_plan.pilot.Pilot._pass_on", lambda *_: None),
     "rotation": ("_plan.pilot.Pilot._rotation", lambda *_: None),
     "no trials after sorting has won": ("_plan.planner._SORTED_GAIN", math.inf),
     "shared variances": ("_run.forecast._shared", lambda *inputs: inputs[-2:]),
-    "caution toward new levels": ("_run.tolerance._CAUTION", 1.0),
     "no tuning of minor levels": ("_run.tolerance._MINOR_LEVEL", math.inf),
-    "tuning a cheaper level instead": ("_run.tolerance._TYPICAL_DIMENSION", math.inf),
-    "tuning the rival methods": ("_choose.choice._LONG_RUN", math.inf),
     "sorting exits at once": ("_methods.stepping.pooled.PooledGrids.sorts_first", False),
     "larger surveys of small states": ("_methods.stepping.pooled._SMALL_WIDTH", 0),
     "mirrored paths": ("_methods.stepping.levels.GridLevels.mirrored", False),
@@ -92,6 +89,9 @@ def compare(switches: dict[str, tuple[str, Any]], rows: list[Row], loosen: float
 def main(arguments: argparse.Namespace) -> None:
     warnings.simplefilter("ignore", tq.ConvergenceWarning)
     rows = [row for row in diffusions() + events() if not any(part in row.name for part in SLOW)]
+    for problem, atol in ((tq.problems.paper_1d(), 4e-7), (tq.problems.paper_basket(4), 1e-4)):
+        rtol = atol / problem.reference
+        rows.append(Row(problem.name, problem.sde, problem.payoff, problem.x0.tolist(), 1.0, problem.reference, rtol))
     rows = rows[:1] if arguments.quick else rows
     if "speed" in arguments.only:
         compare(FOR_SPEED, rows, 1, 1)

@@ -18,8 +18,7 @@ from .._run.driver import run
 from .._run.tolerance import Tolerance
 
 _RESTARTS = 3  # each on a grid twice as fine: a state that still blows up does so by itself
-_TUNING_GAIN, _MOST_TUNING_GAIN = 8, 64  # what tuning may be hoped to cut the work by, and seldom exceeds
-_LONG_RUN = 2  # with this many tunings' worth of work ahead, all methods are tuned before one is chosen
+_TUNING_GAIN = 8  # what tuning may be hoped to cut the work by
 _TRIAL_FORECASTS, _LEAST_TRIAL = 32, 1 << 13  # a provisional method gives way after that much work
 
 
@@ -61,12 +60,8 @@ class Choice:
         return self._ahead(candidate) <= price
 
     def _best(self, candidates: Sequence[Candidate]) -> Candidate:
-        """Others are tuned too if that might put them ahead, with work in proportion to the leader's."""
-        leader = self._cheapest(candidates)
-        work = leader.planner.tune().price
-        for candidate in candidates if self._ahead(leader) >= _LONG_RUN else ():
-            if candidate.planner.price < _MOST_TUNING_GAIN * work:
-                candidate.planner.tune(work)
+        """The leader is tuned first, which may show it to cost more than it seemed."""
+        self._cheapest(candidates).planner.tune()
         return self._cheapest(candidates)
 
     def _candidates(self) -> Iterator[tuple[Candidate, float]]:

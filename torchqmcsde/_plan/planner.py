@@ -41,19 +41,19 @@ class Planner(Generic[S]):
         self._deepen()
         return self
 
-    def tune(self, price: float = math.inf) -> "Planner[S]":
-        """Once, and as far as the work ahead repays it: this series', or `price` if that is less."""
+    def tune(self) -> "Planner[S]":
+        """Once, and as far as the work ahead repays it."""
         pilot, rule, tuned = self.pilot, self.rule, self._tuned
         self._tuned = True
         rule.sampling.clock.begin("plan")
-        if tuned or not pilot.tunable or not (counts := rule.tuning_counts(pilot, self._seconds, price)):
+        if tuned or not pilot.tunable or not (counts := rule.tuning_counts(pilot, self._seconds, math.inf)):
             return self
         if rule.brief:
             pilot.refine_briefly(counts)
             return self
         by_sorting = pilot.with_sorting(counts, rule.sorts_from)
         if by_sorting is None or self._sorting_gain(by_sorting, counts) < _SORTED_GAIN:
-            pilot.refine(rule.tuning_counts(pilot, self._seconds, min(price, rule.price(by_sorting or pilot))))
+            pilot.refine(rule.tuning_counts(pilot, self._seconds, rule.price(by_sorting or pilot)))
         if by_sorting and self._sorting_gain(by_sorting, counts) > rule.required_sorting_gain(pilot):
             self.pilot = by_sorting
         self._deepen()
