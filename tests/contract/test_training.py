@@ -95,6 +95,18 @@ def test_recomputation_repeats_dropout_and_leaves_statistics_alone(module, check
     assert gain.grad.item() == pytest.approx((run() - value).item() / 1e-7, rel=1e-3)
 
 
+@pytest.mark.parametrize("d, width", [(2, 96), (3, 64), (3, 80)])
+def test_weights_do_not_count_toward_the_graph_of_each_path(d, width):
+    """If they did, a step of this size would be cut up and recomputed, at three times the price."""
+    layers = nn.Sequential(nn.Linear(d, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, d))
+    estimator = tq.EulerMaruyama(tq.SDE(lambda t, x: layers(x), 1.0), square, steps=16, samples=2048, replicates=1)
+    estimator.tune(x0 := torch.zeros(d), 1.0)
+    value, calls = estimator(x0, 1.0).value, []
+    layers.register_forward_hook(lambda *_: calls.append(1))
+    value.backward()
+    assert not calls and layers[0].weight.grad.any()
+
+
 def test_a_closure_that_changed_before_backward_is_an_error(method):
     x0, strike = f64([1.0], requires_grad=True), 0.0
     value = method(ou(0.3), lambda x: (first(x) - strike) ** 2, chunk_size=CUT)(x0, 1.0, seed=0).value

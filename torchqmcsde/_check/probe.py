@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from .._model.payoffs import FirstExit, RunningCost, RunningMax
@@ -22,11 +22,14 @@ _WATCHED = "distance or `of`"
 
 
 def _distinct_paths(problem: Problem) -> int:
-    """A path count that equals no other axis, so that no wrong shape can pass by coincidence."""
+    """A path count that equals no other axis, so that no wrong shape can pass by coincidence.
+
+    It is odd, and so divides few of a network's widths.
+    """
     taken = {problem.d, *problem.batch, *(problem.call.layout.shape if problem.call.layout else ())}
     if problem.dated is not None:
         taken.add(len(problem.dated.times))
-    return next(paths for paths in range(3, 100) if paths not in taken)
+    return next(paths for paths in range(3, 100, 2) if paths not in taken)
 
 
 def _at_start(problem: Problem, paths: int) -> Tensor:
@@ -35,16 +38,17 @@ def _at_start(problem: Problem, paths: int) -> Tensor:
 
 def _saved_bytes(function: Callable[[], T], paths: int) -> tuple[T, int]:
     """Run `function`, and measure what it saves for backward, for each path."""
-    total = 0
+    saved: dict[tuple[int, int], Tensor] = {}  # two operations often save the same tensor
 
     def pack(tensor: Tensor) -> Tensor:
-        nonlocal total
-        if tensor.ndim and tensor.shape[0] % paths == 0:  # which leaves out most weights
-            total += tensor.numel() * tensor.element_size()
+        whole = tensor if tensor._base is None else tensor._base  # a layer saves its weight transposed
+        weight = isinstance(whole, nn.Parameter) or (whole.is_leaf and whole.requires_grad)
+        if tensor.ndim and tensor.shape[0] % paths == 0 and not weight:
+            saved[id(whole), int(tensor.storage_offset())] = min(tensor, whole, key=Tensor.numel)
         return tensor.detach()
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-        return function(), total // paths
+        return function(), sum(each.numel() * each.element_size() for each in saved.values()) // paths
 
 
 def _values(problem: Problem, x: Tensor) -> dict[str, Tensor]:
