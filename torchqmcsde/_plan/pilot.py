@@ -204,6 +204,15 @@ class Pilot(Generic[S]):
             if earlier.reduction is each.best:
                 self.plans[each.level] = with_measured_rate(earlier, self.plans[each.level])
         self._memo, self.tuned = {}, [each.level for each in tuned]
+        self._pass_on(self.tuned)
+
+    def _pass_on(self, tuned: Sequence[int]) -> None:
+        """A tuned reduction also serves the levels that are alike."""
+        for level, plan in enumerate(self.plans):
+            if level not in tuned and (sources := [other for other in tuned if self.series.alike(level, other)]):
+                self.plans[level] = replace(
+                    plan, reduction=_carried(self.series, self.plans[sources[-1]].reduction, sources[-1], level)
+                )
 
     def _required_widening_gain(self, level: int, count: int) -> float:
         """How much widening must gain. It seldom helps a bounded payoff, and its weights add noise to gradients."""

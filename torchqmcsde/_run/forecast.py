@@ -80,11 +80,11 @@ def forecast(
     goal: Tensor,
     reach: float,
     done: bool,
-    deepen: bool,
+    caution: float,
 ) -> Forecast:
     """The error is the bias plus `reach` deviations of one replicate. `done` says that the summary's points count.
 
-    Unless it may `deepen`, it takes levels that have not been met only if there is no other way.
+    Levels that have not been met must promise the gain `caution`.
     """
     sums = summary.sums
     assert summary.bias is not None
@@ -112,7 +112,7 @@ def forecast(
     touched = np.logical_or.accumulate(loads[:, : known - 1 : -1].any(2), 1)[:, ::-1]
     passes = np.hstack([wanted[:, :known] > np.maximum(have[:known], 2), 2 * touched])
     works = (((wanted - have * ~anew) * (scaled > 0) + overhead * passes) * per_path).sum(1)
-    best = np.lexsort((works, touched.any(1) & (not deepen)))[0]
+    best = (works * np.where(touched.any(1), caution, 1)).argmin()
     # Until they are met, the levels ahead are stood in for by those like them.
     wanted_by = [[i for i, other in enumerate(like) if other == level] for level in range(known)]
     levels = [

@@ -35,7 +35,9 @@ _SURVEY_SHARE, _MOST_SURVEYED = 1 / 32, 2048  # a better survey lets the first r
 _SPARE = 4  # times the forecast, which is seldom out by more
 _LEAST_COUNT = 8  # points, so that 16 replicates see an event of chance 2%
 _EASY = 100  # spreads to a tolerance. Plain paths meet that in about as many as a search takes.
+_CAUTION = 1.5  # levels that have not been met must promise this gain
 _MINOR_LEVEL = 5  # a level with less than one part in so many of the work is not tuned
+_TYPICAL_DIMENSION = 12  # with fewer coordinates, a level says little of the reduction for a finer one
 
 
 @dataclass
@@ -97,7 +99,7 @@ class Tolerance(StoppingRule):
             target,
             self._reach / _MARGIN / self.sampling.replicates**0.5,
             done,
-            deepen=not blind,
+            1e9 if blind else _CAUTION,
         )
 
     def _piloted(self, pilot: Pilot[Any]) -> Forecast:
@@ -143,7 +145,15 @@ class Tolerance(StoppingRule):
             return []
         counts, costs = self._piloted(pilot).counts(min(price, self.work)), pilot.costs
         works = [count * cost for count, cost in zip(counts, costs.per_path, strict=True)]
-        return [count // 4 * (work > sum(works) / _MINOR_LEVEL) for count, work in zip(counts, works, strict=True)]
+        counts = [count // 4 * (work > sum(works) / _MINOR_LEVEL) for count, work in zip(counts, works, strict=True)]
+        for level in range(len(counts)):  # of levels that are alike, only the cheapest that stands for them is tuned
+            alike = [other for other in range(len(counts)) if pilot.series.alike(level, other)]
+            stand_in = next(
+                (other for other in alike if pilot.series.level(other).dimension >= _TYPICAL_DIMENSION), level
+            )
+            if stand_in < level:
+                counts[stand_in], counts[level] = max(counts[stand_in], counts[level]), 0
+        return counts
 
     def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]:
         """Half the forecast, or less, since the forecast is rough."""
