@@ -1,7 +1,7 @@
 """Switches each heuristic off in turn, on the everyday problems and the paper's.
 
 One that earns nothing should go. Work is counted, not timed: paths times their cost, plus a charge for each pass's
-calls to torch, pilots included.
+calls to torch, pilots included. A row's work varies up to fourfold with the seed, so try more seeds before a deletion.
 """
 
 import argparse
@@ -26,10 +26,13 @@ FOR_SPEED: dict[str, tuple[str, Any]] = {
     "trials of a shift": ("_plan.trials.Trials.shifted", NOTHING),
     "a longer trial of the best two": ("_plan.trials.Trials.shortlist", NOTHING),
     "a rate from two trials": ("_plan.pilot.with_measured_rate", lambda _, later: later),
+    "passing a reduction on": ("_plan.pilot.Pilot._pass_on", lambda *_: None),
     "rotation": ("_plan.pilot.Pilot._rotation", lambda *_: None),
     "no trials after sorting has won": ("_plan.planner._SORTED_GAIN", math.inf),
     "shared variances": ("_run.forecast._shared", lambda *inputs: inputs[-2:]),
+    "caution toward new levels": ("_run.tolerance._CAUTION", 1.0),
     "no tuning of minor levels": ("_run.tolerance._MINOR_LEVEL", math.inf),
+    "tuning a cheaper level instead": ("_run.tolerance._TYPICAL_DIMENSION", math.inf),
     "sorting exits at once": ("_methods.stepping.pooled.PooledGrids.sorts_first", False),
     "larger surveys of small states": ("_methods.stepping.pooled._SMALL_WIDTH", 0),
     "mirrored paths": ("_methods.stepping.levels.GridLevels.mirrored", False),

@@ -22,7 +22,7 @@ import torchqmcsde as tq
 LOOSEN, COVERAGE_SEEDS = 5, 40
 
 
-def unit() -> float:
+def unit(rounds: int = 3) -> float:
     """The seconds of a plain Monte Carlo loop, which make times comparable between machines."""
 
     def loop() -> None:
@@ -30,7 +30,7 @@ def unit() -> float:
         for _ in range(2000):
             x = x + 0.05 * x * 5e-4 + 0.2 * x * (torch.randn_like(x) * 5e-4**0.5)
 
-    return statistics.median(timed(loop)[1] for _ in range(3))
+    return statistics.median(timed(loop)[1] for _ in range(rounds))
 
 
 def miss(row: Row, estimate: tq.Estimate, loosen: float = 1.0) -> float:
@@ -39,16 +39,17 @@ def miss(row: Row, estimate: tq.Estimate, loosen: float = 1.0) -> float:
 
 
 def speed(title: str, rows: Sequence[Row], seeds: int) -> None:
-    seconds, lines = unit(), []
+    seconds, lines = [unit(1)], []
     for row in tqdm(rows, leave=False, disable=None):
         runs = [timed(lambda row=row, seed=seed: row.solve(seed=seed)) for seed in range(seeds)]
         worst, flagged = max(miss(row, run) for run, _ in runs), sum(not run.converged for run, _ in runs)
-        units = statistics.median(time for _, time in runs) / seconds
+        seconds.append(unit(1))  # beside each row, since a shared machine's speed drifts
+        units = statistics.median(time for _, time in runs) / statistics.median(seconds[-3:])
         lines.append(
             (row.name, f"{row.rtol:g}", f"{worst:.2f}", flagged or None, units, runs[0][0].explain().splitlines()[0])
         )
     header = ["problem", "rtol", "worst error / tolerance", "flagged", "units", "chosen"]
-    table(f"{title}: the median of {seeds} seeds. A unit was {seconds:.2f} s.", header, lines)
+    table(f"{title}: the median of {seeds} seeds. A unit was {statistics.median(seconds):.2f} s.", header, lines)
     times = [line[4] for line in lines]
     print(f"\nMedian {statistics.median(times):.2f} units, largest {max(times):.2f}.")
 

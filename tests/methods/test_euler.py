@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchqmcsde as tq
 from tests.helpers import assert_mean, assert_right, f64, first, ou, slope, square
-from torchqmcsde._check.problem import Problem
+from torchqmcsde._check.problem import Inputs, Problem
 from torchqmcsde._methods.stepping.brownian import Brownian
 from torchqmcsde._methods.stepping.grid import Grid, Timeline
 from torchqmcsde._points import KINDS, Block, Layout
@@ -60,7 +60,7 @@ def test_the_tuned_path_beats_the_textbook_one():
 )
 def test_brownian_increments_have_the_exact_covariance(counts, strengths, bridge, unit):
     times = f64([0.1, 0.75, 2.0][: len(counts)])
-    timeline = Timeline(Problem(ou(), first, f64([0.0]), 0.0, 2.0, True), times)
+    timeline = Timeline(Problem(Inputs(ou(), first, f64([0.0]), 0.0, 2.0), True), times)
     counts = [count * unit for count in counts]
     brownian = Brownian(Grid(timeline, tuple(counts)), tuple(strengths), bridge, unit)
     basis = torch.eye(brownian.dimension + brownian.streamed, dtype=torch.float64)
