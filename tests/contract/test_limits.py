@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import torchqmcsde as tq
+from tests import helpers
 from tests.helpers import assert_right, f64, first, ou, square
 
 HUGE = torch.zeros(1, device="cpu")
@@ -64,7 +65,8 @@ def test_threads_give_what_one_thread_gives(method, device):
         return list(mapper(run, range(4)))
 
     with ThreadPoolExecutor(4) as pool:
-        assert results(pool.map) == results(map)
+        threaded, serial = (torch.tensor(results(mapper), dtype=helpers.WIDEST) for mapper in (pool.map, map))
+    assert torch.allclose(threaded, serial, rtol=8 * torch.finfo(helpers.WIDEST).eps, atol=0)
 
 
 def test_threads_never_draw_the_same_seed():

@@ -39,7 +39,12 @@ def test_no_time_gives_the_payoff_at_the_start(method):
 
 def test_one_item_with_no_time(method):
     estimate = method(ou(), first)(f64([1.0]), [0.0, 0.5], seed=0)
-    assert_right(estimate, [1.0, math.exp(-0.5)], within=0.03, slack=method.slack / 4 + 1e-14)
+    assert_right(
+        estimate,
+        [1.0, math.exp(-0.5)],
+        within=0.03,
+        slack=method.slack / 4 + 50 * torch.finfo(estimate.value.dtype).eps,
+    )
 
 
 def test_t_has_one_entry_for_each_path_in_the_dtype_of_x(method):

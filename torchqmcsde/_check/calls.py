@@ -272,7 +272,7 @@ def _times_for(t: Tensor, x: Tensor, copied: bool, kept: bool) -> Tensor:
 
 
 def _as_tensor(name: str, result: Any) -> Tensor:
-    if isinstance(result, list | tuple) and any(isinstance(entry, Tensor) for entry in result):
+    if isinstance(result, (list, tuple)) and any(isinstance(entry, Tensor) for entry in result):
         raise TypeError(
             f"The {name} returned a {type(result).__name__} of tensors; expected one tensor. "
             + (

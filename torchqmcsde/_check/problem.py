@@ -297,7 +297,7 @@ class Problem:
 
     def final_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         """The payoff's part that depends on the final state: `(paths, *batch, *outputs)`."""
-        if isinstance(self.payoff, RunningCost | FirstExit):
+        if isinstance(self.payoff, (RunningCost, FirstExit)):  # torch 2.6 cannot trace a union
             terminal = self.payoff.terminal
             return None if terminal is None else self.value("terminal cost", terminal, t, x)
         return self.value("payoff", self.payoff, t, x)

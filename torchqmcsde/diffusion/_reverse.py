@@ -38,7 +38,7 @@ class Reverse:
         ends = schedule._level(torch.tensor([schedule.t_max, schedule.t_min], dtype=torch.float64, device="cpu"))
         if from_noise:
             ends[0].clamp_(max=_FORGOTTEN * 2 / (1 + min(eta, 1) ** 2))
-        self._first, last = ((ends - _CENTRE) / _WIDTH).asinh().tolist()
+        self._first, last = (math.asinh((end.item() - _CENTRE) / _WIDTH) for end in ends)
         self._span = self._first - last
         self._last_share = 1 / math.sqrt(1 + math.exp(2 * ends[1].item())) / schedule._unit
 
