@@ -24,7 +24,8 @@ def main(quick: bool) -> None:
         if row.name.startswith("Heston") and "15" not in row.name and not quick:
             calls[row.name] = call(row, f64(row.x0), rtol=row.rtol)
     tuned = tq.FixedGrid(heston.sde, heston.payoff, steps=8, samples=256, check=False).tune(heston.x0, 1.0).to(device)
-    tuned(heston.x0.to(device), 1.0)  # the first call on a device looks at the model once
+    with torch.no_grad():
+        tuned(heston.x0.to(device), 1.0)  # the first call on a device, in each grad mode, probes the model
     calls["a tuned FixedGrid on Heston, 8 steps, check=False"] = partial(tuned, heston.x0.to(device), 1.0)
     rows = []
     for name, run in calls.items():
