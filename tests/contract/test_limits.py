@@ -66,7 +66,9 @@ def test_threads_give_what_one_thread_gives(method, device):
 
     with ThreadPoolExecutor(4) as pool:
         threaded, serial = (torch.tensor(results(mapper), dtype=helpers.WIDEST) for mapper in (pool.map, map))
-    assert torch.allclose(threaded, serial, rtol=8 * torch.finfo(helpers.WIDEST).eps, atol=0)
+    assert torch.equal(threaded[:, 0], serial[:, 0])
+    rounding = 8 * torch.finfo(torch.float32).eps * (serial.dtype == torch.float32)  # of a gradient's last digit
+    assert torch.allclose(threaded[:, 1], serial[:, 1], rtol=rounding, atol=0)
 
 
 def test_threads_never_draw_the_same_seed():
