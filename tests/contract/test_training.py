@@ -2,6 +2,7 @@
 
 import copy
 import math
+import weakref
 
 import pytest
 import torch
@@ -105,6 +106,22 @@ def test_weights_do_not_count_toward_the_graph_of_each_path(d, width):
     layers.register_forward_hook(lambda *_: calls.append(1))
     value.backward()
     assert not calls and layers[0].weight.grad.any()
+
+
+@pytest.mark.parametrize("steps, batch", [(8, 100), (300, 4)])
+def test_the_pilots_second_derivatives_keep_to_the_memory_budget(steps, batch):
+    layers, held, most = nn.Sequential(nn.Linear(2, 256), nn.Tanh(), nn.Linear(256, 2)), {}, [0]
+
+    def watch(_, __, output):
+        storage = output.untyped_storage()
+        held[id(storage)] = storage.nbytes() * output.requires_grad
+        weakref.finalize(storage, held.pop, id(storage))
+        most[0] = max(most[0], sum(held.values()))
+
+    layers[1].register_forward_hook(watch)
+    estimator = tq.EulerMaruyama(tq.SDE(lambda t, x: layers(x), 1.0), square, steps=steps, samples=512, replicates=1)
+    estimator.tune(torch.zeros(batch, 2), 1.0)
+    assert 0 < most[0] <= budget_for(torch.device("cpu")).graph_bytes
 
 
 def test_a_closure_that_changed_before_backward_is_an_error(method):

@@ -23,6 +23,7 @@ class Level(NamedTuple):
     streamed: int = 0  # further coordinates, read on demand
     buffered: int = 0  # the most of those held at one time
     graph_bytes: int = 0  # what autograd keeps, for the whole batch
+    whole_graph_bytes: int = 0  # the same without checkpoints, if it has any
 
 
 class Draw(NamedTuple):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._devices import moved, read_together, widest
-from .._engine.chunks import Allocation
+from .._engine.chunks import Allocation, power_of_two_below
 from .._engine.dependencies import with_inputs
 from .._engine.evaluator import Evaluator, Sampling
 from .._engine.integrand import Integrand
@@ -24,7 +24,8 @@ _DIRECTIONS = 16  # more would cost as much as making the normals does
 _MOST_NUMBERS = 1 << 25  # of slopes: 256 MB in float64
 _PROJECTIONS = 4  # of the parameters' gradient. Each takes a backward pass, and no call to the model.
 _GRADIENT_WEIGHT = 0.5  # beside the value, whose noise also enters the gradient of any loss that is not linear in it
-
+_SECOND_GRAPH = 4  # what a second derivative holds, in graphs without checkpoints
+_MOST_SECOND_STEPS = 1024  # in all its chunks together: each step takes milliseconds, however few the paths
 
 T = TypeVar("T")
 
@@ -123,16 +124,28 @@ def _separable(inputs: Tensor, slopes: Tensor) -> float:
     return (fits * slopes.sum(-2)).sum().item()
 
 
+def _second_order_chunk(integrand: Integrand, level: int, paths: int) -> int | None:
+    """How many paths' second derivatives fit in memory at once, or None if so few that they are not worth taking."""
+    size = integrand.level(level)
+    fitting = integrand.budget.graph_bytes // max(1, _SECOND_GRAPH * max(size.graph_bytes, size.whole_graph_bytes))
+    if fitting < 2 or paths * _PROJECTIONS * size.dimension > _MOST_NUMBERS:
+        return None
+    chunk = power_of_two_below(fitting)
+    return chunk if math.ceil(paths / chunk) * size.cost <= _MOST_SECOND_STEPS else None
+
+
 def learn_rotation(
     integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor, training: bool
 ) -> Rotation | None:
     """Onto the leading right singular vectors of the level's slopes."""
     paths = min(paths, _MOST_NUMBERS // integrand.level(level).dimension)
-    training = training and paths * _PROJECTIONS * integrand.level(level).dimension <= _MOST_NUMBERS
     if paths < 2:
         return None
+    chunk = _second_order_chunk(integrand, level, paths) if training else None
+    if chunk is not None and chunk < paths:
+        sampling = replace(sampling, chunk_size=min(chunk, sampling.chunk_size or chunk))
     slopes_at = partial(_slopes, integrand, level, paths, sampling, scale)
-    if (found := _attempted(partial(slopes_at, training))) is None or not found[1][0].any():
+    if (found := _attempted(partial(slopes_at, chunk is not None))) is None or not found[1][0].any():
         found = _attempted(partial(_fitted_slopes, integrand, level, paths, sampling, partial(slopes_at, False)))
     if found is None or not 0 < found[1][0].abs().max().item() < math.inf:
         return None

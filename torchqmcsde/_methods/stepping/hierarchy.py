@@ -141,6 +141,7 @@ class Paths:
             buffered=(self.grid.size if self._whole else self.brownian.longest)
             * (self._scheme.channels + self._extras),
             graph_bytes=hierarchy.kept_bytes(self._work, 1 if self._whole else len(self.brownian.segments)),
+            whole_graph_bytes=math.ceil(self._work * problem.traits.step_bytes),
         )
 
     def _with_mirror(self, increments: Tensor, swap: bool) -> Tensor:
