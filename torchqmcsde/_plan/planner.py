@@ -46,7 +46,7 @@ class Planner(Generic[S]):
         pilot, rule, tuned = self.pilot, self.rule, self._tuned
         self._tuned = True
         rule.sampling.clock.begin("plan")
-        if tuned or not pilot.tunable or not (counts := rule.tuning_counts(pilot, self._seconds, math.inf)):
+        if tuned or not pilot.tunable or not (counts := rule.tuning_counts(pilot, self._seconds)):
             return self
         if rule.brief:
             pilot.refine_briefly(counts)

@@ -1,5 +1,6 @@
 """What a stopping rule tells the planner and the driver."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -62,7 +63,7 @@ class StoppingRule(ABC):
         return 0.4
 
     @abstractmethod
-    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float) -> Sequence[int]:
+    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float = math.inf) -> Sequence[int]:
         """The points that each level is tuned for, after a survey that took `seconds`, if a rival costs `price`."""
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """The stopping rule for a fixed number of samples."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,7 +61,7 @@ class FixedCount(StoppingRule):
         """They make the value a rough function of the parameters."""
         return _REQUIRED_SORTING_GAINS[pilot.training]
 
-    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float) -> Sequence[int]:
+    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float = math.inf) -> Sequence[int]:
         return self._counts(pilot)
 
     def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]:

@@ -140,7 +140,7 @@ class Tolerance(StoppingRule):
             self.survey_count, power_of_two_below(min(_MOST_SURVEYED, _SURVEY_SHARE * self._free_points(series)))
         )
 
-    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float) -> Sequence[int]:
+    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float = math.inf) -> Sequence[int]:
         if self._seconds_left() <= _TUNING_SURVEYS * seconds or self.tunings_ahead(pilot) <= 1:
             return []
         counts, costs = self._piloted(pilot).counts(min(price, self.work)), pilot.costs
