@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import torchqmcsde as tq
 from tests.helpers import assert_mean, assert_right, f64, first, ou, slope, square
-from torchqmcsde._check.problem import Inputs, Problem
+from torchqmcsde._check.data import Inputs
+from torchqmcsde._check.problem import Problem
 from torchqmcsde._methods.stepping.brownian import Brownian
 from torchqmcsde._methods.stepping.grid import Grid, Timeline
 from torchqmcsde._points import KINDS, Block, Layout

@@ -10,10 +10,11 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._check.call import checked_call, examine
+from .._check.data import Inputs
 from .._check.discontinuities import Discontinuity, find_discontinuities, warn_in_backward
 from .._check.options import SHARED_DOC, Options, checked_sde
 from .._check.probe import check_additive
-from .._check.problem import Inputs, Problem, Traits
+from .._check.problem import Problem, Traits
 from .._choose.design import PRECISION, make_finite
 from .._engine.evaluator import Sampling
 from .._engine.ranks import Ranks

@@ -3,9 +3,9 @@
 from functools import partial
 from typing import Any
 
+from .._check.data import Inputs
 from .._check.discontinuities import warn_in_backward
 from .._check.probe import noise_at_start
-from .._check.problem import Inputs
 from .._check.request import Request
 from .._choose.choice import Choice
 from .._engine.deadline import OutOfTime

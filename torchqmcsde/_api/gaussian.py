@@ -10,9 +10,10 @@ from torch.distributions import Normal
 from typing_extensions import Self, Unpack
 
 from .._check.calls import NonFinite
+from .._check.data import Inputs
 from .._check.inputs import MAX_DIMENSION
 from .._check.options import SharedOptions
-from .._check.problem import Inputs, Problem
+from .._check.problem import Problem
 from .._engine.chunks import Allocation
 from .._engine.evaluator import Sampling
 from .._engine.integration import integrate

@@ -9,9 +9,10 @@ from typing import Any, cast, overload
 import torch
 from torch import Tensor
 
+from .._check.data import Inputs
 from .._check.discontinuities import find_discontinuities, tensors_read
 from .._check.probe import noise_at_start
-from .._check.problem import Inputs, Problem
+from .._check.problem import Problem
 from .._check.request import Request
 from .._choose.choice import Choice
 from .._choose.design import unplanned_setup

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._check.call import checked_call
+from .._check.data import Inputs
 from .._check.options import Options, checked_sde
 from .._check.probe import find_traits
-from .._check.problem import Inputs
 from .._choose.design import GridOptions, refinable_setup
 from .._engine.chunks import Allocation
 from .._engine.evaluator import Evaluator

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._check.call import checked_call, examine
+from .._check.data import Inputs
 from .._check.discontinuities import warn_in_backward
 from .._check.options import Options, checked_sde
-from .._check.problem import Inputs
 from .._choose.design import unplanned_setup
 from .._engine.chunks import Allocation
 from .._engine.evaluator import Evaluator

@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any
 
 from .._check.call import checked_call, examine
+from .._check.data import Inputs
 from .._check.options import checked_sde
-from .._check.problem import Inputs, Problem
+from .._check.problem import Problem
 from .._check.request import Request
 from .._choose.candidates import METHODS, methods_for
 from .._choose.choice import Candidate

@@ -16,9 +16,10 @@ from .._engine.stopwatch import Stopwatch
 from .._engine.threads import Threads, Workload
 from .calls import LEAST_PIECE
 from .compiled import Compiler
+from .data import Inputs
 from .options import Options
 from .probe import check_additive, evaluate_all, find_traits, probe_states
-from .problem import Inputs, Problem, opened
+from .problem import Problem, opened
 from .purity import watched_twice
 from .substitution import reachable_modules, substituting
 from .workarounds import check_workarounds

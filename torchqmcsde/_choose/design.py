@@ -9,9 +9,10 @@ from itertools import accumulate, pairwise
 import numpy as np
 import torch
 
+from .._check.data import ExitTimes
 from .._check.effects import jump_rates
 from .._check.host import on_host
-from .._check.problem import ExitTimes, Problem
+from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._engine.sorting import MOST_KEYS
 from .._methods.stepping import implicit

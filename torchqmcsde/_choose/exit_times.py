@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._check.problem import ExitTimes, Problem
+from .._check.data import ExitTimes
+from .._check.problem import Problem
 from .._check.rough_paths import normals
 from .._methods.stepping.dynamics import dynamics_for
 from .._methods.stepping.event_functions import EventFunction
