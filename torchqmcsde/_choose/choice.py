@@ -114,8 +114,8 @@ class Choice:
                 rule = replace(self._rule, work=min(allowance, self._rule.work))
                 attempt = partial(run, candidate.method.series(plan.setup), plan, rule)  # the pilot's had no graph
                 decision = attempt()
-                outran = decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS) and allowance < self._rule.work
-                if allowance < math.inf and (outran or not decision.summary.finite or decision.summary.flagged):
+                exhausted = decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS) and allowance < self._rule.work
+                if allowance < math.inf and (exhausted or not decision.summary.finite or decision.summary.flagged):
                     continue
                 if decision.summary.finite:
                     return candidate, decision

@@ -15,7 +15,7 @@ from .._plan.plan import LevelPlan
 from .._plan.series import Series
 
 _OUTPUTS = 32  # the forecast looks at so many of the outputs that are furthest from their goal
-_LEAST_ROOM, _MOST_ROOM = 0.1, 0.9  # of the goal, for sampling error
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.9  # of the goal, for sampling error
 
 
 @dataclass(frozen=True)
@@ -100,8 +100,8 @@ def forecast(
         variances, rates = _shared(series, plans, like, counts, variances, rates)
         # Where the bias leaves no room, the way with less of it still comes out cheaper.
         shares = np.nan_to_num(biases / goals, posinf=0)
-        room = goals * np.maximum(np.minimum(1 - shares, _MOST_ROOM), _LEAST_ROOM / np.maximum(shares, 1))
-        scaled = np.nan_to_num(loads * variances * (reach / room[:, None]) ** 2, posinf=0).max(2)
+        allowed = goals * np.maximum(np.minimum(1 - shares, _MOST_SHARE), _LEAST_SHARE / np.maximum(shares, 1))
+        scaled = np.nan_to_num(loads * variances * (reach / allowed[:, None]) ** 2, posinf=0).max(2)
     costs = series.costs([plan.reduction for plan in plans])
     per_path = np.array(factors) * [costs.per_path[level] for level in like]
     have = counts * (np.arange(len(like)) < known) * done
@@ -119,7 +119,7 @@ def forecast(
         replace(plan, variance=scaled[best, wanted_by[i]].sum(), measured_at=level_sums.count, rate=rates[i])
         for i, (plan, level_sums) in enumerate(zip(plans, sums, strict=True))
     ]
-    too_biased = bool(shares[best].max() > 1 - _LEAST_ROOM)
+    too_biased = bool(shares[best].max() > 1 - _LEAST_SHARE)
     return Forecast(
         levels, costs, have[:known].tolist() if done else None, works[best], int(touched[best].sum()), too_biased
     )

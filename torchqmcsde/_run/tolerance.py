@@ -169,7 +169,7 @@ class Tolerance(StoppingRule):
         ]
         return self._filled(pilot.series, counts, final, min(self.work, in_time) - pilot.costs.work(counts))
 
-    def _filled(self, series: Series[Any], counts: list[int], final: Sequence[int], room: float) -> list[int]:
+    def _filled(self, series: Series[Any], counts: list[int], final: Sequence[int], spare: float) -> list[int]:
         """With more than the `final` counts wherever that is nearly free, so that no further round is needed."""
         if not (free := self._free_points(series)):
             return counts
@@ -178,7 +178,7 @@ class Tolerance(StoppingRule):
             for count, last in zip(counts, final, strict=True)
         ]
         work = sum((new - old) * series.level(i).cost for i, (new, old) in enumerate(zip(wanted, counts, strict=True)))
-        return wanted if work <= room else counts
+        return wanted if work <= spare else counts
 
     def _least(self, series: Series[Any], plans: Sequence[LevelPlan], level: int) -> int:
         """Half the survey's points, which is as many paths."""
