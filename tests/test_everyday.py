@@ -31,6 +31,14 @@ def test_a_narrow_dose_whose_ends_are_listed(closed, listed):
     assert_right(estimate, 50 * math.exp(-2.4) + 100 * math.exp(-1.59995), within=0.08, slack=0.01)
 
 
+def test_a_dose_between_two_of_very_many_dates():
+    """With 17 components the search for discontinuities looks at 512 times, and this pulse falls between two."""
+    dates = torch.linspace(0, 1, 1025, dtype=torch.float64)[1:]
+    sde = tq.SDE(lambda t, x: 1024.0 * ((t >= dates[300]) & (t < dates[301])) - x, 0.01)
+    levels = tq.Multilevel(sde, tq.PathPayoff(lambda xs: xs[..., -1, 0], dates), levels=1, samples=32, replicates=8)
+    assert_right(levels(f64([0.0] * 17), 1.0, seed=0), math.exp(301.5 / 1024 - 1), within=0.02)
+
+
 def test_many_dates_do_not_force_as_many_steps():
     calls = []
     sde = tq.SDE(lambda t, s: calls.append(t) or 0.02 * s, lambda t, s: 0.25 * s, lower=0.0)

@@ -83,9 +83,36 @@ def test_an_absorbed_path_is_exactly_on_its_bound():
     assert_right(estimate, math.exp(0.6 / math.expm1(-0.6)), within=0.01, slack=0.01)
 
 
-def test_a_bound_that_the_equation_crosses_is_flagged():
+@pytest.mark.parametrize("scheme", ["auto", "euler"])
+def test_a_bound_that_the_equation_crosses_is_flagged(scheme):
+    sde = tq.SDE(lambda t, x: -x, 1.0, lower=0.0)
     with pytest.warns(tq.ConvergenceWarning, match="across its lower bound"):
-        assert not tq.expectation(tq.SDE(lambda t, x: -x, 1.0, lower=0.0), first, [0.5], 1.0, rtol=0.03).converged
+        assert not tq.expectation(sde, first, [0.5], 1.0, rtol=0.03, scheme=scheme, seed=0).converged
+
+
+def beside_a_rate(drift):
+    """A square-root rate and a component with no noise, both above one bound."""
+    both = lambda t, x: torch.stack([2 * (0.04 - first(x)), drift(first(x), x[..., 1])], -1)
+    return tq.SDE(both, lambda t, x: 0.2 * x[..., :1].sqrt() * x.new_tensor([1.0, 0.0]), lower=0.0)
+
+
+@pytest.mark.parametrize(("drift", "start"), [(lambda r, y: -r, 0.0), (lambda r, y: 0 * y - 1, 0.5)])
+@pytest.mark.parametrize("payoff", [lambda x: x.sum(-1), tq.FirstExit(lambda t, x: 1 - first(x), terminal=first)])
+def test_so_is_one_that_a_component_with_no_noise_crosses(drift, start, payoff):
+    with pytest.warns(tq.ConvergenceWarning, match="component 1 across its lower bound.*One number bounds every"):
+        assert not tq.expectation(beside_a_rate(drift), payoff, f64([0.04, start]), 1.0, rtol=0.01, seed=0).converged
+
+
+@pytest.mark.parametrize("drift", [lambda r, y: -60 * y, lambda r, y: -3 * y.sqrt()])
+def test_a_drift_that_fades_toward_the_bound_does_not_cross_it(drift):
+    estimate = tq.expectation(beside_a_rate(drift), lambda x: x.sum(-1), f64([0.04, 1.0]), 1.0, atol=1e-3, seed=0)
+    assert_right(estimate, 0.04, within=2e-3)
+
+
+def test_counts_that_stay_far_from_zero_are_not_flagged():
+    """The chemical Langevin equation of a gene: its noise does not vanish at 0, and long steps overshoot."""
+    gene = tq.SDE(lambda t, x: 50 - x, lambda t, x: (50 + x).sqrt(), lower=0.0)
+    assert_right(tq.expectation(gene, first, f64([50.0]), 20.0, rtol=1e-3, seed=0), 50.0, within=0.1)
 
 
 def test_a_distant_bound_changes_nothing():

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ class AdaptivePaths:
     """`limit` gives the longest step, as a fraction of the horizon. The paths pause at all of `marks`."""
 
     def __init__(self, scheme: Scheme, limit: Limit, marks: Sequence[float] = (), stress: float = STRESS) -> None:
-        self.scheme, self.limit, self._marks, self.implicit = scheme, limit, marks, False
+        self.scheme, self.limit, self._marks, self.implicit = scheme, limit, [*sorted(marks), 1.0], False
         model, self._generator = scheme.dynamics, np.random.default_rng(0)
         paths = _PATHS if _PATHS * model.problem.d * math.prod(model.problem.batch) <= _MOST_NUMBERS else 8
         paths = paths if stress > 1 else 8
@@ -132,7 +133,7 @@ class AdaptivePaths:
         before = allowed
         while not self.finished and self.steps < most_steps:
             count = max(1, self.steps // 4)
-            mark = min([mark for mark in self._marks if mark > self.fraction + _SHORTEST_STEP], default=1.0)
+            mark = self._marks[bisect_right(self._marks, self.fraction + _SHORTEST_STEP, hi=len(self._marks) - 1)]
             end = min(self.fraction + min(count * allowed, _LONGEST_INTERVAL), 1.0)
             end = mark if end > mark - 1e-6 * allowed else end
             count = math.ceil((end - self.fraction) / allowed - 1e-3) or 1

@@ -31,7 +31,7 @@ from .exit_times import exit_times
 from .kinds import classified
 from .linearization import Linearization
 from .stiff import MeshConstraints, exponential_setup, implicit_setup, with_exact_drift
-from .time_profile import examine_time
+from .time_profile import examine_time, sudden_among
 
 _FIRST_STEPS, _MOST_STEPS = 48, 1 << 13  # of the adaptive paths: before the stiff schemes are considered, and in all
 _UNIFORM_STEPS = 4 * _MOST_STEPS  # of the coarsest grid
@@ -56,7 +56,11 @@ class GridOptions:
 def plain_setup(problem: Problem, options: GridOptions, times: torch.Tensor | None = None) -> GridSetup:
     """The coordinates, and the noise's principal components in them."""
     problem = on_host(problem)
-    setup = classified(problem, options.infer, options.fix_noise, times) if options.scheme == "auto" else GridSetup()
+    setup = GridSetup()
+    if options.scheme == "auto":
+        setup = classified(problem, options.infer, options.fix_noise, times)
+    elif options.infer and problem.bounds is not None:  # to an estimator, a named scheme's clamp may be the model
+        setup = GridSetup(warning=classified(problem, False, False, times).warning)
     return _with_factors(problem, setup)
 
 
@@ -191,7 +195,9 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     breaks = torch.from_numpy(found) if len(found) else None
     timeline, marks, observed = _timeline(problem, breaks)
     middles = (timeline.edges[1:] + timeline.edges[:-1]).reshape(len(timeline.edges) - 1, -1)[:, 0] / 2
-    setup = replace(plain_setup(problem, options, middles.detach() if marks else None), breaks=breaks)
+    pulses = sudden_among(problem, middles.detach())
+    suspect = middles.detach() if marks else pulses if len(pulses) else None
+    setup = replace(plain_setup(problem, options, suspect), breaks=breaks)
     if not problem.horizon.any():
         return replace(setup, mesh=meshes.uniform(1))
     build = partial(scheme_for, options.scheme, problem)
@@ -216,7 +222,7 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     if problem.endless is not None and problem.unending is not None:
         thinning = tuple(time / problem.endless.stages[-1][0] for time in problem.endless.thinning)
         setup = replace(setup, neglected=options.precision / 4, thinning=thinning * bool(problem.unending.all()))
-    if stiff or bridged or timeline.broken or problem.jumps:
+    if stiff or bridged or timeline.broken or problem.jumps or len(pulses):
         return setup
     return replace(setup, doublings=-meshes.stride_doublings(setup.mesh, timeline.fractions))
 

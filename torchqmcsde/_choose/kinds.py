@@ -14,11 +14,13 @@ from .._methods.stepping.coordinates import ComponentKind
 from .._methods.stepping.dynamics import Dynamics, dynamics_for
 from .._methods.stepping.setup import GridSetup
 from .._model.payoffs import FirstExit
+from .crossing import crossing_warning
 
 _PATHS, _MOST_NUMBERS = 32, 1 << 12  # they give a component's spread to about 12%
 _VANISHING = 1e-5  # of a component's usual variance
 _FAR = 6  # standard deviations, from which no path reaches a bound
 _MILD = 2.0  # the variance of a logarithm over the horizon
+_FARTHER = 64  # times as far from a bound: a drift like the distance's 1/6th power has doubled there
 _TIMES = 512  # as many as `time_profile` looks at for a large state
 
 
@@ -28,7 +30,7 @@ class _Edge(NamedTuple):
     near: Tensor
     quiet: Tensor  # the noise vanishes there
     keeps: Tensor  # no path can cross it
-    reached: Tensor
+    suspect: Tensor  # rough paths cross it, and the equation lets them
 
 
 def _everywhere(holds: Tensor) -> Tensor:
@@ -40,7 +42,7 @@ class _Probe:
 
     def __init__(self, problem: Problem, times: Tensor | None) -> None:
         self.problem, self.model = problem, Dynamics(problem, problem.traits.m)
-        paths = _PATHS if problem.d * math.prod(problem.batch) <= _MOST_NUMBERS else 4
+        self.paths = paths = _PATHS if problem.d * math.prod(problem.batch) <= _MOST_NUMBERS else 4
         self.trial = rough_states(problem, paths)
         self.t = torch.cat([t.expand(2, *problem.batch) for t, _ in self.trial])
         x = torch.cat([x[:, 2 * index % paths :][:, :2] for index, (_, x) in enumerate(self.trial)], 1)
@@ -84,7 +86,13 @@ class _Probe:
         gap = 1e-6 * gaps.flatten(1, 2).amax(1, True).abs().where(finite, 1)
         rate = self.at(bound + side * gap, finite)[1] / gap.square() * self.problem.horizon.abs()
         close = close & ~_everywhere((rate <= _MILD) & keeps & (usual > 0)).view(-1, 1, *(1,) * (close.ndim - 2))
-        return _Edge(~_everywhere(~close) & ~_everywhere(usual == 0), _everywhere(quiet), _everywhere(keeps), reached)
+        noiseless, leaves = _everywhere(usual == 0), reached & ~_everywhere(keeps)
+        near = ~_everywhere(~close) & ~noiseless
+        suspect = leaves & near
+        if (leaves & noiseless).any():  # unless the drift fades toward the bound, as -x does
+            farther = self.at(bound + side * _FARTHER * distance, finite)[0]
+            suspect |= leaves & noiseless & ~_everywhere(side * drift >= -farther.abs() / 2)
+        return _Edge(near, _everywhere(quiet), _everywhere(keeps), suspect)
 
 
 def _kinds(probe: _Probe, infer: bool) -> tuple[Tensor, str]:
@@ -121,28 +129,17 @@ def _kinds(probe: _Probe, infer: bool) -> tuple[Tensor, str]:
             )
             kinds[edges[0].near | edges[1].near] = ComponentKind.EDGE
             kinds[loud & one_sided], kinds[loud & both] = ComponentKind.SQUARE, ComponentKind.COSINE
-            warning = _crossing(edges)
             if problem.sde.reflect:
                 pushed = [edge.near & ~edge.keeps for edge in edges]
-                kinds[pushed[0] | pushed[1]], warning = ComponentKind.PLAIN, ""
-            elif isinstance(problem.payoff, FirstExit) and warning:  # a wall may stop the paths before the bound
-                kinds[loud], warning = ComponentKind.PLAIN, ""
+                kinds[pushed[0] | pushed[1]] = ComponentKind.PLAIN
+            elif (edges[0].suspect | edges[1].suspect).any():
+                warning = crossing_warning(problem, [edge.suspect for edge in edges], probe.paths)
+                if isinstance(problem.payoff, FirstExit):  # a wall may stop the paths before the bound
+                    kinds[loud] = ComponentKind.PLAIN
     positive = (free & _everywhere(x0 != 0)) | _everywhere((lower == 0) & upper.isinf() & (x0 > 0))
     if positive.any() and problem.start_root is None and not problem.sde.additive:
         kinds[positive & probe.multiplicative(positive.view(column))] = ComponentKind.LOG
     return kinds, warning
-
-
-def _crossing(edges: tuple[_Edge, _Edge]) -> str:
-    for name, edge in zip(("lower", "upper"), edges, strict=True):
-        if (crossed := edge.reached & edge.near & ~edge.keeps).any():
-            return (
-                f"The equation carries component {crossed.nonzero()[0].item()} across its {name} bound: there its "
-                "noise does not vanish, or its drift points out. A bound only says where the process lives, so the "
-                "result depends on the scheme. For a wall, pass reflect=True. Else remove the bound, or change the "
-                "coefficients so that paths stay inside."
-            )
-    return ""
 
 
 def _slopes(model: Dynamics, probe: _Probe) -> Tensor:

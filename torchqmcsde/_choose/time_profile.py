@@ -73,6 +73,18 @@ def _following(profiles: np.ndarray) -> Mesh:
     return tuple((last / total, (last - first) / total, False) for first, last in sorted(cells))
 
 
+def _sudden(changes: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return abs(changes) > 8 * median_filter(abs(changes), (5, 1), mode="mirror") + 1e-5 * scale
+
+
+def sudden_among(problem: Problem, times: torch.Tensor) -> torch.Tensor:
+    """Those of `times` at which a coefficient has just changed suddenly. Many dates see more than `examine_time`."""
+    if len(times) < _CELLS / 8 or problem.d * math.prod(problem.batch) > _LARGEST_STATE:  # see `stride_doublings`
+        return times[:0]
+    profiles = np.vstack([_profiles(problem, part.double().numpy()) for part in times.split(_CELLS)])
+    return times[1:][torch.from_numpy(_sudden(np.diff(profiles, axis=0), abs(profiles).max(0)).any(1))][:_MOST_BREAKS]
+
+
 def examine_time(problem: Problem) -> tuple[np.ndarray, Mesh]:
     """The times at which a coefficient is discontinuous, and steps that follow the rest."""
     ends = torch.cat([time.detach().flatten() for time in problem.given_times])
@@ -90,7 +102,7 @@ def examine_time(problem: Problem) -> tuple[np.ndarray, Mesh]:
         return np.empty(0), uniform(1)
     changes = np.diff(profiles[:, varying], axis=0)
     usual = median_filter(changes, (5, 1), mode="nearest")
-    sudden = abs(changes) > 8 * median_filter(abs(changes), (5, 1), mode="mirror") + 1e-5 * scale[varying]
+    sudden = _sudden(changes, scale[varying])
     cells = np.flatnonzero(sudden.any(1))
     if not 0 < len(cells) <= _MOST_BREAKS:
         return np.empty(0), _following(profiles[:, varying])

@@ -86,11 +86,12 @@ class Timeline:
         """Add the breaks as edges. For an item that does not span one, it gives an empty interval."""
         self.broken = True
         breaks, edges, self.observed = (sign * breaks).sort(0).values, [self.edges[:1]], []
+        repeated, last = torch.cat([breaks[:1] > math.inf, breaks.diff(dim=0) <= self.nudge]), -1
         for left, right in pairwise(sign * self.edges):
-            repeated = torch.cat([breaks[:1] > math.inf, breaks.diff(dim=0) <= self.nudge])
             inside = ~repeated & (breaks > left.min() + self.nudge) & (breaks < right.max() - self.nudge)
             edges += [sign * breaks[inside.flatten()].clamp(left, right), sign * right[None]]
-            self.observed.append(sum(map(len, edges)) - 2)
+            last += len(edges[-2]) + 1
+            self.observed.append(last)
         self.edges = torch.cat(edges)
 
     def grid(self, counts: tuple[int, ...]) -> "Grid":

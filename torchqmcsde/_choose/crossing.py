@@ -1,0 +1,42 @@
+"""Warns of an equation that does not keep to its declared bounds."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._check.probe import watched_values
+from .._check.problem import Problem
+from .._check.rough_paths import rough_states
+from .._model.payoffs import FirstExit
+
+_STEPS = 256  # the probes' few steps overshoot wherever a drift relaxes within one of them
+_MOST_NUMBERS = 1 << 22  # kept along those paths
+
+
+def crossing_warning(problem: Problem, suspects: Sequence[Tensor], paths: int) -> str:
+    """`suspects` are the components that rough paths took across their lower and upper bounds. Finer paths decide."""
+    assert problem.bounds is not None
+    steps = max(8, min(_STEPS, _MOST_NUMBERS // (paths * problem.d * math.prod(problem.batch))))
+    running = torch.ones(paths, *problem.batch, dtype=torch.bool, device=problem.device)
+    crossed = torch.zeros(2, problem.d, dtype=torch.bool, device=problem.device)
+    for t, x in rough_states(problem, paths, steps):
+        if isinstance(problem.payoff, FirstExit):  # a wall may stop the paths before the bound
+            running = running & (watched_values(problem, t, x) > 0).reshape(*running.shape, -1).all(-1)
+        crossed |= (torch.stack([x < problem.bounds.lower, x > problem.bounds.upper]) & running).flatten(2).any(2)
+    for name, free, found in zip(
+        ("lower", "upper"), ("-inf", "inf"), crossed & torch.stack(list(suspects)), strict=True
+    ):
+        if found.any():
+            shared = problem.d > 1 and getattr(problem.sde, name).numel() == 1
+            return (
+                f"The equation carries component {found.nonzero()[0].item()} across its {name} bound: there its "
+                "noise does not vanish, or its drift points out. A bound only says where the process lives, so the "
+                "result depends on the scheme. "
+                + f"One number bounds every component: give one for each, with {free} for a free one. "
+                * shared
+                + "For a wall, pass reflect=True. Else remove the bound, or change the coefficients so that paths "
+                "stay inside."
+            )
+    return ""
