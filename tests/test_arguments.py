@@ -30,7 +30,7 @@ def test_bad_models(options, message):
     ("sde", "message"),
     [
         (tq.SDE(lambda t, x: x, [1.0, 2.0]), "x0 has d=3"),
-        (tq.SDE(lambda t, x: x, torch.ones(2, 3)), "x0 has d=3"),
+        (tq.SDE(lambda t, x: x, torch.ones(2, 3)), "x0 has d=3.*noise='diagonal'"),
         (tq.SDE(lambda t, x: x, 1.0, correlation=torch.eye(2)), "takes 3 Brownian motions"),
         (tq.SDE(lambda t, x: x, lambda t, x: x.diag_embed()), "noise='general'"),
         (tq.SDE(lambda t, x: x, lambda t, x: x, noise="general"), "noise='diagonal'"),
@@ -40,6 +40,14 @@ def test_bad_models(options, message):
 def test_models_that_do_not_fit_the_start(sde, message):
     with pytest.raises(ValueError, match=message):
         tq.EulerMaruyama(sde, first, steps=2)(torch.ones(3), 1.0)
+
+
+def test_a_convolution_is_told_to_flatten_the_batch():
+    net, images = torch.nn.Conv2d(1, 1, 3, padding=1), torch.zeros(2, 1, 4, 4)
+    with pytest.raises(ValueError, match=r"net\(x.flatten\(0, -4\)\).view_as\(x\)"):
+        tq.sample(tq.SDE(lambda t, x: net(x), 1.0, state_dims=3), images, 1.0, steps=2, paths=4)
+    flattened = tq.SDE(lambda t, x: net(x.flatten(0, -4)).view_as(x), 1.0, state_dims=3)
+    assert tq.sample(flattened, images, 1.0, steps=2, paths=4).shape == (4, 2, 1, 4, 4)
 
 
 @pytest.mark.parametrize(

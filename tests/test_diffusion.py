@@ -168,6 +168,8 @@ def test_errors_speak_of_the_network_and_its_own_time():
         Model(lambda x, t: x * (t[:, None] - 0.5).sqrt(), VP(), (2,)).sample(4)
     with pytest.raises(TypeError, match=r"The network used .* shape \(3,\)"):
         Model(lambda x, t: x * math.exp(t), VP(), (2,)).sample(4)
+    with pytest.raises(ValueError, match=r"\(B, \*shape\).*t\[:, None\]"):
+        Model(lambda x, t: x * t, VP(), (2,)).sample(4)
     with pytest.raises(TypeError, match=r"called with \(x, t, condition\)"):
         Model(lambda x, t: x, VP(), (2,)).sample(4, condition=torch.ones(2))
 

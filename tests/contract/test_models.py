@@ -204,6 +204,8 @@ def test_a_function_that_mixes_paths_is_refused(stepping, name, drift, diffusion
     [
         (lambda t, x: torch.stack([x[..., 1], t.cos() - x[..., 0]], -1), square, r"drift failed.*t\[..., 0\]"),
         (lambda t, x: torch.stack([x[..., 1], -x[..., 0]]), square, "dim=-1"),
+        (lambda t, x: torch.cat([t, x])[..., 1:], square, r"torch.cat\(\[t, x\], dim=-1\)"),
+        (lambda t, x: x @ x.new_ones(3, 2), square, "weights take d inputs"),
         (nn.Linear(2, 2), square, r"called with \(t, x\)"),
         (still, lambda x: x.max(-1), "amax"),
         (still, lambda x: max(first(x), 0), r"clamp\(min=0\)"),

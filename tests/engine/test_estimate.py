@@ -34,6 +34,13 @@ def test_it_prints_the_digits_that_the_error_supports(arguments, text):
     assert str(estimate(*arguments)) == text
 
 
+def test_it_is_not_taken_for_a_tensor():
+    with pytest.raises(AttributeError, match=r"estimate\.value\.backward"):
+        estimate(1.0, 0.1).backward()
+    with pytest.raises(AttributeError, match=r"no attribute 'colour'\.$"):
+        _ = estimate(1.0, 0.1).colour
+
+
 def test_float_needs_one_number():
     assert f"{estimate([1.25], [0.1]):.2f}" == "1.25"
     with pytest.raises(TypeError, match=r"shape \(2,\)"):

@@ -72,7 +72,9 @@ def test_a_start_outside_exits_at_once():
     payoff = tq.FirstExit(
         lambda t, x: 1 - first(x), on_exit=lambda t, x: first(x) + t[..., 0], terminal=first, rate=one
     )
-    assert_right(tq.expectation(BROWNIAN, payoff, f64([2.0]), 5.0, t0=1.0, seed=0), 3.0, within=1e-9, slack=1e-12)
+    estimate = tq.expectation(BROWNIAN, payoff, f64([2.0]), 5.0, t0=1.0, seed=0)
+    assert_right(estimate, 3.0, within=1e-9, slack=1e-12)
+    assert "Every path starts outside" in estimate.explain()
 
 
 @pytest.mark.parametrize("drift", [0.0, 1.0])
@@ -126,6 +128,9 @@ def test_a_reflecting_wall_with_an_absorbing_one():
     ("make", "message"),
     [
         (lambda: tq.FirstExit(first), "at least one"),
+        (lambda: tq.FirstExit(first, terminal=tq.PathPayoff(first, [1.0])), "terminal is a PathPayoff"),
+        (lambda: tq.quantile(BROWNIAN, INTERVAL, 0.0, 1.0, 0.5), "batch of t1"),
+        (lambda: tq.quantile(BROWNIAN, tq.RunningCost(one), 0.0, 1.0, 0.5), "Add the integral"),
         (lambda: tq.SDE(lambda t, x: x, 1.0, reflect=True), "no wall"),
         (lambda: tq.expectation(BROWNIAN, first, 0.0, math.inf), "FirstExit"),
         (lambda: tq.expectation(BROWNIAN, tq.FirstExit(lambda t, x: x.sum(), rate=one), 0.0, 1.0), "distance.*shape"),

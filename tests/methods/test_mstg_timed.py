@@ -134,7 +134,7 @@ def test_the_bar_counts_a_pole_and_what_a_coarse_table_misses(monkeypatch):
 
 def test_a_gradient_in_time_across_a_jump_is_left_to_time_stepping():
     sde, end = timed(lambda t, x: -x, lambda t: 1 - 0.7 * (t < 0.5)), f64(1.0, requires_grad=True)
-    with pytest.raises(ValueError, match="jumps at t=0.5"):
+    with pytest.raises(ValueError, match="discontinuous at t=0.5"):
         tq.MSTG(sde, square)(f64([1.0]), end)
     estimate = tq.expectation(sde, square, f64([1.0]), end, atol=1e-3, seed=0)
     assert torch.autograd.grad(estimate.value, end)[0].item() == pytest.approx(1 - 2 * float(estimate), abs=0.01)

@@ -38,10 +38,14 @@ def _levels(q: Any) -> Tensor:
 
 def _composed(output: Any, outer: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(output, ContinuousPayoff | RunningCost) and not isinstance(output, RunningMax):
+        remedy = (
+            "Add the integral to the state, as a component with no noise."
+            if isinstance(output, RunningCost)
+            else "For the law of an exit time, use tq.expectation with a batch of t1."
+        )
         raise TypeError(
-            f"output is a {type(output).__name__}, whose paths have no single value; expected a function of the final "
-            "state, a PathPayoff or a RunningMax. Add an integral to the state, or use tq.expectation with a batch of "
-            "t1."
+            f"output is a {type(output).__name__}; expected a function of the final state, a PathPayoff or a "
+            f"RunningMax. {remedy}"
         )
     inner = arguments.function(
         "output", getattr(output, "fn", output) if isinstance(output, PathPayoff | RunningMax) else output, "output(x)"

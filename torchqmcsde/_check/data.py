@@ -163,6 +163,8 @@ class ProblemData:
             raise ValueError(
                 f"diffusion has shape {tuple(diffusion.shape)}, but x0 has d={self.d} on its last axis; expected "
                 f"a number, a vector of length {self.d}, or a ({self.d}, m) matrix."
+                + " For a diagonal for each batch item, pass noise='diagonal'."
+                * (not diagonal)
             )
         if diagonal:
             return self._diagonal(state_first(diffusion, self.axes))

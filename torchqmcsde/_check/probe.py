@@ -95,7 +95,8 @@ def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
     watched = shapes.pop(_WATCHED, ())
     if watched == x.shape[1:2] and watched_values(problem, problem.t0, x[:, :2]).shape[-1] == 2:
         raise ValueError(
-            f"The distance or `of` returned {x.shape[1]} values for each of as many paths; expected one. {TIME_AXIS}"
+            f"The {'distance' if isinstance(problem.payoff, FirstExit) else 'function `of`'} has the path axis twice: "
+            f"it returned {x.shape[1]} values for each of {x.shape[1]} paths; expected (paths, *batch). {TIME_AXIS}"
         )
     (name, first), *rest = shapes.items()
     for other, shape in rest:

@@ -206,8 +206,8 @@ class Differences(Derivatives):
         if (count := sum(each.numel() // n for each, n in zip(wrt, rows, strict=True))) > MAX_DIRECTIONS:
             raise ValueError(
                 f"wrt has {count:,} entries, and this derivative takes six more runs for each; expected at most "
-                f"{MAX_DIRECTIONS}. Pass fewer. For order=1, any number works if the functions stay in torch and jump "
-                "only by comparisons, sign, floor or argmax, outside the diffusion."
+                f"{MAX_DIRECTIONS}. Pass fewer. For order=1, any number works if the functions stay in torch, and "
+                "their only discontinuities are comparisons, sign, floor or argmax, outside the diffusion."
             )
         self.cost, ones = 1.0 + 6 * count, lambda n: torch.ones(n, dtype=torch.float64, device="cpu")
         self._directions = [

@@ -79,7 +79,7 @@ class Backward(Derivatives):
 
 
 class AcrossSteps(Backward):
-    """Adds what autograd misses where a function jumps: the jump, times the rate at which paths cross its step.
+    """Adds what autograd misses at a discontinuity: its size, times the rate at which paths cross it.
 
     On each path, the branch nearest to its step is taken the other way, which gives the jump. A kernel in the distance
     to that step stands for the density on it. The kernel is one-sided, and its error is of second order in its width.
@@ -90,7 +90,7 @@ class AcrossSteps(Backward):
 
     @staticmethod
     def serves(found: Mapping[str, Discontinuity]) -> bool:
-        """A path must be linear in the function that jumps, at least over one short step."""
+        """A path must be linear in the discontinuous function, at least over one short step."""
         linear = ("drift", "payoff", "terminal cost", "running cost", "on_exit")
         return all(name in linear and each.margins is not None for name, each in found.items())
 

@@ -16,6 +16,7 @@ from .estimate import Account, Estimate
 from .summary import Diagnostic, Summary
 
 _MORE_PATHS = "Use more samples, or a payoff that is smooth where the paths go."
+_OUTSIDE = "Every path starts outside the domain, and exits at once. The distance must be positive inside it."
 
 
 def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPointError:
@@ -31,15 +32,20 @@ def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPoi
     )
 
 
+def _starts_inside(problem: Problem) -> Tensor:
+    """Of a `FirstExit`'s domain, for each batch item. A random start may."""
+    with problem.dry_run():
+        distances = watched_values(problem, problem.t0, problem.x0.expand(problem.d, 2, *problem.batch))
+    return (distances.reshape(2, *problem.batch, -1)[0] > 0).all(-1) | (problem.start_root is not None)
+
+
 def _could_vary(problem: Problem, like: Tensor) -> Tensor:
     """False for outputs that are constant for a reason: no noise reaches what they read."""
     with problem.dry_run():
         x = rough_states(problem)[-1][1]
         noisy = with_outputs((x != x[:, :1]).any(0).any(0) | bool(problem.jumps), like.ndim - len(problem.batch))
         if isinstance(problem.payoff, FirstExit):  # a start outside leaves at once
-            start = problem.x0.expand(problem.d, 2, *problem.batch)
-            inside = (watched_values(problem, problem.t0, start).reshape(2, *problem.batch, -1)[0] > 0).all(-1)
-            noisy = noisy & with_outputs(inside | (problem.start_root is not None), like.ndim - len(problem.batch))
+            noisy = noisy & with_outputs(_starts_inside(problem), like.ndim - len(problem.batch))
         if problem.jumps or isinstance(problem.payoff, RunningCost | ContinuousPayoff):
             return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
         # A payoff that answers to a nudge is not stuck on a flat piece.
@@ -116,6 +122,8 @@ def conclude(
         for diagnostic in diagnostics:
             trusted = trusted & ~diagnostic.mask.any()
         return summary.estimate(method, problem.device, trusted, account)
+    if isinstance(problem.payoff, FirstExit) and summary.constant.all() and not _starts_inside(problem).any():
+        account = account._replace(reasons=[_OUTSIDE])
     reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
     if reason:
         warn(reason)

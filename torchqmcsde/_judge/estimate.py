@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from scipy.special import stdtrit
@@ -127,6 +127,12 @@ class Estimate:
         if seconds:
             lines.append(f"- Seconds: {', '.join(f'{job} {each:.3f}' for job, each in seconds.items())}.")
         return "\n".join(lines)
+
+    if not TYPE_CHECKING:  # a type checker would take any name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            hint = f" It is no tensor: write estimate.value.{name}." * (name[0] != "_" and hasattr(Tensor, name))
+            raise AttributeError(f"An Estimate has no attribute {name!r}.{hint}")
 
     def __float__(self) -> float:
         if self.value.numel() != 1:

@@ -19,7 +19,7 @@ _UNGUIDED_PATHS = 256  # an eighth of the paths are plain
 
 
 def _missed_discontinuity(level_sums: RunningSums) -> Tensor:
-    """Replicates that agree exactly, on paths that do not, have all missed the same jump: the rule of three."""
+    """Replicates that agree exactly, on paths that do not, have all missed the same event: the rule of three."""
     return (level_sums.variance == 0) * (1.5 * level_sums.largest_change / level_sums.paths) ** 2
 
 

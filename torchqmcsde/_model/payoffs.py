@@ -92,6 +92,11 @@ class FirstExit(ContinuousPayoff):
     ) -> None:
         super().__init__()
         arguments.register(self, "distance", arguments.function("distance", distance, "distance(t, x)"))
+        if isinstance(terminal, PathPayoff | RunningCost | ContinuousPayoff):
+            raise TypeError(
+                f"terminal is a {type(terminal).__name__}; expected a function terminal(x) of the final state. Carry "
+                "what it needs as a component of the state: an integral, or a sum that a tq.Impulse adds to on dates."
+            )
         for name, part, form in (("on_exit", on_exit, "t, x"), ("terminal", terminal, "x"), ("rate", rate, "t, x")):
             arguments.register(self, name, None if part is None else arguments.function(name, part, f"{name}({form})"))
         if on_exit is None and terminal is None and rate is None:

@@ -29,7 +29,7 @@ class LevelPlan:
     def allocation(self, level: int, count: int, jittered: bool) -> Allocation:
         """The level's first `count` points.
 
-        A payoff that jumps along the first coordinate would give every replicate one of two values, and
+        A payoff with a step along the first coordinate would give every replicate one of two values, and
         often the same one, which hides the error. Shifting each replicate by a few strata spreads them out.
         """
         if count < WEIGHTED_COUNT or self.reduction.sorting:

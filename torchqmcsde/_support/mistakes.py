@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from .._devices import tensors_in
 
 _AS_NUMBER = ("__bool__", "__float__", "__int__", "__index__", "item")
+_PRODUCTS = ("linear", "matmul", "__matmul__", "mm", "addmm")
 TIME_AXIS = "t has a last axis of length 1, so beside x[..., i] write t[..., 0]."
 
 
@@ -75,8 +76,25 @@ def wrong_arguments(error: Exception, name: str, function: Any, count: int, form
     return None
 
 
-def explain(error: Exception, name: str, failure: Failure, x: Tensor, t: Tensor | None) -> Exception | None:
-    """A clearer error than the one that a function raised on `x` and `t`, if it is of a known kind."""
+def _shape_remedy(operation: str, timed: bool, flat: bool) -> str:
+    if flat:
+        return "t is (B,), so beside x write t[:, None], with one None for each axis of a sample." * timed
+    if operation in ("cat", "concat", "concatenate"):
+        return "Join along the last axis, as in torch.cat([t, x], dim=-1)."
+    if operation.startswith("conv"):
+        return "A convolution takes one leading axis: write net(x.flatten(0, -4)).view_as(x) for an image."
+    if operation in _PRODUCTS:
+        return "The state is the last axis: check that the weights take d inputs, or d + 1 with t."
+    return f"{TIME_AXIS} " * timed + "If it holds a parameter of shape (*batch, d), expand x0 to that batch."
+
+
+def explain(
+    error: Exception, name: str, failure: Failure, x: Tensor, t: Tensor | None, flat: bool = False
+) -> Exception | None:
+    """A clearer error than the one that a function raised on `x` and `t`, if it is of a known kind.
+
+    A `flat` call has one leading axis, as a sampler's network does.
+    """
     if failure.operation in _AS_NUMBER:
         time = "" if t is None else f"t is a tensor of shape {tuple(t.shape)}, one time for each path, and "
         return TypeError(
@@ -93,11 +111,12 @@ def explain(error: Exception, name: str, failure: Failure, x: Tensor, t: Tensor 
             f"({error}). Convert one side, with module.to({x.dtype})"
             + (f" or x0.to({other})." if other.itemsize > 2 else ".")
         )
-    if isinstance(error, RuntimeError) and len({each.shape for each in failure.operands}) > 1:
+    shapes = {each.shape for each in failure.operands}
+    if isinstance(error, RuntimeError) and (len(shapes) > 1 or failure.operation in _PRODUCTS):
+        layout = "(B, *shape)" if flat else "(paths, *batch, d)"
         return ValueError(
-            f"The {name} failed on x of shape {tuple(x.shape)}, which is (paths, *batch, d): {error}. "
-            + f"{TIME_AXIS} " * (t is not None)
-            + "If it holds a parameter of shape (*batch, d), expand x0 to that batch."
+            f"The {name} failed on x of shape {tuple(x.shape)}, which is {layout}: {str(error).rstrip('.')}. "
+            f"{_shape_remedy(failure.operation, t is not None, flat)}".rstrip()
         )
     return None
 

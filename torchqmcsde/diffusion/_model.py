@@ -214,7 +214,7 @@ class ReverseProblem:
                 None if named else wrong_arguments(error, name, function, 1 + len(more + (*third,)), f"({form})")
             )
             if explained := explained or explain(
-                error, name, failure_of(error, evaluate), flat, next(iter(more), None)
+                error, name, failure_of(error, evaluate), flat, next(iter(more), None), flat=True
             ):
                 raise explained from error
             raise
