@@ -258,7 +258,7 @@ class MissedGradient:
             fault = (
                 "leaves torch, where autograd cannot follow"
                 if self._found[name].left_torch
-                else "is discontinuous, and autograd misses such jumps"
+                else "jumps, and autograd sees no jump"
             )
             warn(
                 f"The {name} {fault}, so this gradient is wrong. Use tq.gradient, which counts that, or write the "
