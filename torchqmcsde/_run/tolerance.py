@@ -225,7 +225,8 @@ class Tolerance(StoppingRule):
         )
         assert summary.evident_bias is not None
         target, steps = self._target(summary), math.ceil(ahead.deeper / series.growth)
-        stuck = ahead.too_biased and len(counts) <= series.deepest and (summary.evident_bias > target).any()
+        sampled = ahead.work <= 0 or (summary.evident_bias > target).any()  # so more paths would not lower the bias
+        stuck = ahead.too_biased and sampled and len(counts) <= series.deepest
         if steps or stuck or series.wants_more(summary.sums, target.maximum(summary.stderr)):
             for level in range(len(counts), len(counts) + max(1, steps) * series.growth):
                 counts.append(max(self._least(series, plan.levels, level), counts[level - series.growth] // 16))
