@@ -53,6 +53,11 @@ def test_an_expectation(device, name):
     assert_right(estimate, truth, within=0.12 * truth, slack=1e-5 * truth)
 
 
+def test_a_named_scheme_at_a_bound(device):
+    sde, x0 = tq.SDE(lambda t, x: 0, lambda t, x: x.sqrt(), lower=0.0), torch.ones(1, device=device)
+    assert_right(tq.expectation(sde, first, x0, 1.0, rtol=0.05, scheme="euler", replicates=8, seed=0), 1.0, within=0.2)
+
+
 def test_an_endless_exit(device):
     payoff = tq.FirstExit(lambda t, x: 1 - first(x).abs(), rate=one)
     estimate = tq.expectation(BROWNIAN, payoff, torch.zeros(1, device=device), math.inf, rtol=0.1, replicates=4, seed=0)

@@ -115,6 +115,23 @@ def test_counts_that_stay_far_from_zero_are_not_flagged():
     assert_right(tq.expectation(gene, first, f64([50.0]), 20.0, rtol=1e-3, seed=0), 50.0, within=0.1)
 
 
+def absorbed():
+    """A martingale, which a clamp at 0 biases upward."""
+    return tq.SDE(lambda t, x: 0, lambda t, x: x.sqrt(), lower=0.0)
+
+
+def test_the_bar_of_a_named_scheme_counts_its_slow_convergence_at_a_bound():
+    found = [tq.expectation(absorbed(), first, f64([1.0]), 2.0, rtol=0.01, scheme="platen", seed=s) for s in range(12)]
+    assert sum(abs(float(each) - 1) > 0.01 for each in found) <= 4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_bias_that_fills_the_tolerance_gets_a_finer_grid_and_not_more_paths(seed):
+    estimate = tq.expectation(absorbed(), first, f64([1.0]), 2.0, rtol=0.01, scheme="euler", seed=seed)
+    assert_right(estimate, 1.0, within=0.03)
+    assert estimate.paths < 4e6
+
+
 def test_a_distant_bound_changes_nothing():
     far = tq.SDE(ou().drift, 0.2, lower=-50.0)
     assert_right(tq.expectation(far, first, f64([1.0]), 1.0, rtol=1e-4, seed=0), math.exp(-1), within=2e-4)

@@ -128,8 +128,13 @@ class BiasModel(NamedTuple):
         return self.largest(term.scale * term.change.likely for term in self.terms)
 
 
-def bias_models(means: Means, corrections: Sequence[Tensor], order: int, regular: int) -> list[BiasModel]:
-    """With no extrapolation, then with each order. Only the last `regular` corrections may be extrapolated from."""
+def bias_models(
+    means: Means, corrections: Sequence[Tensor], order: int, regular: int, half_order: bool = False
+) -> list[BiasModel]:
+    """With no extrapolation, then with each order. Only the last `regular` corrections may be extrapolated from.
+
+    With `half_order` a part of the bias has order 1/2, which on coarse grids hides behind the rest.
+    """
     last = means.measured(corrections[-1])
     one = torch.ones_like(last.value)
     if len(corrections) == 1:
@@ -141,7 +146,8 @@ def bias_models(means: Means, corrections: Sequence[Tensor], order: int, regular
     # Two corrections together give the last one's size with less noise. Either alone counts as far as it stands out.
     both = Term((1, 1), means.measured(corrections[-1] + corrections[-2]), 1 / (1 + fall), 0.5)
     terms = [both, Term((1, 0), last, 1, -0.5), Term((0, 1), before, 0.5**order, -0.5)]
-    found = [BiasModel(0, terms, _SAFETY / (fall - 1), fall, one > 0)]
+    plain, extrapolated = (_SAFETY / ((one * _SLOWEST if half_order else ratio) - 1) for ratio in (fall, slow))
+    found = [BiasModel(0, terms, plain, fall, one > 0)]
     for r in (2.0**q for q in range(1, order + 1) if regular > 1):
         on = r / (r - 1), -1 / (r - 1)
         change = means.measured(on[0] * corrections[-1] + on[1] * corrections[-2])
@@ -153,5 +159,5 @@ def bias_models(means: Means, corrections: Sequence[Tensor], order: int, regular
             older = means.measured(on[0] * corrections[-2] + on[1] * corrections[-3])
             guard = guard.minimum((older.most / (2 * r if top else 1) / last.most).nan_to_num(0))
         terms = [Term(on, change, 1, 0.25), Term((1, 0), last, guard, 1)]
-        found.append(BiasModel(r, terms, _SAFETY / (slow - 1), slow, before.least > 0))
+        found.append(BiasModel(r, terms, extrapolated, slow, before.least > 0))
     return found

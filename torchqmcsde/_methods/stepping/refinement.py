@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._check.host import on_host
+from ..._check.rough_paths import rough_states
 from ..._engine.chunks import Allocation
 from ..._engine.evaluator import Evaluator, Sampling
 from ..._engine.running_sums import RunningSums
@@ -22,6 +24,7 @@ from .levels import GridLevels
 _FINEST_STEPS = 1 << 14  # of a grid that the library chooses by itself
 _RARE_STEPS = 16  # a rare event needs a shift that can vary in time, and magnifies the bias
 _DEAR_STEPS = 256  # on the coarsest grid, from which a warning names them as the cause
+_TRIAL_PATHS, _TRIAL_STEPS = 32, 32  # enough to see a bound that one path in ten reaches
 _ALONE = "Multilevel ran one grid alone, which says nothing of its bias. Raise levels, or pass None."
 _GROWING = (
     "The corrections between grids do not shrink, so the discretization bias is unknown. Use more levels, declare any "
@@ -64,7 +67,19 @@ class RefinedGrids(GridLevels):
     def _bias_models(self, means: Means, corrections: Sequence[Tensor]) -> list[BiasModel]:
         # Striding grids converge to the grid of the dates, and no further.
         regular = sum(not self.hierarchy.strides(grid) for grid in range(len(corrections)))
-        return bias_models(means, corrections, self.hierarchy.scheme.order, regular)
+        return bias_models(means, corrections, self.hierarchy.scheme.order, regular, self._clamped)
+
+    @cached_property
+    def _clamped(self) -> bool:
+        """Whether a named scheme steps across a bound, and is held there by a clamp."""
+        problem = self.problem
+        if self._arguments[1] == "auto" or problem.bounds is None or problem.sde.reflect or not problem.check:
+            return False
+        with problem.dry_run():
+            bounds = (problem := on_host(problem)).bounds
+            assert bounds is not None
+            states = rough_states(problem, _TRIAL_PATHS, _TRIAL_STEPS)
+            return any(((x < bounds.lower) | (x > bounds.upper)).any() for _, x in states)
 
     def _unseen(self, sums: Sequence[RunningSums]) -> list[Tensor]:
         coupled = [self.grid_of(level)[1] for level in range(len(sums))]
