@@ -1,6 +1,7 @@
 """Run by two processes in test_ranks.py. Each check compares the group's result with one process's."""
 
 import copy
+import gc
 import sys
 from datetime import timedelta
 
@@ -178,4 +179,5 @@ if __name__ == "__main__":
     for check in (*checks, sorts_alike, differentiates_alike, finds_the_same_rare_event, an_error_reaches_every_rank):
         check(dist.group.WORLD)
         print(check.__name__, flush=True)
+    gc.collect()  # tracebacks hold the group, whose threads abort if they outlive the interpreter
     dist.destroy_process_group()

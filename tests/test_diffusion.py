@@ -87,6 +87,16 @@ def test_a_reward_with_no_gradient_still_gets_a_rotation():
     assert_right(ours, plain.value.detach(), within=plain.stderr * 6 / 2.5, slack=6 * plain.stderr)
 
 
+def test_so_does_one_of_more_pixels_than_the_pilot_has_paths():
+    scorer = lambda x: torch.from_numpy(x.detach().numpy().mean(-1))
+    ours, plain = (
+        ExpectedReward(ideal(shape=(1024,)), scorer, steps=16, samples=32, points=each)(seed=0)
+        for each in ("sobol", "iid")
+    )
+    assert_right(ours, 0.7, within=plain.stderr * 6 / 2 + 0.01, slack=0.005)
+    assert ours.stderr < plain.stderr / 1.5
+
+
 @pytest.mark.parametrize("width", [0.05, 0.2, 1.0, 2.0])
 @pytest.mark.parametrize(("steps", "tolerance"), [(20, 0.03), (50, 0.006)])
 def test_the_step_is_accurate_for_sharp_and_wide_data(width, steps, tolerance):

@@ -41,6 +41,14 @@ def test_the_bar_of_a_function_knows_the_correlations():
     assert 0.7 < scores.square().mean().sqrt() < 1.5
 
 
+def test_a_function_of_many_outputs_keeps_their_bias():
+    scales = torch.linspace(1, 2, 100, dtype=torch.float64)
+    found = tq.Multilevel(gbm(0.5, 0.3), lambda x: x * scales, scheme="euler", levels=2)(f64([1.0]), 1.0, seed=0)
+    total = found.map(torch.sum)
+    assert total.bias.item() == pytest.approx(found.bias.sum().item())
+    assert_right(total, 150 * math.exp(0.5), within=0.1 * 150)
+
+
 def test_a_function_that_is_not_smooth_there_is_flagged():
     found = tq.FixedGrid(BROWNIAN, first, steps=1, points="iid")(0.0, 1.0, seed=0)
     with pytest.warns(tq.ConvergenceWarning, match="smooth"):
@@ -80,6 +88,11 @@ def test_a_quantile_on_an_atom():
 def test_bad_levels(q):
     with pytest.raises(ValueError, match="q is"):
         tq.quantile(BROWNIAN, first, 0.0, 1.0, q)
+
+
+def test_a_module_prints_its_settings():
+    assert "samples=64, points='iid'" in repr(tq.FixedGrid(ou(), first, steps=3, samples=64, points="iid"))
+    assert "shape=(2,)" in repr(tq.diffusion.Model(lambda x, t: x, tq.diffusion.VP(), (2,)))
 
 
 def test_a_result_explains_itself():

@@ -68,6 +68,26 @@ def test_the_three_parts_add_up_to_a_martingale():
     assert_right(tq.expectation(BROWNIAN, payoff, f64([0.3]), 1.0, atol=2e-3, seed=0), 0.09, within=0.008)
 
 
+@pytest.mark.parametrize("d", [3, 6])
+def test_the_time_to_leave_a_ball_and_its_gradient(d):
+    """It is (radius² - |x|²) / d. Past three noises, the wall's normal comes from autograd."""
+    radius = f64(1.0, requires_grad=True)
+    ball = tq.FirstExit(lambda t, x: radius - x.norm(dim=-1), rate=one)
+    found = tq.expectation(BROWNIAN, ball, f64([0.2] * d), math.inf, rtol=0.01, seed=0)
+    assert_right(found, 1 / d - 0.04, within=0.03 / d)
+    assert torch.autograd.grad(found.value, radius)[0].item() == pytest.approx(2 / d, rel=0.2)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_a_slanted_wall_under_correlated_noise(as_matrix):
+    correlation = 0.3 + 0.7 * torch.eye(5, dtype=torch.float64)
+    noise = (torch.linalg.cholesky(correlation), None) if as_matrix else (1.0, correlation)
+    sde = tq.SDE(lambda t, x: 0, noise[0], correlation=noise[1])
+    wall = tq.FirstExit(lambda t, x: 3 - x.sum(-1), on_exit=one)
+    found = tq.expectation(sde, wall, f64([0.0] * 5), 1.0, rtol=3e-3, seed=0)
+    assert_right(found, 2 * normal_cdf(-3 / 11**0.5), within=3e-3)
+
+
 def test_a_start_outside_exits_at_once():
     payoff = tq.FirstExit(
         lambda t, x: 1 - first(x), on_exit=lambda t, x: first(x) + t[..., 0], terminal=first, rate=one
