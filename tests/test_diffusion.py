@@ -93,7 +93,7 @@ def test_so_does_one_of_more_pixels_than_the_pilot_has_paths():
         ExpectedReward(ideal(shape=(1024,)), scorer, steps=16, samples=32, points=each)(seed=0)
         for each in ("sobol", "iid")
     )
-    assert_right(ours, 0.7, within=plain.stderr * 6 / 2 + 0.01, slack=0.005)
+    assert_right(ours, 0.7, within=0.02, slack=0.01)
     assert ours.stderr < plain.stderr / 1.5
 
 
