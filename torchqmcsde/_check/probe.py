@@ -90,6 +90,11 @@ def watched_values(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
     return values
 
 
+def within_walls(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+    """Whether each state is inside a `FirstExit`'s domain, as `(paths, *batch)`."""
+    return (watched_values(problem, t, x) > 0).reshape(x.shape[1], *problem.batch, -1).all(-1)
+
+
 def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
     shapes = {name: tuple(value.shape[problem.axes :]) for name, value in _values(problem, x).items()}
     watched = shapes.pop(_WATCHED, ())

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._check.probe import watched_values
+from .._check.probe import within_walls
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._model.payoffs import FirstExit
@@ -23,8 +23,8 @@ def crossing_warning(problem: Problem, suspects: Sequence[Tensor], paths: int) -
     crossed = torch.zeros(2, problem.d, dtype=torch.bool, device=problem.device)
     for t, x in rough_states(problem, paths, steps):
         if isinstance(problem.payoff, FirstExit):  # a wall may stop the paths before the bound
-            running = running & (watched_values(problem, t, x) > 0).reshape(*running.shape, -1).all(-1)
-        crossed |= (torch.stack([x < problem.bounds.lower, x > problem.bounds.upper]) & running).flatten(2).any(2)
+            running = running & within_walls(problem, t, x)
+        crossed |= (problem.bounds.crossed(x) & running).flatten(2).any(2)
     for name, free, found in zip(
         ("lower", "upper"), ("-inf", "inf"), crossed & torch.stack(list(suspects)), strict=True
     ):

@@ -28,7 +28,7 @@ from .._model.payoffs import ContinuousPayoff, FirstExit
 from . import mesh as meshes
 from .adaptive_paths import AdaptivePaths
 from .exit_times import exit_times
-from .kinds import classified
+from .kinds import bounds_warning, classified
 from .linearization import Linearization
 from .stiff import MeshConstraints, exponential_setup, implicit_setup, with_exact_drift
 from .time_profile import examine_time, sudden_among
@@ -60,7 +60,7 @@ def plain_setup(problem: Problem, options: GridOptions, times: torch.Tensor | No
     if options.scheme == "auto":
         setup = classified(problem, options.infer, options.fix_noise, times)
     elif options.infer and problem.bounds is not None:  # to an estimator, a named scheme's clamp may be the model
-        setup = GridSetup(warning=classified(problem, False, False, times).warning)
+        setup = GridSetup(warning=bounds_warning(problem, times))
     return _with_factors(problem, setup)
 
 
@@ -196,8 +196,7 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     timeline, marks, observed = _timeline(problem, breaks)
     middles = (timeline.edges[1:] + timeline.edges[:-1]).reshape(len(timeline.edges) - 1, -1)[:, 0] / 2
     pulses = sudden_among(problem, middles.detach())
-    suspect = middles.detach() if marks else pulses if len(pulses) else None
-    setup = replace(plain_setup(problem, options, suspect), breaks=breaks)
+    setup = replace(plain_setup(problem, options, middles.detach() if marks else pulses), breaks=breaks)
     if not problem.horizon.any():
         return replace(setup, mesh=meshes.uniform(1))
     build = partial(scheme_for, options.scheme, problem)

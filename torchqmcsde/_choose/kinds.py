@@ -177,6 +177,11 @@ def _noise_is_constant(model: Dynamics, probe: _Probe) -> bool:
     return bool(((sigma - first).abs() <= 16 * torch.finfo(y.dtype).eps * first.abs()).all())
 
 
+def bounds_warning(problem: Problem, times: Tensor | None) -> str:
+    """That of `classified`, for a scheme that has no use for the rest."""
+    return _kinds(_Probe(problem, times), infer=False)[1]
+
+
 def classified(problem: Problem, infer: bool, fix_noise: bool, times: Tensor | None) -> GridSetup:
     """With `infer`, structure is also read from probes alone. It may not outlast a change of the parameters."""
     if problem.bounds is None and (problem.sde.additive and problem.constant is not None or not infer):

@@ -39,7 +39,7 @@ def _gradient_refusal(problem: Problem) -> str | None:
             breaks, _ = examine_time(on_host(problem))
         if len(breaks):
             return (
-                f"MSTG has no gradient in t0 or t1 here, since a coefficient is discontinuous at "
+                "MSTG has no gradient in t0 or t1 here, since a coefficient is discontinuous at "
                 f"t={breaks[0]:.6g}. {ALTERNATIVE}"
             )
     return None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._check.calls import BlowUp
-from .._check.probe import watched_values
+from .._check.probe import within_walls
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._model.linear import with_outputs
@@ -35,8 +35,8 @@ def non_finite_cause(problem: Problem, run: Callable[[], object]) -> FloatingPoi
 def _starts_inside(problem: Problem) -> Tensor:
     """Of a `FirstExit`'s domain, for each batch item. A random start may."""
     with problem.dry_run():
-        distances = watched_values(problem, problem.t0, problem.x0.expand(problem.d, 2, *problem.batch))
-    return (distances.reshape(2, *problem.batch, -1)[0] > 0).all(-1) | (problem.start_root is not None)
+        inside = within_walls(problem, problem.t0, problem.x0.expand(problem.d, 2, *problem.batch))
+    return inside[0] | (problem.start_root is not None)
 
 
 def _could_vary(problem: Problem, like: Tensor) -> Tensor:

@@ -81,6 +81,10 @@ class Bounds:
                 "them."
             )
 
+    def crossed(self, x: Tensor) -> Tensor:
+        """Where `x` is below `lower`, and where above `upper`, stacked."""
+        return torch.stack([x < self.lower, x > self.upper])
+
     def inside(self, x: Tensor) -> Tensor:
         """For a coefficient: just within the bounds."""
         return x.clamp(self._inner_lower, self._inner_upper)

@@ -79,7 +79,7 @@ class RefinedGrids(GridLevels):
             bounds = (problem := on_host(problem)).bounds
             assert bounds is not None
             states = rough_states(problem, _TRIAL_PATHS, _TRIAL_STEPS)
-            return any(((x < bounds.lower) | (x > bounds.upper)).any() for _, x in states)
+            return any(bounds.crossed(x).any() for _, x in states)
 
     def _unseen(self, sums: Sequence[RunningSums]) -> list[Tensor]:
         coupled = [self.grid_of(level)[1] for level in range(len(sums))]
