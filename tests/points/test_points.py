@@ -99,7 +99,7 @@ def test_iid_points_show_no_structure_between_rows_or_columns():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_extreme_words_give_finite_symmetric_normals(dtype):
     words = torch.tensor([-(2**31), -1, 0, 2**31 - 1], dtype=torch.int32)
-    z = to_normal(words, torch.empty(4, dtype=dtype))
+    z = to_normal(words, dtype)
     assert torch.equal(z, -z.flip(0))
     bits = 24 if dtype == torch.float32 else 30
     assert z[0].item() == pytest.approx(stats.norm.ppf(0.5 ** (bits + 1)), rel=1e-6)

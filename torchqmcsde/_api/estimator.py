@@ -50,6 +50,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         self._plan: Plan[S] | None = None
         self._encoded: tuple[Plan[S] | None, Stored] | None = None
         self._probed: tuple[object, Traits, dict[str, Discontinuity]] | None = None
+        self._refusals: dict[str, str] = {}  # what could not be compiled, so that no later call tries again
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -78,6 +79,7 @@ class Planned(nn.Module, ABC, Generic[S]):
             )
 
     def _tune(self, inputs: Inputs) -> None:
+        self._refusals.clear()
         with checked_call(type(self).__name__, self._options, inputs, 0) as (problem, sampling):
             self._examine(problem, sampling)
             if self._options.variance_reduction:
@@ -92,6 +94,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         probed = self._probed
         if probed is None or probed[0] != key:
             examine(problem, sampling)
+            self._refusals.clear()
             probed = self._probed = (
                 key,
                 problem.traits,
@@ -100,6 +103,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         else:
             problem.traits, problem.call.dense = probed[1], probed[1].dense
             check_additive(problem)
+        problem.compiler.refusals = self._refusals
         warn_in_backward(problem, probed[2])
         sampling.clock.begin("choose")
         make_finite(problem, PRECISION, sampling.agreed)
@@ -139,7 +143,9 @@ class Planned(nn.Module, ABC, Generic[S]):
         rule = FixedCount(sampling, self._samples, self._levels, torch.is_grad_enabled())
         with sampling.threads.confined(), problem.dry_run():
             planner = Planner(method.series(sampling.agreed(method.setup)), rule)
-            return planner.survey().tune().plan(self._signature(problem))
+            plan = planner.survey().tune().plan(self._signature(problem))
+        problem.compiler.begin_run()
+        return plan
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         """`.to()` and its like: the plan lets go of what it had cached on a device."""

@@ -40,7 +40,7 @@ def expectation(
     progress: bool | None = None,
     chunk_size: int | None = None,
     group: Any = None,
-    compile: bool = False,
+    compile: bool | None = None,
 ) -> Estimate:
     """The payoff's mean under the exact SDE, to within `atol + rtol * abs(value)` for every output.
 

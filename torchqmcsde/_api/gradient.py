@@ -30,7 +30,6 @@ from .._judge.shortfall import no_value
 from .._judge.summary import Diagnostic, Summary
 from .._methods.method import Method
 from .._methods.stepping.levels import GridLevels
-from .._model.payoffs import FirstExit
 from .._model.sde import SDE
 from .._support import arguments
 from .to_tolerance import checked, concluded, offered
@@ -86,7 +85,7 @@ def _readouts(
     """The best way first. Each later one is for when autograd has failed."""
     found, entries = find_discontinuities(problem), sum(each.numel() for each in wrt)
     # The slope of a path's chance to stay inside is rough, and a difference averages it.
-    exits = isinstance(problem.payoff, FirstExit) and entries <= _EACH_PATH
+    exits = problem.parts.exits and entries <= _EACH_PATH
     unseen = any(
         isinstance(each.rate, Tensor) and each.rate.requires_grad and not each.rate.all() for each in problem.jumps
     )

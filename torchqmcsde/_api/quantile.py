@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._engine.deadline import Deadline
 from .._judge.estimate import Estimate, LevelRow, t_quantile
-from .._model.payoffs import ContinuousPayoff, PathPayoff, RunningCost, RunningMax
+from .._model.payoffs import PathPayoff, RunningMax, parts_of
 from .._model.sde import SDE
 from .._run.tolerance import DEFAULT_RTOL
 from .._support import arguments
@@ -37,23 +37,21 @@ def _levels(q: Any) -> Tensor:
 
 
 def _composed(output: Any, outer: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(output, ContinuousPayoff | RunningCost) and not isinstance(output, RunningMax):
+    if (parts := parts_of(output)).accrues or (parts.continuous and parts.of_maximum is None):
         remedy = (
             "Add the integral to the state, as a component with no noise."
-            if isinstance(output, RunningCost)
+            if parts.accrues
             else "For the law of an exit time, use tq.expectation with a batch of t1."
         )
         raise TypeError(
             f"output is a {type(output).__name__}; expected a function of the final state, a PathPayoff or a "
             f"RunningMax. {remedy}"
         )
-    inner = arguments.function(
-        "output", getattr(output, "fn", output) if isinstance(output, PathPayoff | RunningMax) else output, "output(x)"
-    )
+    inner = arguments.function("output", parts.dated.fn if parts.dated else parts.of_maximum or output, "output(x)")
     function = lambda *inputs: outer(inner(*inputs))
-    if isinstance(output, PathPayoff):
-        return PathPayoff(function, output.times)
-    return RunningMax(output.of, function) if isinstance(output, RunningMax) else function
+    if parts.dated:
+        return PathPayoff(function, parts.dated.times)
+    return function if parts.watched is None else RunningMax(parts.watched, function)
 
 
 def _kernels(centres: Tensor, widths: Tensor, sides: Tensor, values: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ def sample(
     check: bool = True,
     progress: bool | None = None,
     chunk_size: int | None = None,
-    compile: bool = False,
+    compile: bool | None = None,
 ) -> Tensor:
     """Simulate paths, and return their states: `(paths, *batch, d)`, or `(paths, *batch, len(times), d)`.
 

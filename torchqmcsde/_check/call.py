@@ -15,13 +15,12 @@ from .._engine.ranks import Ranks
 from .._engine.stopwatch import Stopwatch
 from .._engine.threads import Threads, Workload
 from .calls import LEAST_PIECE
-from .compiled import Compiler
 from .data import Inputs
 from .options import Options
 from .probe import check_additive, evaluate_all, find_traits, probe_states
 from .problem import Problem, opened
 from .purity import watched_twice
-from .substitution import reachable_modules, substituting
+from .substitution import reachable_modules
 from .workarounds import check_workarounds
 
 # Past these, a chunk on each core would take much memory, and torch's own threads do as well.
@@ -35,13 +34,13 @@ def checked_call(
 ) -> Iterator[tuple[Problem, Sampling]]:
     clock = Stopwatch()
     ranks: Ranks = options.group
-    compiler = Compiler(inputs.sde._identity) if options.compile and not substituting() else None
     with (
         ranks.guarded(),
-        opened(inputs, options.check, compiler) as problem,
+        opened(inputs, options.check, options.compile) as problem,
         Progress(options.progress if ranks.rank == 0 else False, label).shown() as progress,
     ):
         problem.budget = options.chunk_limit.budget(problem.device, ranks)
+        problem.compiler.trained = torch.is_grad_enabled() and any(each.requires_grad for each in problem.parameters())
         if options.chunk_size is not None:
             problem.call.most_paths = max(LEAST_PIECE, options.chunk_size)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
@@ -51,9 +50,8 @@ def checked_call(
         if deadline is not None:
             seconds = deadline.seconds_left
             deadline = Deadline(ranks.first(lambda: seconds))  # rank 0's holds for all
-            problem.call.before = deadline.check
-        # Compiled code is made for one number of threads.
-        threads = Threads(partial(_workload, problem) if problem.device.type == "cpu" and not compiler else None)
+            problem.call.before = problem.compiler.pause = deadline.check
+        threads = Threads(partial(_workload, problem) if problem.device.type == "cpu" else None)
         yield problem, options.sampling(seed, progress, deadline or Deadline(), threads, clock)
 
 

@@ -3,7 +3,7 @@
 import numbers
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._devices import moved, release_memory
+from .._graph.recording import RECORDER
+from .._kernels.compiler import eagerly
 from .._model.layout import StateLayout
 from .._model.linear import state_first
 from .._support import arguments
@@ -98,11 +100,10 @@ class Caller:
         `pack` makes a result in the shape of the user's state into real vectors. With a `rank`, the paths may be cut
         into pieces, and a result with that many axes has them on its first.
         """
-        if not torch.compiler.is_compiling():
-            if (around := self.around) is not None:
-                return around(name, lambda x=x: self._call(name, function, t, x, False, pack), x)
-            if self._cutting and rank is not None:
-                return self._in_pieces(lambda t, x: self._call(name, function, t, x, False, pack), t, x, rank)
+        if (around := self.around) is not None:
+            return around(name, lambda x=x: self._call(name, function, t, x, False, pack), x)
+        if self._cutting and rank is not None:
+            return self._in_pieces(lambda t, x: self._call(name, function, t, x, False, pack), t, x, rank)
         return self._call(name, function, t, x, spare, pack)
 
     def _in_pieces(
@@ -127,26 +128,27 @@ class Caller:
     def _call(
         self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor, spare: bool, pack: Packing | None
     ) -> Tensor:
-        if eager := not torch.compiler.is_compiling():
+        recorder = RECORDER.get()
+        if recorder is None:
             self.running = name
             if self.before is not None:
                 self.before()
         # The function may write into its arguments. `clone` is slow on a large transposed matrix.
         copied = isinstance(function, nn.Module) or not hasattr(function, "_reads_only")
-        inputs, small = [x], eager and x.numel() <= _SMALL
+        inputs, small = [x], recorder is not None or x.numel() <= _SMALL
         if copied and name in self.dense and not (spare and x.is_contiguous()):
             inputs = [x.clone(memory_format=torch.contiguous_format)]
         elif copied and not spare:
             inputs = [x.clone() if small else x * 1]
         if t is not None:
-            inputs.insert(0, _times_for(t, x, copied and not self.scalar_time, small))
+            inputs.insert(0, _times_for(t, x, copied and not self.scalar_time, small and recorder is None))
         if self.layout is not None:
             inputs = [
                 *(time[(..., *(None,) * (len(self.layout.shape) - 1))] for time in inputs[:-1]),
                 self.layout.unpacked(inputs[-1]),
             ]
         try:
-            result = function(*inputs) if self.autocast is None else self._autocast(function, inputs)
+            result = self._autocast(function, inputs) if recorder is None else recorder.call(name, function, inputs)
         except (RuntimeError, TypeError, ValueError) as error:
             failure = failure_of(error, lambda: self._autocast(function, inputs))
             if failure.operation in ("view", "view_as") and name not in self.dense:
@@ -185,7 +187,7 @@ class Caller:
         separable: bool = False,
     ) -> Tensor:
         """A function with one value for each component of the state, which is state-first here."""
-        if x.ndim == 2 and not (spare or torch.compiler.is_compiling()) and x.numel() <= _SMALL:
+        if x.ndim == 2 and not spare and x.numel() <= _SMALL:
             visible, spare = torch.t_copy(x), True  # one operation, where there would be two
         else:
             visible = x.movedim(0, -1)
@@ -207,7 +209,8 @@ class Caller:
     def intercepted(self, around: Around | None) -> Iterator[None]:
         before, self.around = self.around, around
         try:
-            yield
+            with nullcontext() if around is None else eagerly():
+                yield
         finally:
             self.around = before
 
@@ -225,7 +228,8 @@ class Caller:
         """Look for the first non-finite number, at the cost of waiting for the device after every call."""
         before, self._watching = self._watching, wanted or self._watching
         try:
-            yield
+            with eagerly():
+                yield
         finally:
             self._watching = before
 

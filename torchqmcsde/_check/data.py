@@ -13,7 +13,7 @@ from .._model.bounds import Bounds
 from .._model.events import Impulse, Jumps
 from .._model.layout import split_parts
 from .._model.linear import Linear, state_first
-from .._model.payoffs import FirstExit, dated_part
+from .._model.payoffs import parts_of
 from .._model.sde import SDE, correlation_root
 from .._support import arguments
 from .._support.arguments import batch_shape
@@ -48,7 +48,8 @@ class ProblemData:
     def __init__(self, inputs: Inputs, check: bool) -> None:
         sde, payoff, x0, t0, t1 = self._inputs = inputs
         self.sde, self.payoff = sde, payoff
-        start, self.dated = read_start(x0, sde, sde.state_dims), dated_part(payoff)
+        start, self.parts = read_start(x0, sde, sde.state_dims), parts_of(payoff)
+        self.dated = self.parts.dated
         start = start.with_zeros(sde.integrals) if sde.integrals else start
         self.check = check = check and not start.mean.is_meta
         self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
@@ -62,7 +63,7 @@ class ProblemData:
         self.noise = "general" if self._complex else sde.noise
         self.jumps = [event for event in sde.jumps if isinstance(event, Jumps)]
         self.impulses = [event for event in sde.jumps if isinstance(event, Impulse)]
-        endless = isinstance(payoff, FirstExit)
+        endless = self.parts.exits
         self.given_times = read_time("t0", t0, self.device, check), read_time("t1", t1, self.device, check, endless)
         # Until the paths have shown when they leave, a unit of time stands in for an infinite one.
         self.endless: ExitTimes | None = None
@@ -169,6 +170,14 @@ class ProblemData:
         if diagonal:
             return self._diagonal(state_first(diffusion, self.axes))
         return Linear.from_matrices(diffusion, self.axes)
+
+    def outputs_first(self, value: Tensor) -> Tensor:
+        """From `(paths, *batch, *outputs)`."""
+        return value if value.ndim == self.axes else value.permute(*range(self.axes, value.ndim), *range(self.axes))
+
+    def outputs_last(self, value: Tensor) -> Tensor:
+        outputs = value.ndim - self.axes
+        return value.permute(*range(outputs, value.ndim), *range(outputs)) if outputs else value
 
     def cast(self, tensor: Tensor) -> Tensor:
         return moved(tensor, self.device, self.dtype)

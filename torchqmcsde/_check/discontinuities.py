@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._devices import widest
 from .._model.linear import Linear, with_outputs
-from .._model.payoffs import FirstExit, RunningCost, RunningMax
 from .._support.warning import warn
 from .branches import BranchWatch
 from .calls import Evaluation
@@ -45,13 +44,13 @@ class _Inputs(NamedTuple):
 
 
 def _payoff(problem: Problem, inputs: _Inputs) -> Tensor | None:
-    payoff, t, x = problem.payoff, inputs.times[-1, 0], inputs.states[-1]
+    payoff, t, x = problem.parts, inputs.times[-1, 0], inputs.states[-1]
     if problem.dated is not None:
         steps = np.linspace(0, _STEPS - 1, len(problem.dated.times)).round().astype(int)
         return problem.path_value(t, torch.cat([inputs.states[step] for step in steps], 1))
-    if isinstance(payoff, RunningMax):
+    if payoff.of_maximum is not None:
         top = torch.stack([watched_values(problem, t[0], x) for x, t in zip(*inputs[:2], strict=True)]).amax(0)
-        return problem.value("payoff", partial(payoff.fn, top), t, x)
+        return problem.value("payoff", partial(payoff.of_maximum, top), t, x)
     return problem.final_value(t, x)
 
 
@@ -61,13 +60,13 @@ def _paths_first(sigma: Linear) -> Tensor:
 
 def _parts(problem: Problem) -> dict[str, Callable[[_Inputs], Tensor | None]]:
     """By the names that `Caller` knows them by. The paths come first in their results."""
-    payoff, parts = problem.payoff, dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]]()
+    payoff, parts = problem.parts, dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]]()
     parts["drift"] = lambda t, x, _: problem.drift(t, x).movedim(0, -1)
     if problem.constant is None:
         parts["diffusion"] = lambda t, x, _: _paths_first(problem.diffusion(t, x))
-    if isinstance(payoff, RunningCost | FirstExit) and payoff.rate is not None:
+    if payoff.rate is not None:
         parts["running cost"] = lambda t, x, _: problem.rate(t, x)
-    if isinstance(payoff, FirstExit) and (on_exit := payoff.on_exit) is not None:
+    if (on_exit := payoff.on_exit) is not None:
         parts["on_exit"] = lambda t, x, _: problem.value("on_exit", on_exit, t, x, timed=True)
     if problem.jumps:
         parts["jump rate"] = lambda t, x, _: jump_rates(problem, t, x).movedim(0, -1)
@@ -82,8 +81,9 @@ def _parts(problem: Problem) -> dict[str, Callable[[_Inputs], Tensor | None]]:
     def along(part: Callable[[Tensor, Tensor, Tensor], Tensor], inputs: _Inputs) -> Tensor:
         return part(inputs.times[0, 0], inputs.states[0], inputs.normals[0])
 
-    final = "terminal cost" if isinstance(payoff, RunningCost | FirstExit) and problem.dated is None else "payoff"
-    return {final: partial(_payoff, problem)} | {name: partial(along, part) for name, part in parts.items()}
+    return {payoff.terminal_name: partial(_payoff, problem)} | {
+        name: partial(along, part) for name, part in parts.items()
+    }
 
 
 def _inputs(problem: Problem, trial: list[tuple[Tensor, Tensor]]) -> _Inputs:
@@ -200,7 +200,7 @@ def tensors_read(problem: Problem) -> list[Tensor]:
         start = _start(problem := problem.again())
         for part in _parts(problem).values():
             part(start)
-        if isinstance(problem.payoff, FirstExit):
+        if problem.parts.exits:
             watched_values(problem, start.times[0, 0], start.states[0])
         problem.start(start.states[0, : problem.start_dimension] * 0)
     times = [each.times for each in (problem.dated, *problem.impulses) if each is not None]

@@ -39,7 +39,7 @@ class SharedOptions(TypedDict, total=False):
     progress: bool | None
     chunk_size: int | None
     group: Any
-    compile: bool
+    compile: bool | None
 
 
 SHARED_DOC = """
@@ -52,7 +52,7 @@ SHARED_DOC = """
         progress: Whether to show a bar. The default shows one on a terminal, after two seconds.
         chunk_size: The most paths to run at once. The default suits the device.
         group: A `torch.distributed` process group, whose ranks all make the same call and share its work.
-        compile: Run the steps through `torch.compile`.
+        compile: None compiles the paths on a CPU where that pays. True compiles whatever it can, and False nothing.
 """
 
 
@@ -66,15 +66,16 @@ class Options:
     progress: bool | None = None
     chunk_size: int | None = None
     group: Any = None
-    compile: bool = False
+    compile: bool | None = None
 
     def __post_init__(self) -> None:
         self.replicates = arguments.count("replicates", self.replicates, 1, MAX_REPLICATES, "16 is usual.")
         arguments.choice("points", self.points, KINDS)
-        for name in ("variance_reduction", "common_noise", "check", "compile"):
+        for name in ("variance_reduction", "common_noise", "check"):
             setattr(self, name, arguments.flag(name, getattr(self, name)))
-        if self.progress is not None:
-            self.progress = arguments.flag("progress", self.progress)
+        for name in ("progress", "compile"):
+            if getattr(self, name) is not None:
+                setattr(self, name, arguments.flag(name, getattr(self, name)))
         if self.chunk_size is not None:
             self.chunk_size = arguments.count("chunk_size", self.chunk_size, 1, MAX_POINTS)
         self.group = Ranks(self.group)
@@ -96,7 +97,7 @@ class Options:
     ) -> Sampling:
         """Rank 0's seed holds for all."""
         words = self.group.first(lambda: seed_words(seed))
-        shared = self.points, self.common_noise, self.chunk_size, self.check
+        shared = self.points, self.common_noise, self.chunk_size, self.check, self.compile
         return Sampling(
             words, self.replicates, *shared, self.group, progress, self.chunk_limit, deadline, threads, clock
         )

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from .._model.payoffs import FirstExit, RunningCost, RunningMax
 from .._support.mistakes import TIME_AXIS
 from .._support.side_effects import untouched
 from .calls import NormWatch
@@ -53,19 +52,18 @@ def _saved_bytes(function: Callable[[], T], paths: int) -> tuple[T, int]:
 
 def _values(problem: Problem, x: Tensor) -> dict[str, Tensor]:
     """The parts of the payoff, by name."""
-    t, payoff = problem.t0, problem.payoff
-    if isinstance(payoff, RunningMax):
+    t, payoff = problem.t0, problem.parts
+    if payoff.of_maximum is not None:
         watched = watched_values(problem, t, x)
-        return {"payoff": problem.value("payoff", partial(payoff.fn, watched), t, x), _WATCHED: watched}
+        return {"payoff": problem.value("payoff", partial(payoff.of_maximum, watched), t, x), _WATCHED: watched}
     dated = problem.dated
     final = problem.final_value(t, x) if dated is None else problem.path_value(t, torch.cat([x] * len(dated.times), 1))
     values = {} if final is None else {"payoff": final}
-    if isinstance(payoff, FirstExit):
+    if payoff.exits:
         values[_WATCHED] = watched_values(problem, t, x)
         if payoff.on_exit is not None:
             values["on_exit"] = problem.value("on_exit", payoff.on_exit, t, x, timed=True)
-    timed = isinstance(payoff, RunningCost | FirstExit) and payoff.rate is not None
-    return values | {"running cost": problem.rate(t, x)} if timed else values
+    return values if payoff.rate is None else values | {"running cost": problem.rate(t, x)}
 
 
 def _continuous(name: str, function: Callable[..., Any], t: Tensor, x: Tensor) -> Any:
@@ -79,8 +77,8 @@ def _continuous(name: str, function: Callable[..., Any], t: Tensor, x: Tensor) -
 
 def watched_values(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
     """The distances of a `FirstExit`, or what a `RunningMax` follows, as the function shaped them."""
-    exits = isinstance(problem.payoff, FirstExit)
-    name, function = ("distance", problem.payoff.distance) if exits else ("function `of`", problem.payoff.of)
+    name, function = problem.parts.watched_name, problem.parts.watched
+    assert function is not None
     values = problem.value(name, partial(_continuous, name, function), t, x, timed=True)
     if values.ndim > problem.axes + 1:
         raise ValueError(
@@ -100,7 +98,7 @@ def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
     watched = shapes.pop(_WATCHED, ())
     if watched == x.shape[1:2] and watched_values(problem, problem.t0, x[:, :2]).shape[-1] == 2:
         raise ValueError(
-            f"The {'distance' if isinstance(problem.payoff, FirstExit) else 'function `of`'} has the path axis twice: "
+            f"The {problem.parts.watched_name} has the path axis twice: "
             f"it returned {x.shape[1]} values for each of {x.shape[1]} paths; expected (paths, *batch). {TIME_AXIS}"
         )
     (name, first), *rest = shapes.items()
@@ -222,7 +220,7 @@ def check_additive(problem: Problem) -> None:
 
 def noise_at_start(problem: Problem) -> Tensor:
     """Its graph shows what the diffusion reads that the caller may differentiate by."""
-    with untouched(problem.device), problem.eagerly():
+    with untouched(problem.device):
         return problem.diffusion(problem.t0.detach(), _at_start(problem, 2)).tensor
 
 

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._kernels.compiler import Compiler
 from .._model.layout import split_parts
 from .._model.linear import Linear, with_outputs
-from .._model.payoffs import FirstExit, RunningCost, RunningMax
 from .._model.sde import both
 from .._support.side_effects import exact_arithmetic, untouched
 from .calls import broadcasts_to, reads_only
-from .compiled import Compiler
 from .data import Inputs, ProblemData
 
 _WORTH_SHARING, _FEW_PATHS = 256, 16  # paths: from which to share a first drift, and that stand for all
@@ -32,9 +31,11 @@ class Problem(ProblemData):
 
     traits: Traits  # once it has been probed
 
-    def __init__(self, inputs: Inputs, check: bool, compiler: Compiler | None = None) -> None:
+    def __init__(self, inputs: Inputs, check: bool, compile: bool | None = False) -> None:
         super().__init__(inputs, check)
-        self.compiler = compiler
+        self.compiler = Compiler(compile, self.device, self.batch, [self.sde, self.payoff])
+        if self.call.autocast is not None:
+            self.compiler.obstacle = "autocast is on"
         self._drift, self.joint = self.sde.drift, self.sde.fn is not None
         self.shared_drift: Tensor | None = None
         self.host_copy: Problem | None = None  # see `on_host`
@@ -56,17 +57,9 @@ class Problem(ProblemData):
         return x if self.bounds is None else self.bounds.inside(x)
 
     @contextmanager
-    def eagerly(self) -> Iterator[None]:
-        compiler, self.compiler = self.compiler, None
-        try:
-            yield
-        finally:
-            self.compiler = compiler
-
-    @contextmanager
     def dry_run(self) -> Iterator[None]:
-        """For evaluations that are no part of the result: they keep no graph, compile nothing and leave no trace."""
-        with torch.no_grad(), untouched(self.device), self.eagerly(), self.call.intercepted(None):
+        """For evaluations that are no part of the result: they keep no graph and leave no trace."""
+        with torch.no_grad(), untouched(self.device), self.call.intercepted(None):
             yield
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
@@ -124,13 +117,12 @@ class Problem(ProblemData):
 
     def final_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         """The payoff's part that depends on the final state: `(paths, *batch, *outputs)`."""
-        if isinstance(self.payoff, (RunningCost, FirstExit)):  # torch 2.6 cannot trace a union
-            terminal = self.payoff.terminal
-            return None if terminal is None else self.value("terminal cost", terminal, t, x)
-        return self.value("payoff", self.payoff, t, x)
+        terminal = self.parts.terminal
+        return None if terminal is None else self.value(self.parts.terminal_name, terminal, t, x)
 
     def rate(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.value("running cost", self.payoff.rate, t, x, timed=True)
+        assert self.parts.rate is not None
+        return self.value("running cost", self.parts.rate, t, x, timed=True)
 
     def path_value(self, t: Tensor, states: Tensor) -> Tensor:
         """`states` holds the observations one after another on the path axis."""
@@ -157,7 +149,7 @@ class Problem(ProblemData):
     ) -> Tensor:
         """A function with a result for each path, such as a part of the payoff."""
         visible = self._settled(x).movedim(0, -1) if visible is None else visible
-        rank = 0 if timed or not isinstance(self.payoff, RunningMax) else None  # whose function holds the maxima
+        rank = 0 if timed or self.parts.of_maximum is None else None  # that function holds the maxima
         result = self.call.run(name, function, t if timed else None, visible, self.bounds is not None, rank=rank)
         if result.shape[: self.axes] != x.shape[1:] or result.numel() == 0:
             raise ValueError(
@@ -172,19 +164,17 @@ class Problem(ProblemData):
     def nan_unless_finite(value: Tensor, x: Tensor) -> Tensor:
         """`value`, or NaN where the state is not finite. A comparison in a payoff would hide that as a clean 0."""
         total = with_outputs(x.detach().sum(0), value.ndim - x.ndim + 1)
-        if torch.compiler.is_compiling():  # which would simplify a product with 0
-            return value.add(torch.where(total.isfinite(), 0, torch.nan))
         return value.add(total - total)
 
 
 @contextmanager
-def opened(inputs: Inputs, check: bool, compiler: Compiler | None = None) -> Iterator[Problem]:
+def opened(inputs: Inputs, check: bool, compile: bool | None = False) -> Iterator[Problem]:
     """The problem, in a context where the library's arithmetic is exact and what it caches is reusable."""
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
-        problem = Problem(inputs, check, compiler)
+        problem = Problem(inputs, check, compile)
         stack.enter_context(exact_arithmetic(problem.device))
         # Made now, in the caller's grad mode: a pilot would otherwise cache them without their graph.
         if any(time.requires_grad for time in problem.given_times) or inputs.sde.correlation is not None:

@@ -36,7 +36,7 @@ class Request:
     progress: bool | None = None
     chunk_size: int | None = None
     group: Any = None
-    compile: bool = False
+    compile: bool | None = None
 
     def __post_init__(self) -> None:
         seconds = math.inf if self.max_seconds is None else arguments.positive("max_seconds", self.max_seconds)

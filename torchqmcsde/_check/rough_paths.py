@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._kernels.compiler import Load
+from .._kernels.traced import stepped
 from .._model.linear import Linear
 from .effects import after_impulse, after_jump, jump_rates
 from .problem import Problem
@@ -13,6 +15,11 @@ _INSIDE = 1e-8  # of a step: a coefficient may be singular at an end of the hori
 
 def normals(problem: Problem, generator: np.random.Generator, *shape: int) -> Tensor:
     return problem.cast(torch.from_numpy(generator.standard_normal(shape))).view(*shape, *(1,) * len(problem.batch))
+
+
+def scouting(work: float, y: Tensor) -> Load:
+    """The load of a few paths `y` that take that much work each."""
+    return Load(1, y[0].numel(), work, work * y[0].numel())
 
 
 def _after_events(
@@ -39,16 +46,17 @@ def rough_states(
     """
     generator, root = np.random.default_rng(0), problem.correlation_root
     stress = 1.0 if stresses is None else problem.cast(torch.from_numpy(stresses)).view(-1, *(1,) * len(problem.batch))
-    x, states = problem.start(normals(problem, generator, problem.start_dimension, paths) * stress), []
     start, dt = problem.t0.detach(), problem.horizon.detach() / steps
-    for step in range(steps):
-        t = start + (step + _INSIDE) * dt
-        drift, diffusion = problem.coefficients(t, x)
+
+    def step(x: Tensor, index: int, _: None) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        drift, diffusion = problem.coefficients(start + (index + _INSIDE) * dt, x)
         m = problem.d if diffusion.diagonal else diffusion.tensor.shape[1]
         z = normals(problem, generator, m, paths) * stress
         noise = diffusion.times(z if root is None else Linear(root, False).times(z)) * dt.abs().sqrt()
         reach = x.abs() + noise.abs() + 1
         x = x + noise + torch.clamp(drift * dt, -reach, reach)
-        x = _after_events(problem, start + step * dt, dt, not step, x, generator)
-        states.append((start + (step + 1 - _INSIDE) * dt, x))
-    return states
+        x = _after_events(problem, start + index * dt, dt, not index, x, generator)
+        return x, (start + (index + 1 - _INSIDE) * dt, x)
+
+    x0 = problem.start(normals(problem, generator, problem.start_dimension, paths) * stress)
+    return stepped(step, x0, range(steps), None)[1]

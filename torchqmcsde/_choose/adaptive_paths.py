@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._check.rough_paths import normals
+from .._check.rough_paths import normals, scouting
+from .._methods.stepping.carry import Carry
 from .._methods.stepping.event_functions import EventFunction
-from .._methods.stepping.grid import Grid, Timeline
-from .._methods.stepping.loop import Stepper
+from .._methods.stepping.grid import Grid, Instant, Step, Timeline
+from .._methods.stepping.observers import Observer
+from .._methods.stepping.scan import Given, scan
+from .._methods.stepping.schedule import Schedule
 from .._methods.stepping.schemes import Scheme
 from .._methods.stepping.setup import Mesh
-from .._model.payoffs import FirstExit
+from .._methods.stepping.transition import Transition
 from .linearization import Linearization
 
 STRESS = 1.5  # every second path takes this much more noise, to go where only a few in a million would
@@ -36,11 +39,30 @@ class Inspection(NamedTuple):
     local: Linearization
 
 
+class _Confined(Observer):
+    """A path that would leave the domain of a `FirstExit` stays where it was."""
+
+    def _inside(self, t: Tensor, before: Tensor, carry: Carry) -> Carry:
+        outside = (EventFunction(self.dynamics)(t, carry.y) <= 0).any(0)
+        return carry._replace(y=before.where(outside, carry.y))
+
+    def stepped(self, step: Step, before: Tensor, carry: Carry, normals: Tensor | None) -> Carry:
+        return self._inside(step.arrival, before, carry)
+
+    def jumped(self, now: Instant, before: Tensor, carry: Carry) -> Carry:
+        return self._inside(now.t, before, carry)
+
+
+def _unobserved(scheme: Scheme) -> Transition:
+    return Transition(scheme, observer=(_Confined if scheme.dynamics.problem.parts.exits else Observer)(scheme))
+
+
 class AdaptivePaths:
     """`limit` gives the longest step, as a fraction of the horizon. The paths pause at all of `marks`."""
 
     def __init__(self, scheme: Scheme, limit: Limit, marks: Sequence[float] = (), stress: float = STRESS) -> None:
         self.scheme, self.limit, self._marks, self.implicit = scheme, limit, [*sorted(marks), 1.0], False
+        self._transition = _unobserved(scheme)
         model, self._generator = scheme.dynamics, np.random.default_rng(0)
         paths = _PATHS if _PATHS * model.problem.d * math.prod(model.problem.batch) <= _MOST_NUMBERS else 8
         paths = paths if stress > 1 else 8
@@ -83,6 +105,7 @@ class AdaptivePaths:
         """A copy that goes on with implicit steps."""
         other = copy.copy(self)
         other.scheme, other.limit, other.inspections, other.implicit = scheme, limit, list(self.inspections), True
+        other._transition = _unobserved(scheme)
         other._felt = min(inspection.step for inspection in self.recent)
         return other
 
@@ -94,30 +117,14 @@ class AdaptivePaths:
         )
 
     def moved(self, end: float, count: int) -> Tensor:
-        """A path that would leave the domain of a `FirstExit` stays where it was."""
-        model, paths = self.scheme.dynamics, self.y.shape[1]
-        span = 1 + bool(model.problem.jumps)
-        grid = Grid(Timeline.between(model.problem, self.fraction, end, self.implicit), (count + count % span,))
-        stepper = Stepper(self.scheme, grid, observed=False)
-        stepper.steps = [step._replace(first=False) for step in stepper.steps]
-        walk, event_function = (
-            stepper.begin(self.y),
-            EventFunction(model) if isinstance(model.problem.payoff, FirstExit) else None,
-        )
-        for first in range(0, grid.size, span):
-            dw = normals(model.problem, self._generator, span, self.scheme.channels, paths) * (
-                self._stress * grid.roots[first : first + span]
-            )
-            extras = normals(model.problem, self._generator, span, stepper.extras, paths) if stepper.extras else None
-            before, walk = (
-                walk.y,
-                stepper.advance(walk, first, self.scheme.driving(stepper.steps[first : first + span], dw), extras),
-            )
-            if event_function is not None:
-                walk = walk._replace(
-                    y=before.where((event_function(grid.times[first + span], walk.y) <= 0).any(0), walk.y)
-                )
-        return walk.y
+        """After so many equal steps, or one more, since jumps come between the two of a pair."""
+        problem, paths, transition = self.scheme.dynamics.problem, self.y.shape[1], self._transition
+        count += count % 2 if problem.jumps else 0
+        schedule = Schedule(transition, Grid(Timeline.between(problem, self.fraction, end, self.implicit), (count,)))
+        dw = normals(problem, self._generator, count, self.scheme.channels, paths) * self._stress * schedule.grid.roots
+        extras = normals(problem, self._generator, count, transition.extras, paths) if transition.extras else None
+        course = Given(schedule, self.scheme.driving(schedule.steps(0, count), dw), extras)
+        return scan(course, [self.y], scouting(schedule.work, self.y))[0].carry.y
 
     def _first_step(self) -> float:
         step = _LONGEST_INTERVAL

@@ -9,7 +9,6 @@ from torch import Tensor
 from .._check.probe import within_walls
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
-from .._model.payoffs import FirstExit
 
 _STEPS = 256  # the probes' few steps overshoot wherever a drift relaxes within one of them
 _MOST_NUMBERS = 1 << 22  # kept along those paths
@@ -22,7 +21,7 @@ def crossing_warning(problem: Problem, suspects: Sequence[Tensor], paths: int) -
     running = torch.ones(paths, *problem.batch, dtype=torch.bool, device=problem.device)
     crossed = torch.zeros(2, problem.d, dtype=torch.bool, device=problem.device)
     for t, x in rough_states(problem, paths, steps):
-        if isinstance(problem.payoff, FirstExit):  # a wall may stop the paths before the bound
+        if problem.parts.exits:  # a wall may stop the paths before the bound
             running = running & within_walls(problem, t, x)
         crossed |= (problem.bounds.crossed(x) & running).flatten(2).any(2)
     for name, free, found in zip(

@@ -24,7 +24,6 @@ from .._methods.stepping.schemes import Scheme
 from .._methods.stepping.selection import scheme_for
 from .._methods.stepping.setup import GridSetup, Mesh
 from .._methods.stepping.stability import instability, resolving_steps
-from .._model.payoffs import ContinuousPayoff, FirstExit
 from . import mesh as meshes
 from .adaptive_paths import AdaptivePaths
 from .exit_times import exit_times
@@ -205,12 +204,12 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     scheme = build(setup)
     adaptive = AdaptivePaths(scheme, partial(_explicit_limit, scheme, shortest), marks).run(_FIRST_STEPS)
     # A bridge between two states stands for the path only on steps that resolve it.
-    bridged = problem.sde.reflect or isinstance(problem.payoff, ContinuousPayoff)
+    bridged = problem.sde.reflect or problem.parts.continuous
     stiff = _stiff_setup(problem, adaptive, setup, constraints) if options.scheme == "auto" and not bridged else None
     setup = stiff or _explicit_setup(adaptive, setup, constraints, options)
     if bridged and options.scheme == "auto" and problem.d <= KEYED_STATE:
         setup = with_exact_drift(adaptive, setup, constraints)
-    if isinstance(problem.payoff, FirstExit):
+    if problem.parts.exits:
         setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, options), uniform_waste=1.2))
     linearizations = [
         (before.end if before else 0.0, inspection.local)
@@ -268,7 +267,7 @@ def examined_setup(problem: Problem, scheme: str, steps: int) -> GridSetup:
     """For `steps` equal steps of the plain scheme, with the rates that tell whether they are stable."""
     setup = replace(plain_setup(problem := on_host(problem), GridOptions(scheme)), warning="")
     hierarchy = Hierarchy(problem, scheme, steps, setup)
-    if not (hierarchy.stepper(0).grid.size and problem.horizon.any()):
+    if not (hierarchy.schedule(0).grid.size and problem.horizon.any()):
         return setup
     adaptive, linearizations = (
         AdaptivePaths(hierarchy.scheme, lambda _: 1.0, stress=1.0),
@@ -290,7 +289,7 @@ def examined_setup(problem: Problem, scheme: str, steps: int) -> GridSetup:
 def fixed_setup(problem: Problem, scheme: str, steps: int) -> GridSetup:
     """The same, but where the plain scheme is unstable, a stiff one that fits takes its place."""
     setup = examined_setup(problem, scheme, steps)
-    if scheme != "auto" or not instability(Hierarchy(on_host(problem), scheme, steps, setup).stepper(0), setup.rates):
+    if scheme != "auto" or not instability(Hierarchy(on_host(problem), scheme, steps, setup).schedule(0), setup.rates):
         return setup
     designed = refinable_setup(problem, GridOptions())
     if designed.linear_part is not None:

@@ -9,14 +9,16 @@ from torch import Tensor
 
 from .._check.data import ExitTimes
 from .._check.problem import Problem
-from .._check.rough_paths import normals
+from .._check.rough_paths import normals, scouting
+from .._methods.stepping.carry import Carry
 from .._methods.stepping.dynamics import dynamics_for
 from .._methods.stepping.event_functions import EventFunction
 from .._methods.stepping.grid import Grid, Timeline
-from .._methods.stepping.loop import Stepper
-from .._methods.stepping.observers import Walk
+from .._methods.stepping.scan import Given, scan
+from .._methods.stepping.schedule import Schedule
 from .._methods.stepping.schemes import Midpoint
 from .._methods.stepping.setup import GridSetup
+from .._methods.stepping.transition import Transition
 from .linearization import Linearization
 
 _PATHS, _MOST_NUMBERS = 256, 1 << 17  # they give a stage's loss to about 6%
@@ -30,24 +32,26 @@ _SHORTEST = 1e-9  # of a step, so that a start on a wall ends the search
 class _Ensemble:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._scheme = problem, Midpoint(dynamics_for(problem, GridSetup()))
-        self._generator = np.random.default_rng(0)
+        self._transition, self._generator = Transition(self._scheme), np.random.default_rng(0)
         self._paths = max(16, min(_PATHS, _MOST_NUMBERS // (problem.d * math.prod(problem.batch))))
         self.y = self._scheme.dynamics.start(self._normals(problem.start_dimension))
 
     def _normals(self, *shape: int) -> Tensor:
         return normals(self._scheme.dynamics.problem, self._generator, *shape, self._paths)
 
-    def tried(self, begin: float, end: float) -> tuple[Walk, Tensor]:
+    def tried(self, begin: float, end: float) -> tuple[Carry, Tensor]:
         """One stage on, with the size of the payoff that it adds."""
-        stepper = Stepper(self._scheme, Grid(Timeline.between(self.problem, begin, end, False), (_SUBSTEPS,)))
-        noise = self._normals(_SUBSTEPS, self._scheme.channels) * stepper.grid.roots
-        walk = stepper.advance(
-            stepper.begin(self.y), 0, noise, self._normals(_SUBSTEPS, stepper.extras) if stepper.extras else None
-        )
+        transition = self._transition
+        schedule = Schedule(transition, Grid(Timeline.between(self.problem, begin, end, False), (_SUBSTEPS,)))
+        increments = self._normals(_SUBSTEPS, self._scheme.channels) * schedule.grid.roots
+        extras = self._normals(_SUBSTEPS, transition.extras) if transition.extras else None
+        carry = scan(Given(schedule, increments, extras), [self.y], scouting(schedule.work, self.y))[0].carry
         gain = (
-            torch.zeros_like(self.y[0]) if walk.cost is None else walk.cost.abs().reshape(*self.y.shape[1:], -1).sum(-1)
+            torch.zeros_like(self.y[0])
+            if carry.cost is None
+            else carry.cost.abs().reshape(-1, *self.y.shape[1:]).sum(0)
         )
-        return walk, gain.nan_to_num(0).mean(0)
+        return carry, gain.nan_to_num(0).mean(0)
 
     def starts_inside(self) -> Tensor:
         return (EventFunction(self._scheme.dynamics)(self.problem.t0, self.y) > 0).all(0).all(0)
@@ -70,9 +74,9 @@ def _stages(ensemble: _Ensemble, last: float) -> Iterator[tuple[float, float, Te
         if stage % 4 == 0:
             stable = ensemble.stable_step(time, step)
         step = min(step, stable, (last - time) / 2)
-        walk, gain = ensemble.tried(time, time + 2 * step)
-        assert walk.weight is not None
-        weights = walk.weight.where(walk.y.isfinite().all(0), 0).nan_to_num(0)
+        carry, gain = ensemble.tried(time, time + 2 * step)
+        assert carry.weight is not None
+        weights = carry.weight.where(carry.y.isfinite().all(0), 0).nan_to_num(0)
         kept = weights.mean(0)
         allowed = (_FIRST_HAZARD * survival.pow(-1 / 3)).clamp(max=_MOST_HAZARD)
         losses = -kept.clamp(min=1e-9).log() / allowed * (survival > 1e-9)
@@ -81,7 +85,7 @@ def _stages(ensemble: _Ensemble, last: float) -> Iterator[tuple[float, float, Te
         if (loss := losses.max().item()) > 1 and step > max(_SHORTEST, time / 64):
             step /= min(2, 1.2 * loss)
             continue
-        ensemble.keep(walk.y, weights)
+        ensemble.keep(carry.y, weights)
         time, gain, survival = time + 2 * step, gain * survival, survival * kept
         yield time, step * (2 if time == last and not stage and loss < 0.5 else 1), survival, gain
         step *= min(2, 0.9 / max(loss, 1e-9))

@@ -13,7 +13,6 @@ from .._check.rough_paths import rough_states
 from .._methods.stepping.coordinates import ComponentKind
 from .._methods.stepping.dynamics import Dynamics, dynamics_for
 from .._methods.stepping.setup import GridSetup
-from .._model.payoffs import FirstExit
 from .crossing import crossing_warning
 
 _PATHS, _MOST_NUMBERS = 32, 1 << 12  # they give a component's spread to about 12%
@@ -134,7 +133,7 @@ def _kinds(probe: _Probe, infer: bool) -> tuple[Tensor, str]:
                 kinds[pushed[0] | pushed[1]] = ComponentKind.PLAIN
             elif (edges[0].suspect | edges[1].suspect).any():
                 warning = crossing_warning(problem, [edge.suspect for edge in edges], probe.paths)
-                if isinstance(problem.payoff, FirstExit):  # a wall may stop the paths before the bound
+                if problem.parts.exits:  # a wall may stop the paths before the bound
                     kinds[loud] = ComponentKind.PLAIN
     positive = (free & _everywhere(x0 != 0)) | _everywhere((lower == 0) & upper.isinf() & (x0 > 0))
     if positive.any() and problem.start_root is None and not problem.sde.additive:

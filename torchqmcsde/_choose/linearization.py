@@ -11,7 +11,6 @@ from .._check.rough_paths import normals
 from .._methods.stepping.dynamics import Dynamics
 from .._methods.stepping.jacobian import resolvent, secants
 from .._methods.stepping.reflection import Reflection
-from .._model.payoffs import RunningCost
 
 _DENSE = 64  # for a larger state, Arnoldi's iteration stands in for the Jacobian
 _MOST_JUMP_STEPS = 32  # the jumps of a step are exact however many they are, so a high rate needs no more
@@ -120,7 +119,7 @@ class Linearization:
         shift = resolvent(self.jacobians, step, resolvent(self.jacobians, step, bend(drift)[0] * self._horizon))
         effects = [shift.abs().mean(1, True) / size]
         others = [model.variances(sigma)]
-        if isinstance(model.problem.payoff, RunningCost):
+        if model.problem.parts.accrues:
             others.append(model.problem.rate(self.t, model.state(states)).reshape(*states.shape[1:], -1).movedim(-1, 0))
         effects += [change.abs().mean(1) / plain.abs().mean(1) for change, plain in map(bend, others)]
         return max(self.noise_rate**2 / decays.min(), *(effect.nan_to_num(0).max().item() for effect in effects))

@@ -8,7 +8,7 @@ from .._methods.method import Method, Unsuitable
 from .._methods.mstg.frame import ALTERNATIVE
 from .._methods.mstg.levels import MSTGLevels
 from .._methods.mstg.setup import Reference
-from .._model.payoffs import ContinuousPayoff, dated_part
+from .._model.payoffs import parts_of
 from .._model.sde import SDE
 from .reference_drift import fit_reference
 from .time_profile import examine_time
@@ -25,9 +25,9 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
         return f"MSTG takes no bounds: its Gaussian steps cannot keep to them. {ALTERNATIVE}"
     if sde.jumps:
         return f"MSTG takes no Jumps or Impulse. {ALTERNATIVE}"
-    if isinstance(payoff, ContinuousPayoff):
+    if parts_of(payoff).continuous:
         return f"MSTG takes no {type(payoff).__name__}: it never draws a whole path. {ALTERNATIVE}"
-    if dated_part(payoff) is not None:
+    if parts_of(payoff).dated is not None:
         return f"MSTG takes no PathPayoff: its random grid passes no fixed times. {ALTERNATIVE}"
     return None
 

@@ -11,7 +11,6 @@ from .._methods.stepping import exponential, implicit
 from .._methods.stepping.schemes import Scheme
 from .._methods.stepping.setup import GridSetup, Mesh
 from .._methods.stepping.stability import resolving_steps
-from .._model.payoffs import RunningCost
 from . import mesh as meshes
 from .adaptive_paths import AdaptivePaths, Limit
 from .linearization import Linearization
@@ -64,7 +63,7 @@ class _Residual:
         self.radius = max(1.0, abs(rates).max())
         self._period = 1 / max(1.0, abs(rates.imag[abs(rates.imag) > abs(rates.real)]).max(initial=0))
         self._rounding = torch.finfo(problem.dtype).eps ** 0.45
-        self.exact = scheme.exact_noise and not (isinstance(problem.payoff, RunningCost) or problem.jumps)
+        self.exact = scheme.exact_noise and not (problem.parts.accrues or problem.jumps)
 
     def rate(self, local: Linearization) -> float:
         excess = ((local.jacobians - self._matrix).abs() - self._rounding * self._matrix.abs().amax(1, True)).relu()
@@ -165,7 +164,7 @@ def implicit_setup(
     window_step = min(window_step, explicit.limit(adaptive.inspections[-1].local))
     window, mesh = _memory(adaptive, constraints.precision / 8), meshes.uniform(1, implicit=True)
     neglected = constraints.precision / 8
-    if window * len(constraints.observed) > 0.5 or isinstance(problem.payoff, RunningCost):
+    if window * len(constraints.observed) > 0.5 or problem.parts.accrues:
         window, neglected = _LONGEST_WINDOW / 8 * window_step, _neglected(adaptive, explicit.fraction)
         mesh = meshes.finest_of(_mixed(explicit, adaptive), constraints.in_time)
         for mark in constraints.observed:

@@ -15,7 +15,6 @@ from .._check.effects import jump_rates
 from .._check.probe import watched_values
 from .._check.problem import Problem
 from .._methods.stepping.setup import Mesh
-from .._model.payoffs import FirstExit, RunningCost, RunningMax
 from .mesh import uniform
 
 _CELLS, _CELLS_FOR_SMALL_STATES = 512, 4096  # either is one call of about 65,536 numbers, or a few
@@ -32,11 +31,11 @@ def _profiles(problem: Problem, times: np.ndarray) -> np.ndarray:
     x = (1.07 * problem.x0 + 0.013).expand(problem.d, len(times), *problem.batch).contiguous()
     sigma = problem.diffusion(t, x)
     parts = [problem.drift(t, x), sigma.tensor if sigma.diagonal else sigma.tensor.flatten(0, 1)]
-    if isinstance(problem.payoff, RunningCost | FirstExit) and problem.payoff.rate is not None:
+    if problem.parts.rate is not None:
         parts.append(problem.rate(t, x).reshape(*x.shape[1:], -1).movedim(-1, 0))
     if problem.jumps:
         parts.append(jump_rates(problem, t, x))
-    if isinstance(problem.payoff, FirstExit | RunningMax):
+    if problem.parts.watched is not None:
         parts.append(watched_values(problem, t, x).reshape(*x.shape[1:], -1).movedim(-1, 0))
     columns = []
     for part in parts:  # uneven weights, so that opposite changes in two components do not cancel

@@ -23,8 +23,8 @@ from .._engine.dependencies import comes_from, pushed_forward
 from .._engine.evaluator import Evaluator, Sampling
 from .._engine.integrand import Draw, Integrand, Weights
 from .._engine.recompute import silenced
+from .._kernels.compiler import eagerly
 from .._methods.stepping.levels import GridLevels
-from .._model.payoffs import FirstExit
 from .._plan.pilot import PILOT_SEED
 from .readout import Derivatives, evaluated
 
@@ -122,17 +122,16 @@ class _Trial:
     @staticmethod
     def _starts_inside(problem: Problem) -> Tensor:
         start = problem.x0.expand(-1, 1, *problem.batch)
-        return (
-            watched_values(problem, problem.t0, start) > 0 if isinstance(problem.payoff, FirstExit) else start != start
-        )
+        return watched_values(problem, problem.t0, start) > 0 if problem.parts.exits else start != start
 
     def _run(self, problem: Problem) -> Tensor:
         """The final state and the payoff, `(paths, items, d + outputs)`."""
         levels, rows = self._levels.for_problem(problem), []
-        stepper = levels.hierarchy.stepper(0)
         for draw in self._draws:
-            (walk,) = levels.walks(draw)
-            parts = stepper.scheme.dynamics.state(walk.y).movedim(0, -1), stepper.value(walk)
+            with eagerly():
+                (paths,) = levels.finished(draw)
+                value = paths.value(draw.load)
+            parts = levels.hierarchy.scheme.dynamics.state(paths.carry.y).movedim(0, -1), value
             rows.append(torch.cat([part.reshape(len(part), self._items, -1) for part in parts], -1))
         return torch.cat(rows).cpu().double()
 
@@ -244,7 +243,7 @@ class Differences(Derivatives):
         run: Callable[[Any], Tensor] = lambda problem: torch.cat(
             evaluated(self.twin(integrand, problem), draws, weights)
         )
-        with self.problem.eagerly():
+        with eagerly():
             plain = run(self.problem)
         parts = [
             torch.stack([self._difference(each, plain, run) for each in directions], -1).flatten(2)

@@ -49,7 +49,7 @@ class EachPath(Derivatives):
             yield [part.to(each).view_as(each) for part, each in zip(unit.split(sizes), self.wrt, strict=True)]
 
     def __call__(self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[list[Tensor]]:
-        with torch.enable_grad(), self.problem.eagerly():
+        with torch.enable_grad():
             values = torch.cat(evaluated(self.twin(integrand, self.problem), draws, weights)).flatten(1)
             totals = values.sum(1)
         with silenced(self.wrt):
@@ -130,7 +130,7 @@ class AcrossSteps(Backward):
     def __call__(self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[list[Tensor]]:
         found = []
         for width in (self._width, 2 * self._width):
-            with self.problem.eagerly(), self.problem.call.intercepted(partial(self._corrected, width)):
+            with self.problem.call.intercepted(partial(self._corrected, width)):
                 found.append(self._gradient(integrand, draws, weights))
         (values, narrow), (_, wide) = found
         return [[values, narrow, (wide - narrow) / 2]]

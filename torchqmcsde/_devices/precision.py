@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-_FUSED_TERMS = 16  # compiled, a sum of so few products joins the loop around it
-
 
 def widest(device: torch.device) -> torch.dtype:
     """float64, or float32 on a device that lacks it."""
@@ -25,8 +23,6 @@ def _rounds_products(tensor: Tensor) -> bool:
     """Whether the user lets float32 products round their inputs, to TF32 or bfloat16."""
     if tensor.dtype != torch.float32:
         return False
-    if torch.compiler.is_compiling():  # where the setting cannot be read
-        return tensor.device.type != "mps"
     settings = getattr(torch.backends.mkldnn if tensor.is_cpu else torch.backends.cuda, "matmul", None)
     # Once the newer setting has been used, the older one raises.
     mode = getattr(settings, "fp32_precision", None) or torch.get_float32_matmul_precision()
@@ -38,9 +34,6 @@ def product(first: Tensor, second: Tensor) -> Tensor:
 
     Switching torch's setting off would reach other threads, and not the backward pass.
     """
-    if torch.compiler.is_compiling() and first.shape[-1] <= _FUSED_TERMS:
-        terms = [first[..., index, None] * second[..., index, None, :] for index in range(first.shape[-1])]
-        return sum(terms[1:], terms[0])
     return (first.double() @ second.double()).float() if _rounds_products(first) else first @ second
 
 

@@ -46,10 +46,9 @@ def paths_per_chunk(integrand: Integrand, budget: Budget, level: Level, items: i
     outputs = math.prod(integrand.outputs) // int(min(16, 1 + level.cost / 8))
     working = max(level.width, outputs) * math.prod(integrand.batch) * size
     noise = (level.dimension + level.buffered) * items * size
-    factor = 1 + integrand.compiled  # a compiled step costs more to call, and keeps fewer temporaries
     limits = (
-        factor * budget.working_bytes // working,
-        factor * budget.noise_bytes // noise,
+        budget.working_bytes // working,
+        budget.noise_bytes // noise,
         budget.graph_bytes // max(1, level.graph_bytes * graphed),
     )
     return power_of_two_below(max(2, min(budget.paths, *limits)))

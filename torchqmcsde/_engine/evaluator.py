@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._devices import moved
+from .._kernels.compiler import Load, available
 from .._points import KINDS, Block, Layout, Window, host_generator
 from .chunks import AllocatedBlock, Allocation, ChunkLimit, one_by_one, paths_per_chunk, schedule, sorted_paths
 from .deadline import Deadline
@@ -23,6 +24,8 @@ from .threads import Size, Threads
 
 T = TypeVar("T")
 
+_WORTH_COMPILING = 1 << 13  # work, for the points. All calls share their kernels, so little is enough.
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -34,6 +37,7 @@ class Sampling:
     common_noise: bool = True
     chunk_size: int | None = None
     check: bool = True
+    compile: bool | None = None
     ranks: Ranks = field(default_factory=Ranks)
     progress: Progress = field(default_factory=lambda: Progress(False, ""))
     chunk_limit: ChunkLimit = field(default_factory=ChunkLimit)
@@ -59,6 +63,10 @@ class Evaluator:
         self.levels = [integrand.size(allocation.level, allocation.reduction) for allocation in allocations]
         self.noise_batch = (1,) * len(integrand.batch) if sampling.common_noise else integrand.batch
         self.shape = (*integrand.batch, *integrand.outputs) if sampling.readout is None else (sampling.readout.size,)
+        paths = [each.count * sampling.replicates * math.prod(integrand.batch) for each in allocations]
+        costs = {each.level: level.cost for each, level in zip(allocations, self.levels, strict=True)}
+        work = sum(count * level.cost for count, level in zip(paths, self.levels, strict=True))
+        self._load = Load(len(costs), sum(paths), sum(costs.values()), work)
         layout = Layout(
             sampling.seed,
             sampling.replicates,
@@ -66,6 +74,7 @@ class Evaluator:
             dimension=max(map(_net_dimension, allocations, self.levels)),
             size=max(allocation.start + allocation.count for allocation in allocations),
             device=integrand.device,
+            compiled=(sampling.compile or work >= _WORTH_COMPILING) and available(sampling.compile, integrand.device),
         )
         self._budget = integrand.budget
         self._points = KINDS[sampling.points](layout)
@@ -129,7 +138,7 @@ class Evaluator:
         if allocation.reduction.sorting:
             sorter = Sorter(self._points, block, level.buffered, self._capacity(level, graphed=False))
         tail = Window(partial(self._tail, block, drawn), block.rows * block.items, level.streamed)
-        draw = Draw(allocation.level, head.view(level.dimension, *shape), tail, sorter)
+        draw = Draw(allocation.level, head.view(level.dimension, *shape), tail, sorter, self._load)
         return draw, None if weights is None else weights.view(shape)
 
     def _tail(self, block: Block, offset: int, first: int, last: int) -> Tensor:
@@ -193,4 +202,4 @@ def _join(draws: Sequence[Draw]) -> Draw:
     def tail(first: int, last: int) -> Tensor:
         return torch.cat([draw.tail(first, last) for draw in draws], 1)
 
-    return Draw(draws[0].level, torch.cat([draw.head for draw in draws], 1), tail)
+    return Draw(draws[0].level, torch.cat([draw.head for draw in draws], 1), tail, None, draws[0].load)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._devices import Budget, budget_for
+from .._kernels.compiler import Compiler, Load
 from .reduction import VarianceReduction
 from .sorting import Sorter
 
@@ -33,6 +34,7 @@ class Draw(NamedTuple):
     head: Tensor  # (dimension, paths, *batch)
     tail: Callable[[int, int], Tensor]  # streamed coordinates first to last, in the same layout
     sorter: Sorter | None = None  # for sorted paths, the source of the streamed coordinates
+    load: Load = Load(1, 1)  # of the whole pass, which decides what is worth compiling
 
 
 class Integrand(ABC):
@@ -60,12 +62,8 @@ class Integrand(ABC):
         return nullcontext
 
     @property
-    def compiled(self) -> bool:
-        return False
-
-    def eagerly(self) -> AbstractContextManager[None]:
-        """A context in which nothing is compiled."""
-        return nullcontext()
+    def compiler(self) -> Compiler | None:
+        return None
 
     @abstractmethod
     def level(self, index: int) -> Level: ...

@@ -1,16 +1,17 @@
 """The integrator: evaluates allocations of points, and sums their chunks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import islice, zip_longest
+from itertools import chain, islice, pairwise, zip_longest
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._devices import read_together, widest
+from .._kernels.compiler import eagerly
 from .._points import Block
 from .chunks import AllocatedBlock, Allocation
 from .dependencies import find_dependencies
@@ -120,7 +121,7 @@ def _read_tensors(integrand: Integrand, levels: Sequence[int], sampling: Samplin
     )
     values = lambda: [value for chunk in evaluator.chunks() for value, _ in evaluator.evaluate(chunk)]
     found: list[Tensor] = []
-    with integrand.checkpoint()(), integrand.eagerly():
+    with integrand.checkpoint()(), eagerly():
         sampling.agreed(lambda: found.extend(find_dependencies(values) if watched else values()))
     return [tensor for tensor in found if tensor.requires_grad]
 
@@ -152,6 +153,17 @@ def _check_replay(first: Sequence[Tensor | None], again: Sequence[Tensor | None]
         )
 
 
+class _Chunk(NamedTuple):
+    number: int
+    parts: Sequence[AllocatedBlock]
+    last: bool
+
+
+def _numbered(chunks: Iterable[Sequence[AllocatedBlock]]) -> Iterator[_Chunk]:
+    pairs = enumerate(pairwise(chain(chunks, [()])))
+    return (_Chunk(number, parts, not following) for number, (parts, following) in pairs)
+
+
 def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
     evaluator = accumulator.evaluator
     integrand, sampling = evaluator.integrand, evaluator.sampling
@@ -164,9 +176,11 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
         totals: list[Tensor | None] = []
         last: tuple[int, Terms] = -1, []  # of level 0, which any change of the model reaches
 
-        def work(item: tuple[int, Sequence[AllocatedBlock]]) -> tuple[Terms, tuple[int, Terms], list[_Record]]:
-            sums, records = accumulator.sums(item[1], recorded=not again)
-            return then(sums), (item[0], detached(sums)), records
+        def work(item: _Chunk) -> tuple[Terms, tuple[int, Terms], list[_Record]]:
+            # The backward pass runs in torch, and compares its last chunk with this one.
+            with eagerly() if inputs and item.last else nullcontext():
+                sums, records = accumulator.sums(item.parts, recorded=not again)
+            return then(sums), (item.number, detached(sums)), records
 
         def take(result: tuple[Terms, tuple[int, Terms], list[_Record]]) -> None:
             nonlocal last
@@ -175,10 +189,10 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
             last = max(last, plain, key=lambda each: each[0])
             accumulator.keep(records)
 
-        chunks = enumerate(sampling.ranks.mine(evaluator.chunks(graphed=bool(inputs))))
+        chunks = _numbered(sampling.ranks.mine(evaluator.chunks(graphed=bool(inputs))))
         with nullcontext() if again else sampling.deadline.enforced():  # a backward pass has no deadline
             reentrant = sampling.readout is None or sampling.readout.reentrant
-            sampling.threads.each(work, chunks, lambda item: evaluator.size(item[1]), take, reentrant)
+            sampling.threads.each(work, chunks, lambda item: evaluator.size(item.parts), take, reentrant)
         if not again:
             first_pass[:] = last[1]
         elif (

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._devices import running_sum, widest
 from .._points import Block, Points, Window
-from .._points.normal import corners, midpoints, shifted_normals
+from .._points.normal import to_normal
 
 MOST_KEYS = 3  # with more, too few paths are left to tell each key's values apart
 
@@ -107,8 +107,8 @@ class Sorter:
         """The next normals `(count, paths, *batch)`, for paths at `keys` `(k, paths, *batch)`."""
         dtype = keys.dtype
         if self._words is None:
-            self._words = corners(self._ranked_net(len(keys)), dtype)[:, :, None]
-        ranked = shifted_normals(self._words[:count], midpoints(self._next_shifts(count), dtype), dtype)
+            self._words = self._ranked_net(len(keys))[:, :, None]
+        ranked = to_normal(self._words[:count] ^ self._next_shifts(count), dtype, self._points.layout.compiled)
         if in_order:
             ranked = ranked.transpose(2, 3).expand(-1, -1, -1, keys[0, 0].numel())
             return ranked.reshape(count, *keys.shape[1:])

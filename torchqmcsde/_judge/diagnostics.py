@@ -10,7 +10,6 @@ from .._check.probe import within_walls
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._model.linear import with_outputs
-from .._model.payoffs import ContinuousPayoff, FirstExit, PathPayoff, RunningCost
 from .._support.warning import warn
 from .estimate import Account, Estimate
 from .summary import Diagnostic, Summary
@@ -44,19 +43,19 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
     with problem.dry_run():
         x = rough_states(problem)[-1][1]
         noisy = with_outputs((x != x[:, :1]).any(0).any(0) | bool(problem.jumps), like.ndim - len(problem.batch))
-        if isinstance(problem.payoff, FirstExit):  # a start outside leaves at once
+        if problem.parts.exits:  # a start outside leaves at once
             noisy = noisy & with_outputs(_starts_inside(problem), like.ndim - len(problem.batch))
-        if problem.jumps or isinstance(problem.payoff, RunningCost | ContinuousPayoff):
+        if problem.jumps or problem.parts.accrues or problem.parts.continuous:
             return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
         # A payoff that answers to a nudge is not stuck on a flat piece.
         t1 = problem.t0 + problem.horizon
         states = [x, x + 1e-4 * (x.abs() + 1e-2)]
-        if isinstance(problem.payoff, PathPayoff):
+        if problem.dated is not None:
             noisy = noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
-            here, nudged = (problem.path_value(t1, torch.cat([y] * len(problem.payoff.times), 1)) for y in states)
+            here, nudged = (problem.path_value(t1, torch.cat([y] * len(problem.dated.times), 1)) for y in states)
             # Only an output that keeps to the start's own value is known to read no later time.
             start = problem.x0.expand_as(x)
-            moved = problem.path_value(t1, torch.cat([start] + [x] * (len(problem.payoff.times) - 1), 1))
+            moved = problem.path_value(t1, torch.cat([start] + [x] * (len(problem.dated.times) - 1), 1))
             return noisy & ~(((here - nudged).abs() > 0).all(0) & (moved == moved[:1]).all(0))
         here, nudged = (problem.final_value(t1, state) for state in states)  # type: ignore[assignment]
         assert here is not None and nudged is not None
@@ -122,7 +121,7 @@ def conclude(
         for diagnostic in diagnostics:
             trusted = trusted & ~diagnostic.mask.any()
         return summary.estimate(method, problem.device, trusted, account)
-    if isinstance(problem.payoff, FirstExit) and summary.constant.all() and not _starts_inside(problem).any():
+    if problem.parts.exits and summary.constant.all() and not _starts_inside(problem).any():
         account = account._replace(reasons=[_OUTSIDE])
     reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
     if reason:

@@ -8,8 +8,8 @@ from functools import cached_property
 from torch import Tensor
 
 from .._check.problem import Problem
-from .._check.substitution import as_now, reachable_modules, substituted
-from .._model.payoffs import ContinuousPayoff
+from .._check.substitution import as_now, substituted
+from .._kernels.compiler import Compiler, eagerly
 from .._plan.plan import S
 from .._plan.series import Series
 from .._support.side_effects import Contexts, rewinder, untouched
@@ -32,25 +32,21 @@ class ModelLevels(Series[S]):
     @cached_property
     def repeating(self) -> Contexts:
         """For evaluations that are repeated in a backward pass."""
-        roots, device = [self.problem.sde, self.problem.payoff], self.device
-        restored, modules = as_now(*roots), reachable_modules(roots) if self.compiled else None
+        restored, device = as_now(self.problem.sde, self.problem.payoff), self.device
 
         @contextmanager
         def context() -> Iterator[None]:
-            with restored(), untouched(device, modules):
+            with restored(), untouched(device), eagerly():
                 yield
 
         return context
 
     def with_fitted_slopes(self, run: Callable[[int], object], cost: float) -> AbstractContextManager[None] | None:
-        return None if isinstance(self.problem.payoff, ContinuousPayoff) else Regression(self.problem).fitted(run, cost)
+        return None if self.problem.parts.continuous else Regression(self.problem).fitted(run, cost)
 
     def checkpoint(self) -> Contexts:
         return rewinder(self.repeating, self.device)
 
     @property
-    def compiled(self) -> bool:
-        return self.problem.compiler is not None
-
-    def eagerly(self) -> AbstractContextManager[None]:
-        return self.problem.eagerly()
+    def compiler(self) -> Compiler:
+        return self.problem.compiler

@@ -5,22 +5,27 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._check.compiled import varying
 from .._check.problem import Problem
 from .._engine.integrand import Draw, Level
 from .._engine.running_sums import RunningSums
 from .._judge.summary import Summary
+from .._kernels.traced import NO_ROW, Mapped
 from .._plan.plan import Setup
 from .method import Method
 from .model_levels import ModelLevels
 
 
-def _value(problem: Problem, z: Tensor) -> Tensor | None:
-    return problem.final_value(problem.t0, z)
-
-
 class OneLevel(ModelLevels[Setup]):
     """To the checks, the noise is the random start of an equation that takes no time."""
+
+    def __init__(self, problem: Problem, setup: Setup) -> None:
+        super().__init__(problem, setup)
+        self._mapped = Mapped("function", self._value, problem.compiler)
+
+    def _value(self, _: object, z: Tensor) -> Tensor:
+        value = self.problem.final_value(self.problem.t0, z)
+        assert value is not None
+        return self.problem.outputs_first(value)
 
     def for_problem(self, problem: Problem) -> "OneLevel":
         return OneLevel(problem, self.setup)
@@ -31,10 +36,8 @@ class OneLevel(ModelLevels[Setup]):
         return Level(self.problem.d, 1.0, width, graph_bytes=self.problem.traits.step_bytes)
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
-        (draw,), compiler = draws, self.problem.compiler
-        value = compiler(_value, self.problem, varying(draw.head, 1)) if compiler else _value(self.problem, draw.head)
-        assert value is not None
-        return [value]
+        (draw,) = draws
+        return [self.problem.outputs_last(self._mapped(draw.load, NO_ROW, draw.head))]
 
     def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
         return Summary(sums, self.dtype)

@@ -34,11 +34,11 @@ class Linear:
         (column, *columns), (entry, *entries) = self.tensor.unbind(1), vector.unbind()
         total = entry * column
         for column, entry in zip(columns, entries, strict=True):
-            total = torch.addcmul(total, column, entry)
+            total = total + column * entry
         return total
 
     def add_to(self, base: Tensor, vector: Tensor) -> Tensor:
-        return torch.addcmul(base, self.tensor, vector) if self.diagonal else self.times(vector) + base
+        return self.times(vector) + base
 
     def columns(self, axes: int) -> Tensor:
         """A matrix map as `(d, m, ...)`, with `axes` trailing axes."""
@@ -54,6 +54,11 @@ class Linear:
             diagonal = self.tensor.movedim(0, -1)
             return diagonal.expand(*diagonal.shape[:-1], d).diag_embed()
         return self.tensor.movedim((0, 1), (-2, -1))
+
+    @classmethod
+    def of(cls, matrices: Tensor) -> "Linear":
+        """From `(d, m, ...)`."""
+        return cls(matrices.reshape(matrices.shape[:2]) if matrices.shape[2:].numel() == 1 else matrices, False)
 
     @classmethod
     def from_matrices(cls, matrices: Tensor, axes: int) -> "Linear":

@@ -1,21 +1,53 @@
 """Payoffs that depend on more than the final state."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from .._support import arguments
 
 
-class ContinuousPayoff(nn.Module):
+class Parts(NamedTuple):
+    """What a payoff consists of. The rest of the library asks for these, and not for its kind."""
+
+    terminal: Callable[[Tensor], Any] | None = None  # of the final state
+    dated: "PathPayoff | None" = None
+    rate: Callable[[Tensor, Tensor], Any] | None = None
+    on_exit: Callable[[Tensor, Tensor], Any] | None = None
+    watched: Callable[[Tensor, Tensor], Any] | None = None  # in continuous time
+    of_maximum: Callable[[Tensor, Tensor], Any] | None = None  # of the largest that `watched` was, and the final state
+    exits: bool = False  # whether a path ends where `watched` is 0
+    continuous: bool = False  # whether it depends on the path between the states of any grid
+    terminal_name: str = "payoff"
+    watched_name: str = ""
+
+    @property
+    def accrues(self) -> bool:
+        """Whether it has a cost that runs to the horizon."""
+        return self.rate is not None and not self.exits
+
+
+class Payoff(nn.Module):
+    def _parts(self) -> Parts:
+        raise NotImplementedError
+
+
+def parts_of(payoff: Any) -> Parts:
+    return payoff._parts() if isinstance(payoff, Payoff) else Parts(payoff)
+
+
+class ContinuousPayoff(Payoff):
     """It watches the path between the states of a grid. An `Observer` computes it.
 
-    The probes take its shapes from `forward(x)`, its value on a path that stays at `x`, unless they know its parts.
+    The probes take its shapes from `forward(x)`, its value on a path that stays at `x`, unless it names other parts.
     """
 
+    def _parts(self) -> Parts:
+        return Parts(self, continuous=True)
 
-class PathPayoff(nn.Module):
+
+class PathPayoff(Payoff):
     """A payoff `fn(xs)` of the states at some times, with `xs` of shape `(paths, *batch, len(times), d)`.
 
     The times run from `t0` toward `t1`, and may equal either. Every grid passes through them exactly.
@@ -31,12 +63,14 @@ class PathPayoff(nn.Module):
     def __init__(self, fn: Callable[[Tensor], Any], times: Any) -> None:
         super().__init__()
         arguments.register(self, "fn", arguments.function("fn", fn, "fn(xs)"))
-        self.times = arguments.times(
-            times
-        )  # not a buffer: grids are laid out on the host, and .float() must not round them
+        # Not a buffer: grids are laid out on the host, and .float() must not round them.
+        self.times = arguments.times(times)
+
+    def _parts(self) -> Parts:
+        return Parts(dated=self)
 
 
-class RunningCost(nn.Module):
+class RunningCost(Payoff):
     """The integral of `rate(t, x)` over the time that passes, plus `terminal(x)` at the end.
 
     Both return `(paths, *batch, *outputs)`. A positive rate gives a positive cost in backward time too. `terminal` may
@@ -60,6 +94,10 @@ class RunningCost(nn.Module):
         if terminal is not None:
             arguments.function("terminal", terminal, "terminal(x)")
         arguments.register(self, "terminal", terminal)
+
+    def _parts(self) -> Parts:
+        final = parts_of(self.terminal)
+        return final._replace(rate=self.rate, terminal_name="payoff" if final.dated else "terminal cost")
 
 
 class FirstExit(ContinuousPayoff):
@@ -92,7 +130,7 @@ class FirstExit(ContinuousPayoff):
     ) -> None:
         super().__init__()
         arguments.register(self, "distance", arguments.function("distance", distance, "distance(t, x)"))
-        if isinstance(terminal, PathPayoff | RunningCost | ContinuousPayoff):
+        if isinstance(terminal, Payoff):
             raise TypeError(
                 f"terminal is a {type(terminal).__name__}; expected a function terminal(x) of the final state. Carry "
                 "what it needs as a component of the state: an integral, or a sum that a tq.Impulse adds to on dates."
@@ -104,6 +142,10 @@ class FirstExit(ContinuousPayoff):
                 "FirstExit got none of on_exit, terminal and rate; expected at least one. For the chance of an exit, "
                 "pass on_exit=lambda t, x: torch.ones_like(x[..., 0])."
             )
+
+    def _parts(self) -> Parts:
+        parts = Parts(self.terminal, rate=self.rate, on_exit=self.on_exit, watched=self.distance)
+        return parts._replace(exits=True, continuous=True, terminal_name="terminal cost", watched_name="distance")
 
 
 class RunningMax(ContinuousPayoff):
@@ -125,8 +167,5 @@ class RunningMax(ContinuousPayoff):
         arguments.register(self, "of", arguments.function("of", of, "of(t, x)"))
         arguments.register(self, "fn", arguments.function("fn", fn, "fn(maximum, x)"))
 
-
-def dated_part(payoff: Any) -> PathPayoff | None:
-    """The part of a payoff that observes dates."""
-    part = payoff.terminal if isinstance(payoff, RunningCost) else payoff
-    return part if isinstance(part, PathPayoff) else None
+    def _parts(self) -> Parts:
+        return Parts(watched=self.of, of_maximum=self.fn, continuous=True, watched_name="function `of`")

@@ -55,11 +55,6 @@ class SDE(arguments.WithConstants):
     upper: Tensor | None
     jumps: nn.ModuleList | tuple[()]
 
-    @property
-    def _identity(self) -> nn.Module:
-        """What compiled code is kept for. An equation made anew for each call names its lasting `model`."""
-        return self._modules.get("model") or self
-
     def __init__(
         self,
         drift: Coefficient,

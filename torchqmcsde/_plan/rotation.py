@@ -18,6 +18,7 @@ from .._engine.evaluator import Evaluator, Sampling
 from .._engine.integrand import Integrand
 from .._engine.recompute import held_fixed
 from .._engine.reduction import reflectors_onto
+from .._kernels.compiler import eagerly
 from .._points import host_generator
 
 _DIRECTIONS = 16  # more would cost as much as making the normals does
@@ -93,17 +94,16 @@ def _fitted_slopes(
             draw.head.requires_grad_()
             integrand([draw])
 
-    with integrand.eagerly():
-        if (context := integrand.with_fitted_slopes(run, integrand.level(level).cost)) is None:
-            return None
-        with context:
-            return slopes()
+    if (context := integrand.with_fitted_slopes(run, integrand.level(level).cost)) is None:
+        return None
+    with context:
+        return slopes()
 
 
 def _attempted(work: Callable[[], T | None]) -> T | None:
     """These inputs have already run without autograd, so an error is only autograd's."""
     try:
-        with torch.enable_grad():
+        with torch.enable_grad(), eagerly():
             return work()
     except torch.OutOfMemoryError:
         raise
@@ -152,8 +152,10 @@ def learn_rotation(
     inputs, slopes = found[0], _unit(found[1][:1])
     # Where paths part, as between two modes, a few slopes are huge and point nowhere in particular.
     slopes = _unit(slopes * slopes.norm(dim=-1, keepdim=True).clamp(min=1e-30).rsqrt())
-    if len(mixed := found[1][1:]):  # the points take a linear part well on any axes
-        slopes = torch.cat([slopes, _GRADIENT_WEIGHT * _unit(mixed - mixed.mean(1, True))])
+    mixed = found[1][1:]
+    varying = mixed - mixed.mean(1, True)  # the points take a linear part well on any axes
+    if varying.norm() > torch.finfo(mixed.dtype).eps ** 0.5 * mixed.norm():  # else it is rounding
+        slopes = torch.cat([slopes, _GRADIENT_WEIGHT * _unit(varying)])
     rows = slopes.flatten(0, 1)
     wide = rows.shape[1] > len(rows)
     strengths, vectors = torch.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)

@@ -57,7 +57,8 @@ class Series(Integrand, Generic[S]):
             ("", "No pilot ran.") if reduction is None else reduction.describe(),
         )
         clock.begin("judge")
-        return Account([*choices, name] if name else choices, [*reasons, reason], clock.seconds)
+        reasons = [*reasons, reason, self.compiler.account()] if self.compiler else [*reasons, reason]
+        return Account([*choices, name] if name else choices, reasons, clock.seconds)
 
     def obstacle(self) -> str:
         """A sentence on what makes each path dear, if anything does."""

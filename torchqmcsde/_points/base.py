@@ -12,7 +12,7 @@ from torch import Tensor
 from .._devices import moved
 from .hashing import mix
 from .memory import keep_freed_memory
-from .normal import quantiles
+from .normal import to_normal
 
 MAX_COORDINATES = (1 << 31) - 1  # a counter is an int32
 _SLAB_BYTES = {"cpu": 1 << 20}  # words and normals of one slab stay in the cache
@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     dimension: int
     size: int
     device: torch.device
+    compiled: bool = False  # whether kernels make its normals, and sort for it
 
 
 class Block(NamedTuple):
@@ -74,13 +75,8 @@ class Points(ABC):
         return moved(torch.from_numpy(keys), layout.device)
 
     @abstractmethod
-    def words(
-        self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
-    ) -> Iterator[Tensor]:
-        """Coordinates `first` to `last` as int32 slabs `(at most height, replicates, count, items)`.
-
-        With a `dtype`, they are the `midpoints` for it.
-        """
+    def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
+        """Coordinates `first` to `last` as int32 slabs `(at most height, replicates, count, items)`."""
 
     def normals(self, block: Block, first: int, last: int, dtype: torch.dtype) -> Tensor:
         """Coordinates `first` to `last` as standard normals `(last - first, rows, items)`."""
@@ -89,8 +85,10 @@ class Points(ABC):
         out = torch.empty(shape, dtype=dtype, device=device)
         slab = _SLAB_BYTES.get(device.type, _DEVICE_SLAB_BYTES) // dtype.itemsize
         done = 0
-        for words in self.words(block, first, last, max(1, slab // (block.rows * block.items)), dtype):
-            quantiles(words, out if len(words) == len(out) else out[done : done + len(words)])
+        for words in self.words(block, first, last, max(1, slab // (block.rows * block.items))):
+            to_normal(
+                words, dtype, self.layout.compiled, out if len(words) == len(out) else out[done : done + len(words)]
+            )
             done += len(words)
         return out.flatten(1, 2)
 

@@ -21,4 +21,4 @@ class KeyedNormals:
         low, high = (torch.from_numpy(half.astype(np.int32)) for half in (keys, keys >> 32))
         rows = moved(mix(mix(low ^ self._salts[1]) + mix(high ^ self._salts[2])), self._columns.device)
         words = combine(rows[:, None], self._columns)
-        return to_normal(words, torch.empty_like(words, dtype=dtype))
+        return to_normal(words, dtype)

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from .base import Block
 from .hashing import combine, mix
-from .normal import midpoints
 from .sobol import BITS, SobolPoints
 
 
@@ -24,12 +22,9 @@ def nested_scramble(words: Tensor, keys: Tensor) -> Tensor:
 class OwenPoints(SobolPoints):
     """A nested scramble absorbs any earlier linear one, so it is simply applied on top."""
 
-    def _net(
-        self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
-    ) -> Iterator[Tensor]:
+    def _net(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
         keys = self._coordinate_keys(block, first, last).split(height)
-        slabs = map(nested_scramble, super()._net(block, first, last, height), keys)
-        return slabs if dtype is None else (midpoints(words, dtype) for words in slabs)
+        return map(nested_scramble, super()._net(block, first, last, height), keys)
 
     def _item_shifts(self, block: Block, first: int, last: int) -> None:
         return None

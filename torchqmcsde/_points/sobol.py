@@ -12,7 +12,6 @@ from torch.quasirandom import SobolEngine
 from .._devices import moved
 from .base import Block, Layout, host_generator, random_words
 from .iid import IndependentPoints
-from .normal import corners, midpoints
 
 BITS = 30  # of `SobolEngine`'s direction numbers
 MAX_POINTS = 1 << BITS  # after which the sequence repeats
@@ -103,24 +102,18 @@ class SobolPoints(IndependentPoints):
         self._tables = make(scramble, shape, bits, self._width, layout.device)
         self._shifts = [moved(_shifts(layout.seed, stream, shape), layout.device) for stream in range(layout.streams)]
 
-    def words(
-        self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
-    ) -> Iterator[Tensor]:
+    def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
         if first < min(last, self._dimension):
-            yield from self._net(block, first, min(last, self._dimension), height, dtype)
-        yield from super().words(block, max(first, self._dimension), last, height, dtype)
+            yield from self._net(block, first, min(last, self._dimension), height)
+        yield from super().words(block, max(first, self._dimension), last, height)
 
-    def _net(
-        self, block: Block, first: int, last: int, height: int, dtype: torch.dtype | None = None
-    ) -> Iterator[Tensor]:
-        """With a `dtype`, its midpoints. Rounding the small tables saves two passes over the words."""
+    def _net(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
         whole = last - first == self._dimension
         low, *tables, offsets = (
             block.select(each if whole else each[first:last], 1) for each in (*self._tables, self._shifts[block.stream])
         )
         if block.items == 1 and block.count == low.shape[2] and not tables and height >= last - first:  # a small net
-            words = (offsets ^ low).unsqueeze(3)
-            yield words if dtype is None else midpoints(words, dtype)
+            yield (offsets ^ low).unsqueeze(3)
             return
         first_run, skip = divmod(block.start, 1 << self._width)
         if tables:
@@ -130,9 +123,6 @@ class SobolPoints(IndependentPoints):
             runs = runs >> self._width
         low, offsets = low[:, :, None, : skip + block.count], offsets.unsqueeze(3)
         item_shifts = self._item_shifts(block, first, last)
-        if dtype is not None:
-            offsets, low = midpoints(offsets, dtype), corners(low, dtype)
-            item_shifts = None if item_shifts is None else corners(item_shifts, dtype)
         for row in range(0, last - first, height):
             rows = slice(row, row + height)
             words = offsets ^ low if height >= last - first else offsets[rows] ^ low[rows]

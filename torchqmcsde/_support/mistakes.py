@@ -52,7 +52,7 @@ class _FailureWatch(TorchFunctionMode):
 
 def failure_of(error: Exception, call: Callable[[], object]) -> Failure:
     """Repeats the `call` that raised `error`, and watches it."""
-    if isinstance(error, torch.OutOfMemoryError) or error.__cause__ is not None or torch.compiler.is_compiling():
+    if isinstance(error, torch.OutOfMemoryError) or error.__cause__ is not None:
         return Failure()
     with _FailureWatch() as watch, suppress(Exception):
         call()

@@ -4,7 +4,7 @@ import re
 import secrets
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
@@ -67,11 +67,10 @@ def _hook_unreported() -> Iterator[None]:
 
 
 @contextmanager
-def untouched(device: torch.device, modules: Iterable[nn.Module] | None = None) -> Iterator[set[nn.Module]]:
+def untouched(device: torch.device) -> Iterator[set[nn.Module]]:
     """Restore torch's generators, and the buffers of every module that this thread calls meanwhile.
 
-    A hook finds the modules, since a lambda can hide them from `.modules()`, and they are yielded. Compiled code
-    would be traced anew for each hook, so it names its `modules` instead.
+    A hook finds the modules, since a lambda can hide them from `.modules()`, and they are yielded.
     """
     thread, met = threading.get_ident(), set[nn.Module]()
     saved: dict[tuple[nn.Module, str], tuple[Tensor, Tensor]] = {}
@@ -85,10 +84,8 @@ def untouched(device: torch.device, modules: Iterable[nn.Module] | None = None) 
                 if key not in saved and not buffer.is_meta and not nn.parameter.is_lazy(buffer):
                     saved[key] = buffer, buffer.detach().clone()
 
-    for module in modules or ():
-        remember(module)
     try:
-        hook = nn.modules.module.register_module_forward_pre_hook(remember) if modules is None else nullcontext()
+        hook = nn.modules.module.register_module_forward_pre_hook(remember)
         with hook, _hook_unreported(), _forked(device):
             yield met
     finally:

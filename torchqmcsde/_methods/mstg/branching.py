@@ -40,4 +40,4 @@ def pair(v: Tensor, update: Update) -> tuple[Tensor, Tensor]:
         e = v / length.clamp(min=limits.tiny**0.5)
     z = update.normals[:, None]
     along = ends - (e * z).sum(0)
-    return torch.addcmul(z[:, None], e[:, None], along), length * weights
+    return z[:, None] + e[:, None] * along, length * weights

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._check.compiled import varying
 from ..._devices import product
 
 
@@ -24,16 +23,10 @@ class Flow(NamedTuple):
     diagonal: bool = True
     pace: Tensor | None = None  # at the start of the step
 
-    def varying(self) -> "Flow":
-        decay, pace = (
-            part if part is None else varying(part, axis) for part, axis in ((self.decay, 2), (self.pace, 0))
-        )
-        return Flow(decay, varying(self.gain, 2), varying(self.spread, 2 * self.diagonal), self.diagonal, pace)
-
     def moved(self, mean: Tensor, z: Tensor) -> Tensor:
         """`mean + spread z`, for `z` with any further axes between the state's and the paths'."""
         if self.diagonal:
-            return torch.addcmul(mean, self.spread[(slice(None), *(None,) * (z.ndim - self.spread.ndim))], z)
+            return mean + self.spread[(slice(None), *(None,) * (z.ndim - self.spread.ndim))] * z
         return mean + self._by_matrix(z, product)
 
     def paced(self, pull: Tensor) -> Tensor:

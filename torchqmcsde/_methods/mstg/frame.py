@@ -120,7 +120,7 @@ class Frame:
         return problem.cast(rates[:, None, None])
 
     def time(self, s: Tensor) -> Tensor:
-        return torch.addcmul(self.problem.t0, s, self.problem.horizon)
+        return self.problem.t0 + s * self.problem.horizon
 
     def state(self, origin: Tensor, y: Tensor) -> Tensor:
         return self._out.add_to(origin, y)

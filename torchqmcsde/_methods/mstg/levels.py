@@ -8,14 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._check.compiled import varying
 from ..._check.problem import Problem
 from ..._devices import moved
 from ..._engine.integrand import Draw, Level
 from ..._engine.running_sums import RunningSums
 from ..._judge.summary import Summary
 from ..._model.linear import with_outputs
-from ..._model.payoffs import RunningCost
 from ..._plan.importance import rare_outputs
 from ..model_levels import ModelLevels
 from . import branching, decay
@@ -26,7 +24,6 @@ from .setup import Reference
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
 _MOST_PROMISING = 8  # levels. A series that needs more has tails too heavy for a pilot.
-_FEW_ROWS = 16  # fewer are not worth a compiled call
 
 _Reader = Callable[[Tensor, Tensor], Tensor]
 
@@ -59,7 +56,7 @@ class MSTGLevels(ModelLevels[Reference]):
         super().__init__(problem, setup or Reference())
         self.frame = Frame(problem, self.setup)
         self._splits = 0 if setup is None else _SPLIT_STEPS
-        self._running = isinstance(problem.payoff, RunningCost)
+        self._running = problem.parts.accrues
         self._forgetting = forgetting = self.frame.forgetting
         self._grid = (
             ExponentialGaps(problem.d) if setup is None else StickBreaking(problem.d, forgetting, self._running)
@@ -119,14 +116,8 @@ class MSTGLevels(ModelLevels[Reference]):
     def _step(
         self, branches: _Branches | None, origin: Tensor, update: Update, split: bool
     ) -> tuple[Tensor, _Branches]:
-        # The flow stays outside compiled code, where expm1 loses its digits for a short gap.
-        compiler, flow = self.problem.compiler, self.frame.flow(update.start, update.gap)
-        if compiler is None or branches is None or update.normals.shape[1] < _FEW_ROWS:
-            return _step(self, branches, origin, update, flow, split)
-        branches = _Branches(
-            varying(branches.y, 1, 2), varying(branches.residual, 1, 2), varying(branches.weight, 0, 1)
-        )
-        return compiler(_step, self, branches, varying(origin, 1), update.varying(), flow.varying(), split)
+        pull = self._pull(branches, origin, update)
+        return pull, self._advance(branches, pull, update, self.frame.flow(update.start, update.gap), split)
 
     def _pull(self, branches: _Branches | None, origin: Tensor, update: Update) -> Tensor:
         """The drift at the start of a step, `(d, branches, paths or 1, *batch)`."""
@@ -151,11 +142,11 @@ class MSTGLevels(ModelLevels[Reference]):
             )
         y = branches.y
         if flow.decay is not None and self.frame.rates is not None:
-            residual, y = torch.addcmul(residual, self.frame.rates, y, value=-1), flow.decay * y
+            residual, y = residual - self.frame.rates * y, flow.decay * y
         branch = branching.pair if split else branching.single
         z, weight = branch(flow.direction(residual - branches.residual), update)
         weight = weight if update.importance is None else weight * update.importance
-        y = flow.moved(torch.addcmul(y, flow.gain, residual)[:, None], z)
+        y = flow.moved((y + flow.gain * residual)[:, None], z)
         residual = residual[:, None].expand_as(y)
         return _Branches(y.flatten(1, 2), residual.flatten(1, 2), (weight * branches.weight).flatten(0, 1))
 
@@ -171,10 +162,9 @@ class MSTGLevels(ModelLevels[Reference]):
         return (value * with_outputs(branches.weight, len(self.outputs))).sum(0) / math.factorial(level)
 
     def _payoff(self, origin: Tensor, y: Tensor) -> Tensor:
-        compiler = self.problem.compiler
-        if compiler is None or y.shape[2] < _FEW_ROWS:
-            return _payoff(self, origin, y)
-        return compiler(_payoff, self, varying(origin, 1), varying(y, 1, 2))
+        problem, x = self.problem, self._states(origin, y)
+        value = problem.final_value(problem.t0 + problem.horizon, x)
+        return problem.nan_unless_finite(x.new_zeros(*x.shape[1:], *self.outputs), x) if value is None else value
 
     def _running_cost(
         self, before: _Branches | None, pull: Tensor, update: Update, share: Tensor, origin: Tensor, level: int
@@ -213,16 +203,3 @@ class MSTGLevels(ModelLevels[Reference]):
 
     def usable(self, sums: Sequence[RunningSums]) -> int:
         return decay.usable(sums)
-
-
-def _step(
-    levels: MSTGLevels, branches: _Branches | None, origin: Tensor, update: Update, flow: Flow, split: bool
-) -> tuple[Tensor, _Branches]:
-    pull = levels._pull(branches, origin, update)
-    return pull, levels._advance(branches, pull, update, flow, split)
-
-
-def _payoff(levels: MSTGLevels, origin: Tensor, y: Tensor) -> Tensor:
-    problem, x = levels.problem, levels._states(origin, y)
-    value = problem.final_value(problem.t0 + problem.horizon, x)
-    return problem.nan_unless_finite(x.new_zeros(*x.shape[1:], *levels.outputs), x) if value is None else value

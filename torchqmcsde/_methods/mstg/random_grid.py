@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._check.compiled import varying
 from ..._devices import moved
 from ..._engine.integrand import Draw
 
@@ -27,10 +26,6 @@ class Update(NamedTuple):
     weight: Tensor | None = None
     axis: Tensor | None = None  # uniform on (0, 1), to choose a direction where the drift did not change
     importance: Tensor | None = None  # the weight for a gap that was not drawn from its own law
-
-    def varying(self) -> "Update":
-        splits = (part if part is None else varying(part, 0) for part in self[3:])
-        return Update(varying(self.start, 0), varying(self.gap, 0), varying(self.normals, 1), *splits)
 
     def rows(self, which: slice) -> "Update":
         start, gap = (time[which] if len(time) > 1 else time for time in self[:2])

@@ -57,7 +57,7 @@ def _accumulate(decays: Tensor, additions: Tensor, axis: int) -> Tensor:
     """F[k] = decays[k] F[k - 1] + additions[k], in a logarithmic number of passes."""
     decays, totals = (tensor.movedim(axis, 0) for tensor in torch.broadcast_tensors(decays, additions))
     for reach in (1 << bit for bit in range((len(totals) - 1).bit_length())):
-        totals = torch.cat([totals[:reach], torch.addcmul(totals[reach:], decays[reach:], totals[:-reach])])
+        totals = torch.cat([totals[:reach], totals[reach:] + decays[reach:] * totals[:-reach]])
         decays = torch.cat([decays[:reach], decays[reach:] * decays[:-reach]])
     return totals.movedim(0, axis)
 
@@ -118,7 +118,7 @@ class TimedNoise:
         (clock, pace), (total, strength) = self._look_up(self._clock, cell), self._look_up(self._table, cell)
         passed = pace * (s - cell.double() / self._cells)
         decay, gain = relaxation(self._pairs, passed)
-        return pace, clock + passed, torch.addcmul(total if decay is None else decay * total, strength, gain)
+        return pace, clock + passed, (total if decay is None else decay * total) + strength * gain
 
     def flow(self, s: Tensor, gap: Tensor) -> Flow:
         (pace, began, before), (_, ended, after) = self._at(start := precise(s)), self._at(start + precise(gap))

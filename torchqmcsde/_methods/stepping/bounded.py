@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from ..._devices import product
 from ..._model.linear import Linear
 from .coordinates import Partition
 from .dynamics import Dynamics
-from .grid import Grid, Step
+from .grid import Grid, Step, StepTable
 from .schemes import Scheme
 
 _CELLS = 1 << 13  # the table then has the moments to about 1e-9
@@ -55,6 +56,13 @@ def _regression(free: Tensor, bounded: Tensor) -> Tensor:
     return product(product(free, bounded.mT), torch.linalg.inv_ex(gram + ridge)[0])
 
 
+class _Parts(NamedTuple):
+    """Of a state's components."""
+
+    bounded: Tensor
+    free: Tensor
+
+
 class Bounded(Scheme):
     """For components that come close to a bound at which their noise vanishes. Two drift calls, five diffusion calls.
 
@@ -81,24 +89,21 @@ class Bounded(Scheme):
         self._from_below = coordinates.bounded_above
         self._lines = problem.cast(torch.from_numpy(_table())).unbind()
         self._tiny = torch.finfo(problem.dtype).tiny
-        self._floor, self._one = problem.x0.new_full((), self._tiny), problem.x0.new_ones(())
         self._regression = None
         if not self._all and problem.correlation_root is not None and problem.noise == "diagonal":
             rows = self._parts.split(problem.correlation_root)
             self._regression = Linear(_regression(rows[False], rows[True]), False)
 
-    def prepared(self, grid: Grid) -> list[Step]:
+    def prepared(self, grid: Grid) -> list[StepTable]:
         """What `move` needs of each step's length, with z that length times the drift's slope."""
-        if not grid.size:
-            return []
-        dt = torch.stack([step.dt for step in grid.steps])
+        dt = grid.steps.columns.dt
         dt = dt.view(len(dt), *(1,) * (self._slopes.ndim + 1 - dt.ndim), *dt.shape[1:])
         h, z = dt.abs().clamp(min=self._tiny**0.25), self._slopes * dt
         gain, variance_gain = _phi(torch.stack([z, 2 * z]))
         factors = torch.stack(
             torch.broadcast_tensors(h, h.rsqrt(), gain * dt, variance_gain, (-z).sigmoid(), 1 - z / 2), 1
         )
-        return [step._replace(flow=each) for step, each in zip(grid.steps, factors, strict=True)]
+        return [grid.steps.part(0, grid.size, flow=factors)]
 
     def _within(self, y: Tensor) -> Tensor:
         return y.clamp(self._lower, self._upper if self._from_below else None)
@@ -108,8 +113,8 @@ class Bounded(Scheme):
         p = (deviation / (deviation + distance)).clamp(max=_MOST_SPREAD)
         cells = (p.detach() * (_CELLS / _MOST_SPREAD)).int().clamp(0, _CELLS - 1).flatten()
         a, b, a_slope, b_slope = (line.index_select(0, cells).view(p.shape) for line in self._lines)
-        b = torch.addcmul(b, b_slope, p)
-        return distance * torch.addcmul(a, a_slope, p).addcmul(b, z).relu().square(), distance * b * b
+        a, b = a + a_slope * p, b + b_slope * p
+        return distance * (a + b * z).relu().square(), distance * b * b
 
     def _drawn(self, mean: Tensor, variance: Tensor, skew: Tensor, z: Tensor) -> Tensor:
         """With that mean and variance, and where there is room for it, `skew` / 8 as the coefficient of z^2."""
@@ -119,16 +124,12 @@ class Bounded(Scheme):
             bound, side = bound.where(distance <= above, self._upper), 2 * (distance <= above).to(mean.dtype) - 1
             distance, skew, z = distance.minimum(above), skew * side, z * side
         drawn, own_skew = self._squared_normal(distance, variance.sqrt(), z)
-        room = torch.addcdiv(self._one, variance, (distance * distance).add(variance, alpha=1 / 16), value=-2).relu()
-        excess = room * own_skew.sub(skew, alpha=1 / 8)
+        room = (1 - 2 * variance / (distance**2 + variance / 16)).relu()
+        excess = room * (own_skew - skew / 8)
         # What the correction adds to the variance is scaled away again.
-        scale = (
-            torch.addcdiv(self._one, excess * excess.sub(own_skew, alpha=2), variance, value=2).clamp(min=0.25).rsqrt()
-        )
-        drawn = torch.addcmul(
-            distance, torch.addcmul(drawn - distance, excess, torch.addcmul(self._one, z, z, value=-1)), scale
-        )
-        return bound + drawn if side is None else torch.addcmul(bound, side, drawn)
+        scale = (1 + 2 * excess * (excess - 2 * own_skew) / variance).clamp(min=0.25).rsqrt()
+        drawn = distance + scale * (drawn - distance + excess * (1 - z**2))
+        return bound + drawn if side is None else bound + side * drawn
 
     def _standardized(self, sigma: Linear, dw: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor] | None]:
         """Each component's noise over its own sigma, and the regression of the free ones on the bounded ones."""
@@ -152,46 +153,55 @@ class Bounded(Scheme):
             matrix = Linear.from_matrices(_regression(free, bounded), model.problem.axes)
         return (units * dw).sum(1), matrix.times
 
+    def _split(self, x: Tensor) -> _Parts:
+        parts = self._parts.split(x)
+        return _Parts(parts[True], parts.get(False, x))  # with no free ones, that part is never read
+
+    def _joined(self, bounded: Tensor, free: Tensor) -> Tensor:
+        return self._parts.join({True: bounded, False: free})
+
+    def _variances(self, sigma: Linear) -> _Parts:
+        return self._split(self.dynamics.variances(sigma))
+
     def move(self, step: Step, y: Tensor, dw: Tensor) -> Tensor:
-        model, split, join = self.dynamics, self._parts.split, self._parts.join
+        model, tiny = self.dynamics, self._tiny
         h, per_root, gain, variance_gain, centre_share, undamped = step.flow
         h, per_root = h[0], per_root[0]
         drift, sigma = model.coefficients(step.t, y)
-        before, drifts, first = split(y), split(drift), split(model.variances(sigma))
-        mean = self._within(torch.addcmul(before[True], drifts[True], gain))
-        # The variance is read on both sides of the step's centre, as far out as the paths are on average.
-        centre = before[True].lerp(mean, centre_share)
-        room = (centre - self._lower).minimum(self._upper - centre) if self._from_below else centre - self._lower
-        reach = torch.addcmul(self._floor, first[True], h, value=0.5).sqrt().minimum(room)
-        free = {} if self._all else {False: torch.addcmul(before[False], drifts[False], step.dt, value=0.5)}
-        up, down = model.diffusions(step.middle, [join(free | {True: end}) for end in (centre + reach, centre - reach)])
-        above, below = model.variances(up), model.variances(down)
-        middle = split(torch.addcmul(self._floor, above + below, h, value=0.5))
-        skew = (split(above)[True] - split(below)[True]) * h / (reach + self._tiny**0.5)
-        standard, regression = self._standardized(Linear(up.tensor + down.tensor, up.diagonal), dw)
-        normals = split(standard * per_root)
-        moved = {True: self._within(self._drawn(mean, middle[True] * variance_gain, skew, normals[True]))}
-        if not self._all:
-            carried = torch.addcmul(before[False], drifts[False], step.dt)
-            last = split(model.variances(model.diffusion(step.end, join(moved | {False: carried}))))[False]
-            rest = normals[False]
-            if regression is not None:
-                implied = (moved[True] - mean) * undamped * middle[True].rsqrt()
-                carried = torch.addcmul(carried, middle[False].sqrt(), regression(implied))
-                rest = rest - regression(normals[True])
-            moved[False] = torch.addcmul(
-                carried, torch.addcmul(self._floor, first[False] + last, h, value=0.5).sqrt(), rest
-            )
-        return join(self._corrected(step, before, moved, drifts))
+        before, drifts, first = self._split(y), self._split(drift), self._variances(sigma)
+        mean = self._within(before.bounded + drifts.bounded * gain)
 
-    def _corrected(
-        self, step: Step, before: dict[bool, Tensor], moved: dict[bool, Tensor], drifts: dict[bool, Tensor]
-    ) -> dict[bool, Tensor]:
+        # The variance is read on both sides of the step's centre, as far out as the paths are on average.
+        centre = before.bounded.lerp(mean, centre_share)
+        room = (centre - self._lower).minimum(self._upper - centre) if self._from_below else centre - self._lower
+        reach = (first.bounded * (h / 2) + tiny).sqrt().minimum(room)
+        halfway = before.free if self._all else before.free + drifts.free * (step.dt / 2)
+        up, down = model.diffusions(
+            step.middle, [self._joined(end, halfway) for end in (centre + reach, centre - reach)]
+        )
+        above, below = model.variances(up), model.variances(down)
+        middle = self._split((above + below) * (h / 2) + tiny)
+        skew = (self._split(above).bounded - self._split(below).bounded) * h / (reach + tiny**0.5)
+
+        standard, regression = self._standardized(Linear(up.tensor + down.tensor, up.diagonal), dw)
+        normals = self._split(standard * per_root)
+        bounded = self._within(self._drawn(mean, middle.bounded * variance_gain, skew, normals.bounded))
+        if self._all:
+            return self._corrected(step, before, _Parts(bounded, before.free), drifts)
+
+        free, rest = before.free + drifts.free * step.dt, normals.free
+        last = self._variances(model.diffusion(step.end, self._joined(bounded, free)))
+        if regression is not None:
+            implied = (bounded - mean) * undamped * middle.bounded.rsqrt()
+            free = free + middle.free.sqrt() * regression(implied)
+            rest = rest - regression(normals.bounded)
+        free = free + ((first.free + last.free) * (h / 2) + tiny).sqrt() * rest
+        return self._corrected(step, before, _Parts(bounded, free), drifts)
+
+    def _corrected(self, step: Step, before: _Parts, moved: _Parts, drifts: _Parts) -> Tensor:
         """The trapezoid rule, for the part of the drift that the move has not yet followed."""
-        later = self._parts.split(self.dynamics.drift(step.end, self._parts.join(moved)))
-        change = torch.addcmul(later[True] - drifts[True], self._slopes, before[True] - moved[True])
-        alive = later[True].abs() > torch.finfo(change.dtype).eps ** 0.5 * drifts[True].abs()  # else it was absorbed
-        corrected = {True: self._within(torch.addcmul(moved[True], change * alive, step.dt, value=0.5))}
-        if not self._all:
-            corrected[False] = torch.addcmul(moved[False], later[False] - drifts[False], step.dt, value=0.5)
-        return corrected
+        later = self._split(self.dynamics.drift(step.end, self._joined(*moved)))
+        change = later.bounded - drifts.bounded - self._slopes * (moved.bounded - before.bounded)
+        alive = later.bounded.abs() > torch.finfo(change.dtype).eps ** 0.5 * drifts.bounded.abs()  # else absorbed
+        bounded = self._within(moved.bounded + change * alive * (step.dt / 2))
+        return bounded if self._all else self._joined(bounded, moved.free + (later.free - drifts.free) * (step.dt / 2))

@@ -115,7 +115,7 @@ class _Square(_Map):
         return (x - self._bound).square()
 
     def inverse(self, y: Tensor) -> Tensor:
-        return torch.addcmul(self._bound, self._side, y.clamp(min=torch.finfo(y.dtype).tiny).sqrt())
+        return self._bound + self._side * y.clamp(min=torch.finfo(y.dtype).tiny).sqrt()
 
     def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor | float]:
         slope = 2 * (x - self._bound)

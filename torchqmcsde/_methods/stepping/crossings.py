@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ..._model.linear import with_outputs
 from ..._model.payoffs import FirstExit, RunningMax
+from .carry import Carry
 from .event_functions import EventFunction
-from .grid import Grid, Step
-from .observers import Observer, Walk
+from .grid import Instant, Step
+from .observers import Observer
 from .schemes import Scheme
 
 _REACH = 3.0  # standard deviations of a step, beyond which a wall's exact distance does not matter
@@ -32,15 +33,11 @@ class Exit(Observer, payoff=FirstExit):
     that has left stays at its last state inside, with no weight.
     """
 
-    calls = 6.0
+    calls, resamples = 6.0, True
 
-    def __init__(self, scheme: Scheme, grid: Grid) -> None:
-        super().__init__(scheme, grid)
-        self._event_function, self._payoff = EventFunction(self.dynamics), self.problem.payoff
-
-    def _root(self, node: int) -> Tensor:
-        steps = self.grid.steps
-        return steps[min(node, len(steps) - 1)].dt.detach().abs().sqrt() if steps else self.problem.x0.new_ones(())
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        self._event_function, self._payoff = EventFunction(self.dynamics), self.problem.parts
 
     def _record(self, t: Tensor, y: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """A parabola through the state and a point near the wall straightens a curved scale."""
@@ -58,26 +55,23 @@ class Exit(Observer, payoff=FirstExit):
             normal, nearest = other.where(distance < nearest, normal), nearest.minimum(distance)
         return torch.stack(distances), normal
 
-    def _left(self, walk: Walk, t: Tensor, y: Tensor, chance: Tensor) -> Walk:
+    def _left(self, carry: Carry, t: Tensor, y: Tensor, chance: Tensor) -> Carry:
         """The paths leave with that chance, at `t` and `y`."""
         if self._payoff.on_exit is not None:
             value = self.problem.value("on_exit", self._payoff.on_exit, t, self.dynamics.state(y), timed=True)
-            walk = self.add(walk, value.where(with_outputs(chance != 0, value.ndim - chance.ndim), 0), chance)
-        return walk._replace(weight=1 - chance if walk.weight is None else walk.weight * (1 - chance))
+            carry = self.earned(carry, self.problem.outputs_first(value).where(chance != 0, 0) * chance)
+        return carry._replace(weight=1 - chance if carry.weight is None else carry.weight * (1 - chance))
 
-    def _checked(self, node: int, before: Tensor, walk: Walk) -> Walk:
+    def jumped(self, now: Instant, before: Tensor, carry: Carry) -> Carry:
         """A path that is outside at an instant leaves from where it is."""
-        t = self.grid.times[node]
-        record = self._record(t, walk.y, self._root(node))
-        outside = (record[0] <= 0).any(0)
-        walk = self._left(walk, t, walk.y, outside.to(walk.y.dtype))
-        return walk._replace(y=before.where(outside, walk.y), seen=(record[0].abs(), record[1]))
+        distances, normal = self._record(now.t, carry.y, now.root)
+        outside = (distances <= 0).any(0)
+        carry = self._left(carry, now.t, carry.y, outside.to(carry.y.dtype))
+        return carry._replace(y=before.where(outside, carry.y), seen=(distances.abs(), normal))
 
-    def begin(self, walk: Walk) -> Walk:
-        return self._checked(0, walk.y, walk)
-
-    def jumped(self, node: int, before: Tensor, walk: Walk, weight: Tensor | None) -> Walk:
-        return self._checked(node, before, walk._replace(weight=weight))
+    def start(self, now: Instant, carry: Carry) -> Carry:
+        earns = self._payoff.rate is not None or self._payoff.on_exit is not None
+        return self.jumped(now, carry.y, self.with_cost(carry) if earns else carry)
 
     def _on_wall(self, t: Tensor, y: Tensor, walls: Tensor, root: Tensor, count: int) -> Tensor:
         """Newton's method, along the noise."""
@@ -87,19 +81,19 @@ class Exit(Observer, payoff=FirstExit):
                 value = self._event_function(t, on)[which]
                 slope = self._event_function.slope(t, on, which, root, value)
                 move = (value / slope.volatility).clamp(-_REACH * root, _REACH * root)
-                on = torch.addcmul(on, slope.direction, move, value=-1)
+                on = on - slope.direction * move
             y = on if count == 1 else on.where(walls == which, y)
         return y
 
-    def stepped(self, index: int, step: Step, before: Tensor, walk: Walk, normals: Tensor | None) -> Walk:
-        assert walk.weight is not None
-        h, root = step.dt.abs().clamp(min=torch.finfo(before.dtype).tiny ** 0.5), self._root(index)
-        near, (far, normal) = walk.seen[0], self._record(self.grid.times[index + 1], walk.y, root)
+    def stepped(self, step: Step, before: Tensor, carry: Carry, normals: Tensor | None) -> Carry:
+        assert carry.weight is not None
+        h, root = step.dt.abs().clamp(min=torch.finfo(before.dtype).tiny ** 0.5), step.dt.detach().abs().sqrt()
+        near, (far, normal) = carry.seen[0], self._record(step.arrival, carry.y, root)
         stays = -(near * far.relu() * (-2 / h)).expm1()
         stay = reduce(torch.mul, stays)  # the backward pass of `prod` waits for the device
-        alive = walk.weight != 0
+        alive = carry.weight != 0
         gone = (far <= 0).any(0) | ~alive
-        stay, y = stay.masked_fill(gone, 0), before.where(gone, walk.y)
+        stay, y = stay.masked_fill(gone, 0), before.where(gone, carry.y)
         t, at_exit = step.t, before
         if self._payoff.rate is not None or self._payoff.on_exit is not None:
             # The mean share of the step that passes before a bridge hits, given that it does.
@@ -111,36 +105,41 @@ class Exit(Observer, payoff=FirstExit):
                 walls = ((1 - stays) / (shares + 1e-3)).detach().max(0).indices
                 share = shares.gather(0, walls[None])[0]
             if self._payoff.rate is not None:
-                walk = self._accrued(step, before, y, walk, stay, share)
+                carry = self._accrued(step, before, y, carry, stay, share)
             if self._payoff.on_exit is not None:
-                t = torch.addcmul(step.t, share, step.dt)
+                t = step.t + share * step.dt
                 at_exit = self._on_wall(
-                    t, self._exit_state(step, before, walk.y, share).where(alive, before), walls, root, len(far)
+                    t, self._exit_state(step, before, carry.y, share).where(alive, before), walls, root, len(far)
                 )
-        return self._left(walk, t, at_exit, 1 - stay)._replace(y=y, seen=(far.abs(), normal))
+        return self._left(carry, t, at_exit, 1 - stay)._replace(y=y, seen=(far.abs(), normal))
 
     def _exit_state(self, step: Step, before: Tensor, after: Tensor, share: Tensor) -> Tensor:
         """Along the wall, the noise has had that share of the step's variance."""
         if self.dynamics.m == 1:
             return before.lerp(after, share)
         move = self.dynamics.drift(step.t, before) * step.dt
-        return torch.addcmul(before + share * move, after - before - move, (share + 1e-12).sqrt())
+        return before + share * move + (share + 1e-12).sqrt() * (after - before - move)
 
-    def _accrued(self, step: Step, before: Tensor, after: Tensor, walk: Walk, stay: Tensor, share: Tensor) -> Walk:
-        assert walk.weight is not None
-        alive, h = walk.weight != 0, step.dt.abs()
+    def _accrued(self, step: Step, before: Tensor, after: Tensor, carry: Carry, stay: Tensor, share: Tensor) -> Carry:
+        assert carry.weight is not None
+        alive, h = carry.weight != 0, step.dt.abs()
         for t, y, part in ((step.t, before, stay / 2 + (1 - stay) * share), (step.end, after, stay / 2)):
-            rate = self.problem.rate(t, self.dynamics.state(y))
-            walk = self.add(walk, rate.where(with_outputs(alive, rate.ndim - alive.ndim), 0), h * part)
-        return walk
+            rate = self.problem.outputs_first(self.problem.rate(t, self.dynamics.state(y)))
+            carry = self.earned(carry, rate.where(alive, 0) * (h * part))
+        return carry
 
-    def keys(self, walk: Walk) -> Tensor:
-        return walk.y if len(walk.y) <= KEYED_STATE else walk.seen[0].amin(0, True)
+    def keys(self, carry: Carry) -> Tensor:
+        return carry.y if len(carry.y) <= KEYED_STATE else carry.seen[0].amin(0, True)
 
-    def final(self, walk: Walk) -> Tensor | None:
-        assert walk.weight is not None
-        final = super().final(walk)
-        return None if final is None else final.where(with_outputs(walk.weight != 0, final.ndim - walk.weight.ndim), 0)
+    def facing(self, carry: Carry) -> Tensor | None:
+        return carry.seen[1] if len(carry.y) > 1 else None
+
+    def final(self, t: Tensor, carry: Carry, dates: Tensor | None) -> Tensor | None:
+        assert carry.weight is not None
+        final = super().final(t, carry, dates)
+        return (
+            None if final is None else final.where(with_outputs(carry.weight != 0, final.ndim - carry.weight.ndim), 0)
+        )
 
 
 class Maximum(Observer, payoff=RunningMax):
@@ -148,37 +147,37 @@ class Maximum(Observer, payoff=RunningMax):
 
     calls = 5.0
 
-    def __init__(self, scheme: Scheme, grid: Grid) -> None:
-        super().__init__(scheme, grid)
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
         self._event_function, problem = EventFunction(self.dynamics), self.problem
         with problem.dry_run():
             start = self.dynamics.start(problem.x0.new_zeros(problem.start_dimension, 2, *(1,) * len(problem.batch)))
             self.normals = len(self._event_function(problem.t0, start))
 
-    def begin(self, walk: Walk) -> Walk:
-        return walk._replace(seen=(self._event_function(self.grid.times[0], walk.y),) * 2)
+    def start(self, now: Instant, carry: Carry) -> Carry:
+        return carry._replace(seen=(self._event_function(now.t, carry.y),) * 2)
 
-    def jumped(self, node: int, before: Tensor, walk: Walk, weight: Tensor | None) -> Walk:
-        values = self._event_function(self.grid.times[node], walk.y)
-        return walk._replace(weight=weight, seen=(walk.seen[0].maximum(values), values))
+    def jumped(self, now: Instant, before: Tensor, carry: Carry) -> Carry:
+        values = self._event_function(now.t, carry.y)
+        return carry._replace(seen=(carry.seen[0].maximum(values), values))
 
-    def stepped(self, index: int, step: Step, before: Tensor, walk: Walk, normals: Tensor | None) -> Walk:
+    def stepped(self, step: Step, before: Tensor, carry: Carry, normals: Tensor | None) -> Carry:
         """The function is read at the state where the bridge peaks, which is exact whenever the noise is constant."""
         assert normals is not None
-        (top, earlier), values = walk.seen, self._event_function(self.grid.times[index + 1], walk.y)
-        t, middle, h, peaks = step.middle, before.lerp(walk.y, 0.5), step.dt.abs(), []
+        (top, earlier), values = carry.seen, self._event_function(step.arrival, carry.y)
+        t, middle, h, peaks = step.middle, before.lerp(carry.y, 0.5), step.dt.abs(), []
         root = h.detach().sqrt()
         for which, (change, normal) in enumerate(zip(values - earlier, normals, strict=True)):
             slope = self._event_function.slope(t, middle, which, root)
             reach = 4 * _REACH * root
             excess = bridge_excess((change / slope.volatility).clamp(-reach, reach), h, normal)
-            peaks.append(self._event_function(t, torch.addcmul(middle, slope.direction, excess))[which])
-        return walk._replace(seen=(top.maximum(values).maximum(torch.stack(peaks)), values))
+            peaks.append(self._event_function(t, middle + slope.direction * excess)[which])
+        return carry._replace(seen=(top.maximum(values).maximum(torch.stack(peaks)), values))
 
-    def keys(self, walk: Walk) -> Tensor:
-        return torch.cat([walk.y, walk.seen[0]])
+    def keys(self, carry: Carry) -> Tensor:
+        return torch.cat([carry.y, carry.seen[0]])
 
-    def final(self, walk: Walk) -> Tensor:
-        top = walk.seen[0][0] if self._event_function.squeezed else walk.seen[0].movedim(0, -1)
+    def final(self, t: Tensor, carry: Carry, dates: Tensor | None) -> Tensor:
+        top = carry.seen[0][0] if self._event_function.squeezed else carry.seen[0].movedim(0, -1)
         payoff = partial(self.problem.payoff.fn, top * 1)
-        return self.problem.value("payoff", payoff, self.grid.times[-1], self.dynamics.state(walk.y))
+        return self.problem.value("payoff", payoff, t, self.dynamics.state(carry.y))

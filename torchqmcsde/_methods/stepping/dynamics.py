@@ -47,6 +47,14 @@ class Dynamics:
         """The user's state."""
         return y
 
+    def coordinates_of_new(self, x: Tensor) -> Tensor:
+        """For a state from a jump."""
+        return x if self.coordinates is None else self.coordinates.of_new(x)
+
+    def for_copies(self, t: Tensor, count: int) -> Tensor:
+        """The times of so many sets of paths, side by side."""
+        return torch.cat([t] * count) if t.ndim == self.problem.axes and len(t) > 1 else t
+
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         return self.problem.drift(t, y)
 
@@ -72,8 +80,7 @@ class Dynamics:
 
     def diffusions(self, t: Tensor, states: list[Tensor]) -> list[Linear]:
         """The diffusion at several states, in one call."""
-        own_times = t.ndim == self.problem.axes and len(t) > 1
-        sigma = self.diffusion(torch.cat([t] * len(states)) if own_times else t, torch.cat(states, 1))
+        sigma = self.diffusion(self.for_copies(t, len(states)), torch.cat(states, 1))
         sigma, axis = Linear(sigma.tensor[None].contiguous()[0], sigma.diagonal), 1 if sigma.diagonal else 2
         if sigma.tensor.ndim <= axis or sigma.tensor.shape[axis] == 1:
             return [sigma] * len(states)
@@ -172,7 +179,7 @@ class Transformed(Dynamics):
         for kind, (slope, bend) in derivatives.items():
             rows[kind] = slope * rows[kind]
             if variances is not None:
-                rows[kind] = torch.addcmul(rows[kind], variances[kind], bend * self._direction)
+                rows[kind] = rows[kind] + variances[kind] * (bend * self._direction)
         return parts.join(rows), sigma
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:

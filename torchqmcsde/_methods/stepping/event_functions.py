@@ -43,8 +43,8 @@ class EventFunction:
 
     def _by_differences(self, t: Tensor, y: Tensor, sigma: Linear, which: int, value: Tensor, root: Tensor) -> Tensor:
         reach = self._limits.eps**0.4 * root.clamp(min=self._limits.tiny**0.25)
-        states = torch.addcmul(y[:, None], self._columns(sigma, y), reach)
-        times = t.expand(states.shape[1:]).flatten(0, 1) if t.ndim == self._problem.axes else t
+        states = y[:, None] + self._columns(sigma, y) * reach
+        times = self._model.for_copies(t, states.shape[1])
         return (self(times, states.flatten(1, 2))[which].unflatten(0, (-1, y.shape[1])) - value) / reach
 
     def _by_autograd(self, t: Tensor, y: Tensor, sigma: Linear, which: int) -> Tensor | None:
@@ -80,6 +80,6 @@ class EventFunction:
         """Where that much Brownian motion along the normal takes `y`, to second order."""
         model = self._model
         if model.additive:
-            return torch.addcmul(y, slope.direction, length)
-        sigma = model.diffusion(t, torch.addcmul(y, slope.direction, length, value=0.5))
-        return torch.addcmul(y, sigma.times(model.correlate(slope.normal)), length)
+            return y + slope.direction * length
+        sigma = model.diffusion(t, y + slope.direction * length / 2)
+        return y + sigma.times(model.correlate(slope.normal)) * length

@@ -1,17 +1,19 @@
 """Exponential steps, for a stiff or oscillating drift that is close to linear."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._devices import precise
+from ..._kernels.table import Rows
 from ..._model.linear import Linear
 from .dynamics import Dynamics
-from .grid import Grid, Step
+from .grid import Grid, Step, StepTable
 from .jacobian import secants
 from .schemes import Scheme
 
@@ -21,14 +23,14 @@ _TERMS = 14  # they reach float64 on a step whose matrix has a norm of 1/4
 
 
 class Flow(NamedTuple):
-    """What dy = A y dt + dW does over one step of length h."""
+    """What dy = A y dt + dW does over one step of length h, as matrices `(d, d, 1, *batch)`."""
 
-    decay: Linear  # e^(A h)
-    gain: Linear  # its integral, for a constant force
-    ramp: Linear  # the same for a force that rises from 0 to 1
-    half_decay: Linear
-    half_gain: Linear
-    root: Linear | None  # of the noise's covariance, over sqrt|h|
+    decay: Tensor  # e^(A h)
+    gain: Tensor  # its integral, for a constant force
+    ramp: Tensor  # the same for a force that rises from 0 to 1
+    half_decay: Tensor
+    half_gain: Tensor
+    root: Tensor | None = None  # of the noise's covariance, over sqrt|h|
 
 
 def _integrals(a: Tensor, h: Tensor, covariance: Tensor | None, doublings: int) -> list[Tensor]:
@@ -83,7 +85,7 @@ class Exponential(Scheme):
     """
 
     purpose = "The drift is close to linear, so exponential steps can be long, even if it is stiff."
-    calls, joinable = 3.0, False
+    calls = 3.0
 
     def __init__(self, dynamics: Dynamics, secant: Tensor, noise: Scheme | None) -> None:
         super().__init__(dynamics)
@@ -98,12 +100,10 @@ class Exponential(Scheme):
     def amplification(self, z: np.ndarray) -> np.ndarray:
         return np.zeros(z.shape)
 
-    def prepared(self, grid: Grid) -> list[Step]:
-        problem, steps = self.dynamics.problem, grid.steps
-        if not steps:
-            return steps
-        repeats = [count for _, count in grid.lengths]
-        dts = precise(torch.stack([steps[first].dt for first in np.cumsum([0, *repeats[:-1]])]))
+    def prepared(self, grid: Grid) -> list[StepTable]:
+        """A table for each run of equal steps."""
+        problem, bounds = self.dynamics.problem, list(accumulate((count for _, count in grid.lengths), initial=0))
+        dts = precise(torch.stack([grid.steps.columns.dt[first] for first in bounds[:-1]]))
         dts = dts.view(len(dts), *(1,) * (problem.axes - dts.ndim), *dts.shape[1:], 1, 1)
         doublings = _UNCHECKED_DOUBLINGS
         if problem.check:
@@ -115,43 +115,52 @@ class Exponential(Scheme):
             covariance = sigma @ sigma.mT
         *matrices, noise = _integrals(self._matrix, dts, covariance, doublings)
         matrices += [] if covariance is None else [_root(noise, problem.check)]
-        flows = []
-        for count, *parts in zip(repeats, *map(problem.cast, matrices), strict=True):
-            maps = [Linear.from_matrices(part, problem.axes) for part in parts]
-            flows += [Flow(*maps[:5], maps[5] if maps[5:] else None)] * count  # type: ignore[call-arg]
-        return [step._replace(flow=flow) for step, flow in zip(steps, flows, strict=True)]
+        columns = (problem.cast(each).movedim((-2, -1), (1, 2)).unsqueeze(3).contiguous().split(1) for each in matrices)
+        flows = (Flow(*flow) for flow in zip(*columns, strict=True))
+        return [grid.steps.part(*ends, flow=flow) for ends, flow in zip(pairwise(bounds), flows, strict=True)]
 
-    def driving(self, steps: Sequence[Step], increments: Tensor) -> Tensor:
+    def _applied(self, matrix: Tensor, vectors: Tensor) -> Tensor:
+        """One of a table's, to vectors `(steps, d, paths, *batch)`."""
+        moved = Linear.of(matrix[0, :, :, None]).times(vectors.transpose(0, 1)).transpose(0, 1)
+        return moved.expand(*moved.shape[:3], *self.dynamics.problem.batch)
+
+    def driving(self, steps: Sequence[Rows], increments: Tensor) -> Tensor:
         if self._noise is not None:
             return increments
-        shape = (-1, increments.shape[2], *self.dynamics.problem.batch)
-        return torch.stack([step.flow.root.times(dw).expand(shape) for step, dw in zip(steps, increments, strict=True)])
+        return _joined([self._applied(flow.root, part) for flow, part in _by_flow(steps, increments)])
 
-    def coarsened(self, steps: Sequence[Step], noise: Tensor) -> Tensor:
+    def coarsened(self, steps: Sequence[Rows], noise: Tensor) -> Tensor:
         if self._noise is not None:
             return super().coarsened(steps, noise)
-        pairs = zip(steps[1::2], noise[::2], noise[1::2], strict=True)
-        return torch.stack([step.flow.decay.add_to(second, first) for step, first, second in pairs])
+        return _joined([self._applied(flow.decay, part[::2]) + part[1::2] for flow, part in _by_flow(steps, noise)])
 
-    def halved(self, coarse: Sequence[Step], fine: Sequence[Step], increments: np.ndarray) -> np.ndarray:
+    def halved(self, coarse: Sequence[Rows], fine: Sequence[Rows], increments: np.ndarray) -> np.ndarray:
         if self._noise is not None:
             return super().halved(coarse, fine, increments)
 
-        def stacked(maps: Sequence[Linear]) -> np.ndarray:  # the first batch item stands for all
-            return torch.stack([each.matrices(0).reshape(-1, *shape)[0] for each in maps]).detach().cpu().numpy()
+        def for_each_step(steps: Sequence[Rows], name: str) -> np.ndarray:  # the first batch item stands for all
+            matrices = torch.cat([getattr(rows.table.columns.flow, name).flatten(3)[..., 0] for rows in steps])
+            return np.repeat(matrices.detach().cpu().numpy(), [rows.length for rows in steps], 0)
 
-        shape = (increments.shape[-1],) * 2
-        whole, half = (stacked([step.flow.root for step in steps]) for steps in (coarse, fine[::2]))
+        whole, half = for_each_step(coarse, "root"), for_each_step(fine, "root")[::2]
         pull = increments[:, :, None] @ np.linalg.pinv(np.nan_to_num(whole), 1e-6) / 2
-        first = pull @ stacked([step.flow.decay for step in fine[1::2]]) @ half
-        return np.concatenate([first, pull @ half], 2).reshape(len(increments), -1, shape[0])
+        first = pull @ for_each_step(fine, "decay")[1::2] @ half
+        return np.concatenate([first, pull @ half], 2).reshape(len(increments), -1, increments.shape[-1])
 
     def move(self, step: Step, y: Tensor, dw: Tensor) -> Tensor:
         model, flow = self.dynamics, step.flow
         drift = model.drift_before(step, y).expand_as(y)
         if self._noise is not None:
-            halfway = flow.half_gain.add_to(y, drift)
-            dw = flow.half_decay.times(self._noise.move(step, halfway, dw) - halfway)
-        move = flow.gain.add_to(dw, drift)
-        predicted = y + move
-        return flow.ramp.add_to(predicted, model.drift(step.end, predicted) - self._linear.add_to(drift, move))
+            halfway = y + Linear.of(flow.half_gain).times(drift)
+            dw = Linear.of(flow.half_decay).times(self._noise.move(step, halfway, dw) - halfway)
+        move = dw + Linear.of(flow.gain).times(drift)
+        predicted, linear = y + move, drift + self._linear.times(move)
+        return predicted + Linear.of(flow.ramp).times(model.drift(step.end, predicted) - linear)
+
+
+def _by_flow(steps: Sequence[Rows], noise: Tensor) -> Iterator[tuple[Any, Tensor]]:
+    return zip((rows.table.columns.flow for rows in steps), noise.split([rows.length for rows in steps]), strict=True)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts) if parts[1:] else parts[0]

@@ -1,5 +1,6 @@
 """Time grids that pass exactly through the observation times."""
 
+import copy
 import math
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from ..._check.problem import Problem
 from ..._devices import moved
-from ..._model.payoffs import RunningCost
+from ..._graph.trees import mapped
+from ..._kernels.table import Table
 from .setup import Mesh
 
 _SLACK = 1e-6  # times may have passed through float32
@@ -20,17 +22,46 @@ _KEPT: dict[object, "Grid"] = {}
 
 
 class Step(NamedTuple):
+    """A row of a schedule."""
+
     t: Tensor
     end: Tensor
     dt: Tensor  # negative in backward time
-    first: bool
-    joined: bool  # whether the coefficients carry on smoothly from the step before
-    implicit: bool = False
+    arrival: Tensor  # the grid's time at its end. `t` and `end` may lie just inside the step.
+    joined: Tensor  # whether the coefficients carry on smoothly from the step before
     flow: Any = None  # see `Scheme.prepared`
+    implicit: bool = False
+    first: bool = False  # whether all paths are at the start, which lets torch take a shortcut
 
     @property
     def middle(self) -> Tensor:
         return torch.add(self.t, self.dt, alpha=0.5)
+
+
+class StepTable(Table[Step]):
+    """If it `opens`, its first step starts at t0."""
+
+    def __init__(self, columns: Step, length: int, opens: bool) -> None:
+        self.opens = opens
+        super().__init__(columns, length)
+
+    @cached_property
+    def rows(self) -> list[Step]:
+        rows = super().rows
+        return [rows[0]._replace(first=True), *rows[1:]] if rows and self.opens else rows
+
+    def part(self, first: int, last: int, **changes: Any) -> "StepTable":
+        columns = self.columns
+        if last - first < self.length:
+            columns = mapped(lambda each: each[first:last] if len(each) > 1 else each, columns)
+        return StepTable(columns._replace(**changes), last - first, self.opens and first == 0)
+
+
+class Instant(NamedTuple):
+    """A time of a grid, and the root of the length of a step there."""
+
+    t: Tensor
+    root: Tensor
 
 
 class Timeline:
@@ -53,7 +84,7 @@ class Timeline:
         column = (-1, *(1,) * t0.ndim)
         ends = t1[None] if times is None else times.cpu().double().view(column).expand(-1, *t0.shape)
         dates = len(ends)
-        if times is not None and isinstance(problem.payoff, RunningCost):  # the cost runs on past the last date
+        if times is not None and problem.parts.rate is not None:  # the cost runs on past the last date
             ends = torch.cat([ends, t1[None]])
         self.edges, self.observed = torch.cat([t0[None], ends]), list(range(dates))
         self.fractions = _fractions(self.edges.detach().numpy(), t1.detach().numpy())
@@ -186,48 +217,60 @@ class Grid:
         problem, edges = timeline.problem, timeline.edges
         # Nominal step lengths, as (share of the horizon, repeats).
         self.lengths = tuple((part / n, n) for part, n in zip(timeline.fractions, counts, strict=True) if n)
-        self.size, self._edges = sum(counts), list(accumulate(counts, initial=0))
+        self.size = sum(counts)
         self.stops = np.cumsum(counts)[timeline.observed].tolist()  # the steps done at each observation
         interval, done, sizes = (moved(torch.from_numpy(array), edges.device) for array in _positions(counts))
         column = (-1, *(1,) * (edges.ndim - 1))
         left, right = edges[interval], edges[interval + 1]
         times = torch.cat([edges[:1], left.lerp(right, done.view(column))])
-        self._times, self.exact_times = problem.cast(times), times.detach()
-        self._dts = problem.cast((right - left) / sizes.view(column))
-        self._axes, self.nudge = problem.axes, timeline.nudge
-        self.opens = timeline.opens
-        self._cuts = set(self._edges if timeline.broken else [0])
+        self.exact_times, self._axes, self.nudge, self.opens = (
+            times.detach(),
+            problem.axes,
+            timeline.nudge,
+            timeline.opens,
+        )
         self.implicit = np.repeat(timeline.implicit or [False] * len(counts), counts)
+        joined = np.ones(self.size + 1, bool)
+        joined[list(accumulate(counts, initial=0)) if timeline.broken else 0] = False
 
-    @cached_property
-    def times(self) -> tuple[Tensor, ...]:
-        return self._times.unbind()
-
-    @cached_property
-    def steps(self) -> list[Step]:
-        starts, ends = self.times, self.times[1:]
+        times, dt = problem.cast(times), problem.cast((right - left) / sizes.view(column))
+        starts, ends = times[:-1], times[1:]
         if self.nudge:
-            inward = (self._dts.detach() / 4).clamp(-self.nudge, self.nudge)
-            starts, ends = (self._times[:-1] + inward).unbind(), (self._times[1:] - inward).unbind()
-        rows = enumerate(zip(starts, ends, self._dts.unbind(), strict=False))
-        return [Step(*times, index == 0, index not in self._cuts, bool(self.implicit[index])) for index, times in rows]
+            inward = (dt.detach() / 4).clamp(-self.nudge, self.nudge)
+            starts, ends = starts + inward, ends - inward
+        self._lay_out(times, Step(starts, ends, dt, times[1:], moved(torch.from_numpy(joined[:-1]), problem.device)))
+
+    def _lay_out(self, times: Tensor, steps: Step) -> None:
+        self.steps, roots = StepTable(steps, self.size, self.opens), steps.dt.detach().abs().sqrt()
+        roots = torch.cat([roots, roots[-1:]]) if self.size else times.new_ones(1)
+        self.instants = Table(Instant(times, roots), self.size + 1)
+
+    def strided(self, stride: int) -> "Grid":
+        """With one step for every `stride`, and an observation at the end of each."""
+        other, fine = copy.copy(self), self.steps.columns
+        vars(other).pop("roots", None)
+        other.size = -(-self.size // stride)
+        other.stops, other.implicit = list(range(1, other.size + 1)), self.implicit[::stride]
+        lengths = np.add.reduceat(self.step_lengths(), np.arange(0, self.size, stride))
+        other.lengths = tuple((length, 1) for length in lengths.tolist())
+        end, arrival = (torch.cat([each[stride - 1 : -1 : stride], each[-1:]]) for each in (fine.end, fine.arrival))
+        dt = torch.stack([part.sum(0) for part in fine.dt.split(stride)])
+        times = torch.cat([self.instants.columns.t[:1], arrival])
+        other._lay_out(times, Step(fine.t[::stride], end, dt, arrival, fine.joined[::stride]))
+        return other
+
+    def step_lengths(self) -> np.ndarray:
+        """As shares of the horizon."""
+        return np.repeat([length for length, _ in self.lengths], [count for _, count in self.lengths])
 
     @cached_property
     def roots(self) -> Tensor:
         """sqrt|dt|, shaped to scale increments `(steps, m, paths, *batch)`."""
-        padding = (1,) * (self._axes + 2 - self._dts.ndim)
-        lengths = self._dts.abs()
+        lengths = self.steps.columns.dt.abs()
+        padding = (1,) * (self._axes + 2 - lengths.ndim)
         if lengths.requires_grad:  # an item's empty interval stays empty as t1 moves, and has no slope
             empty = (lengths == 0) & (lengths.sum(0) > 0)
             roots = lengths.where(~empty, 1).sqrt() * ~empty
         else:
             roots = lengths.sqrt()
         return roots.view(self.size, *padding, *lengths.shape[1:])
-
-    def node_weights(self, trapezoid: bool) -> tuple[Tensor, ...]:
-        """Quadrature weights of the times. The left-point rule leaves out the last."""
-        lengths = self._dts.abs()
-        if not trapezoid:
-            return lengths.unbind()
-        zero = torch.zeros_like(lengths[:1])
-        return ((torch.cat([zero, lengths]) + torch.cat([lengths, zero])) / 2).unbind()

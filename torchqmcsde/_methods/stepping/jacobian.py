@@ -11,7 +11,7 @@ _ELIMINATED = 4  # up to this size, elimination on all paths at once beats a LAP
 def _drifts(dynamics: Dynamics, t: Tensor, states: Tensor) -> Tensor:
     """At states `(d, n, paths, *batch)`, in one call."""
     flat = states.flatten(1, 2)
-    return dynamics.drift(t, flat).expand_as(flat).unflatten(1, states.shape[1:3])
+    return dynamics.drift(dynamics.for_copies(t, states.shape[1]), flat).expand_as(flat).unflatten(1, states.shape[1:3])
 
 
 def _bumps(widths: Tensor) -> Tensor:
@@ -19,7 +19,7 @@ def _bumps(widths: Tensor) -> Tensor:
 
 
 def secants(dynamics: Dynamics, t: Tensor, y: Tensor, widths: Tensor) -> Tensor:
-    """Central differences `(d, d, paths, *batch)` across `y` +- `widths`. `t` is the same for all paths."""
+    """Central differences `(d, d, paths, *batch)` across `y` +- `widths`."""
     bumps = _bumps(widths.expand_as(y))
     up, down = _drifts(dynamics, t, y[:, None] + torch.cat([bumps, -bumps], 1)).chunk(2, 1)
     return (up - down) / (2 * widths)
@@ -44,5 +44,5 @@ def resolvent(jacobian: Tensor, dt: Tensor | float, vector: Tensor) -> Tensor:
     rows = torch.cat([matrix, vector[:, None]], 1)
     for pivot in range(d):  # Gauss-Jordan, dropping each column once it is cleared
         row = rows[pivot, 1:] / rows[pivot, 0]
-        rows = torch.addcmul(rows[:, 1:], identity[:, pivot, None] - rows[:, :1], row)
+        rows = rows[:, 1:] + (identity[:, pivot, None] - rows[:, :1]) * row
     return rows[:, 0]

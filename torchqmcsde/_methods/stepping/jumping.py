@@ -1,33 +1,60 @@
 """Jumps and impulses, between the steps of the diffusion."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import count
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._check.effects import after_impulse, after_jump, jump_rates
+from ..._check.effects import after_jump, jump_rates
+from ..._check.problem import Problem
 from ..._devices import moved, running_sum
-from ..._model.events import MAX_JUMPS, Impulse, check_rate, too_many_jumps
+from ..._graph.control import holds, repeat_while
+from ..._kernels.table import Rows, Table
+from ..._model.events import MAX_JUMPS, check_rate, too_many_jumps
 from ..._points.hashing import combine, mix
 from ..._points.normal import to_normal
 from .dynamics import Dynamics
 from .grid import Grid
 
-_FEW_PATHS = 4  # so few all meet `effect`, since a probe must find the tensors that it reads
 _UNCHECKED_JUMPS = 12  # in a pair of steps, where the host must not wait to hear that all paths are done
 
 
-def _in_coordinates(dynamics: Dynamics, x: Tensor) -> Tensor:
-    return x if dynamics.coordinates is None else dynamics.coordinates.of_new(x)
+class Span(NamedTuple):
+    """The jumps of that much time all come at `t`."""
+
+    t: Tensor
+    length: Tensor
 
 
-def _hashed_normals(seeds: Tensor, index: int, size: int) -> Tensor:
-    rows = mix(torch.arange(index * size, (index + 1) * size, dtype=torch.int32, device=seeds.device))
-    words = combine(rows.view(-1, *(1,) * seeds.ndim), seeds)
-    return to_normal(words, torch.empty(words.shape, dtype=torch.float32, device=seeds.device))
+def jump_spans(grid: Grid, parts: int) -> Table[Span]:
+    """For each pair of steps, in that many equal parts."""
+    t, length = grid.instants.columns.t[1:-1:2], grid.steps.columns.dt[1::2].abs() * (2 / parts)
+    return Table(Span(*(torch.stack([each] * parts, 1).flatten(0, 1) for each in (t, length))), grid.size // 2 * parts)
+
+
+class _Jumper(NamedTuple):
+    """Paths within a span."""
+
+    y: Tensor
+    left: Tensor  # the share of the span
+    kind: Tensor  # of the next jump, or -1 for none
+    log_ratio: Tensor | None
+    queue: Tensor  # the normals of the next jumps
+    own: Tensor  # the normals that the path was given
+    done: Tensor  # its jumps so far
+
+
+def _rows(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=torch.int32, device=like.device).view(-1, *(1,) * (like.ndim - 1))
+
+
+def _hashed_normals(own: Tensor, first: Tensor, count: int) -> Tensor:
+    """Numbers `first` on of a stream that a path's own normals seed. Those are rounded, so their last bits are idle."""
+    cells = (own.detach() * 2.0**18).int()
+    seeds = mix(cells + mix(_rows(len(own), own))).sum(0, dtype=torch.int32)
+    return to_normal(combine(mix(first + _rows(count, own)), seeds), own.dtype)
 
 
 class JumpPart:
@@ -39,92 +66,75 @@ class JumpPart:
     """
 
     def __init__(self, dynamics: Dynamics, slots: int, least: float) -> None:
-        self._model, self._problem, self._slots = dynamics, dynamics.problem, slots
+        self._model, self._problem = dynamics, dynamics.problem
         self._least = least / self._problem.horizon.detach().abs().clamp(min=1e-30) if least else None
         self._several = len(self._problem.jumps) > 1
         self._size = 1 + self._several + max(jumps.marks for jumps in self._problem.jumps)
         self.normals = slots * self._size
 
-    def _draws(self, normals: Tensor) -> Iterator[Callable[[Tensor | slice], Tensor]]:
-        """For each jump in turn, its normals on some of the paths."""
-        for slot in normals.split(self._size):
-            yield lambda rows, slot=slot: slot[:, rows]  # type: ignore[misc]
+    def _waited(self, span: Span, paths: _Jumper) -> tuple[Tensor, _Jumper]:
+        """Until the next jump. Also whether that comes within the span."""
+        rates = jump_rates(self._problem, span.t, self._model.state(paths.y))
+        if self._problem.check and not holds(~(rates < 0)):
+            check_rate(rates.detach())
+        rates = rates * span.length
+        used = rates.detach()
+        if self._least is not None:
+            used = used.maximum(self._least * span.length.detach()) * (used > 0)
+        total = used.sum(0)
+        wait = -torch.special.log_ndtr(paths.queue[0].detach()) / total
+        jumps, kind = wait < paths.left, torch.zeros_like(paths.kind)
+        if self._several:
+            kind = (running_sum(used, 0)[:-1] < torch.special.ndtr(paths.queue[1]) * total).sum(0)
+        if paths.log_ratio is not None and (rates.requires_grad or self._least is not None):
+            odds = rates.gather(0, kind[None]).where(jumps, 1) / used.gather(0, kind[None]).where(jumps, 1)
+            term = odds[0].log() - (rates.sum(0) - total) * wait.where(jumps, paths.left)
+            paths = paths._replace(log_ratio=paths.log_ratio + term)
+        return jumps, paths._replace(left=(paths.left - wait).where(jumps, 0), kind=kind.where(jumps, -1))
 
-        def later(index: int, rows: Tensor | slice) -> Tensor:
-            # Rounded, so that the last bits of a normal change nothing.
-            cells = (normals[:, rows].detach() * 2.0**18).int()
-            seeds = mix(
-                cells
-                + mix(torch.arange(len(cells), dtype=torch.int32, device=cells.device)).view(
-                    -1, *(1,) * (cells.ndim - 1)
-                )
-            )
-            return _hashed_normals(seeds.sum(0, dtype=torch.int32), index, self._size).to(normals.dtype)
-
-        yield from (partial(later, index) for index in count(1))
-
-    def _jumped(self, t: Tensor, y: Tensor, kinds: Tensor, normals: Tensor) -> Tensor:
-        x = self._model.state(y)
+    def _jumped(self, span: Span, paths: _Jumper) -> tuple[Tensor, _Jumper]:
+        """And waited again."""
+        x, y, done = self._model.state(paths.y), paths.y, paths.done + 1
         for kind, jumps in enumerate(self._problem.jumps):
-            changed = after_jump(self._problem, jumps, t, x, normals[1 + self._several :])
-            y = _in_coordinates(self._model, changed).where(kinds == kind, y)
-        return y
+            changed = after_jump(self._problem, jumps, span.t, x, paths.queue[1 + self._several :])
+            y = self._model.coordinates_of_new(changed).where(paths.kind == kind, y)
+        queue = torch.cat([paths.queue[self._size :], _hashed_normals(paths.own, done * self._size, self._size)])
+        return self._waited(span, paths._replace(y=y, queue=queue, done=done))
 
-    def __call__(self, t: Tensor, length: Tensor, y: Tensor, normals: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The new states, and their likelihood ratio unless that is a plain 1."""
-        check, rows = self._problem.check, torch.arange(y.shape[1], device=y.device)
-        some, left, log_ratio = y, torch.ones_like(y[0]), None
-        for index, draw in enumerate(self._draws(normals)):
-            rates, drawn = jump_rates(self._problem, t, self._model.state(some)), draw(rows if index else slice(None))
-            if check:
-                check_rate(rates.detach())
-                if index > 2 * MAX_JUMPS:
-                    raise too_many_jumps(index / left.max().neg().add(1).clamp(min=0.01).item())
-            rates = rates * length
-            used = rates.detach() if self._least is None else rates.maximum(self._least * length).detach() * (rates > 0)
-            total = used.sum(0)
-            wait = -torch.special.log_ndtr(drawn[0].detach()) / total
-            jumps, kinds = wait < left, torch.zeros_like(left, dtype=torch.long)
-            if self._several:
-                kinds = (running_sum(used, 0)[:-1] < torch.special.ndtr(drawn[1]) * total).sum(0)
-            if rates.requires_grad or self._least is not None:
-                odds = rates.gather(0, kinds[None]).where(jumps, 1) / used.gather(0, kinds[None]).where(jumps, 1)
-                term = odds[0].log() - (rates.sum(0) - total) * wait.where(jumps, left)
-                log_ratio = term if log_ratio is None else log_ratio.index_add(0, rows, term)
-            left, kinds = (left - wait).where(jumps, 0), kinds.masked_fill(~jumps, -1)
-            if check and (index or len(rows) > _FEW_PATHS):  # only the paths that jumped go on
-                if not len(going := jumps.reshape(len(jumps), -1).any(1).nonzero()[:, 0]):
-                    break
-                rows, some, left, kinds, drawn = rows[going], some[:, going], left[going], kinds[going], drawn[:, going]
-            some = self._jumped(t, some, kinds, drawn)
-            y = y.index_copy(1, rows, some)
-            if not check and index == _UNCHECKED_JUMPS:
-                y = y.masked_fill(jumps, torch.nan)
-                break
-        return y, None if log_ratio is None else log_ratio.exp()
+    def step(self, carry: tuple[Tensor, Tensor], span: Span, normals: Tensor) -> tuple[tuple[Tensor, Tensor], None]:
+        """The carry is the state and its weight."""
+        (y, weight), check = carry, self._problem.check
+        normals, none = normals.expand(-1, *weight.shape), torch.zeros_like(weight, dtype=torch.int32)
+        log_ratio = torch.zeros_like(weight) if self._least is not None or torch.is_grad_enabled() else None
+        going, paths = self._waited(
+            span, _Jumper(y, torch.ones_like(weight), none.long(), log_ratio, normals, normals, none)
+        )
+        limit = 2 * MAX_JUMPS if check else _UNCHECKED_JUMPS
+        going, paths = repeat_while(going, partial(self._jumped, span), paths, limit, wait=check)
+        if check and not holds(~going):
+            raise too_many_jumps(limit / max(0.01, 1 - paths.left.max().item()))
+        y = paths.y if check else paths.y.masked_fill(going, torch.nan)
+        return (y, weight if paths.log_ratio is None else weight * paths.log_ratio.exp()), None
 
 
-class Impulses:
-    """The impulses at each time of a grid. Batch items with other horizons meet them at other steps, if at all."""
+class Kick(NamedTuple):
+    """One impulse at one time."""
 
-    def __init__(self, dynamics: Dynamics, grid: Grid) -> None:
-        self._model, problem = dynamics, dynamics.problem
-        self.at: dict[int, list[tuple[Impulse, Tensor, Tensor | None]]] = defaultdict(list)
-        for impulse in problem.impulses:
-            for time in impulse.times:
-                slack = max(
-                    2 * grid.nudge, torch.finfo(time.dtype).eps * abs(time.item()) if time.is_floating_point() else 0
-                )
-                hits = (grid.exact_times.cpu() - time.item()).abs() <= slack
-                hits[0] &= bool(grid.opens)  # else the interval before this one has had it
-                first = hits & (hits.cumsum(0) == 1)
-                for node in first.reshape(len(first), -1).any(1).nonzero()[:, 0].tolist():
-                    mask = None if first[node].all() else moved(first[node], problem.device)
-                    self.at[node].append((impulse, problem.cast(time), mask))
+    which: int
+    t: Tensor
+    items: Tensor | None  # of the batch, if it is not for all
 
-    def __call__(self, node: int, y: Tensor) -> Tensor:
-        for impulse, time, mask in self.at[node]:
-            changed = after_impulse(self._model.problem, impulse, time, self._model.state(y))
-            changed = _in_coordinates(self._model, changed)
-            y = changed if mask is None else changed.where(mask, y)
-        return y
+
+def kicks_on(problem: Problem, grid: Grid) -> dict[int, list[Rows]]:
+    """By node. Batch items with other horizons meet them at other steps, if at all."""
+    kicks = defaultdict(list)
+    for which, impulse in enumerate(problem.impulses):
+        for time in impulse.times:
+            rounding = torch.finfo(time.dtype).eps * abs(time.item()) if time.is_floating_point() else 0
+            hits = (grid.exact_times.cpu() - time.item()).abs() <= max(2 * grid.nudge, rounding)
+            hits[0] &= bool(grid.opens)  # else the interval before this one has had it
+            first = hits & (hits.cumsum(0) == 1)
+            for node in first.reshape(len(first), -1).any(1).nonzero()[:, 0].tolist():
+                items = None if first[node].all() else moved(first[node : node + 1], problem.device)
+                kicks[node].append(Rows(Table(Kick(which, problem.cast(time)[None], items), 1), 0, 1))
+    return dict(kicks)

@@ -13,10 +13,12 @@ from ..._check.problem import Problem
 from ..._engine.integrand import Draw, Level
 from ..._engine.running_sums import RunningSums
 from ..._judge.summary import Diagnostic, Summary
+from ..._kernels.table import Rows
 from ..._support.side_effects import Reusable
 from ..model_levels import ModelLevels
-from .hierarchy import Hierarchy, Paths
-from .observers import Walk
+from .hierarchy import Hierarchy
+from .paths import Paths
+from .scan import Finished
 from .setup import GridSetup
 from .sorted_paths import SortedPaths, can_sort
 from .stability import instability
@@ -57,8 +59,8 @@ class GridLevels(ModelLevels[GridSetup]):
     def _checkpoint_contexts(self) -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
         return nullcontext(), Reusable(self.repeating)
 
-    def walks(self, draw: Draw) -> list[Walk]:
-        return self.paths(draw.level).walks(draw, self._checkpoint_contexts)
+    def finished(self, draw: Draw) -> list[Finished]:
+        return self.paths(draw.level).finished(draw, self._checkpoint_contexts)
 
     @cached_property
     def _graphed(self) -> bool:
@@ -69,7 +71,7 @@ class GridLevels(ModelLevels[GridSetup]):
         if len(draws) == 1 and not draws[0].sorter:
             return [self.paths(draws[0].level).value(draws[0], self._checkpoint_contexts)]
         numbers = sum(draw.head[0].numel() * self.paths(draw.level).grid.size for draw in draws)
-        channels = self.hierarchy.scheme.channels + self.hierarchy.stepper(0).extras
+        channels = self.hierarchy.scheme.channels + self.hierarchy.transition.extras
         small = 0 < numbers * channels * self.dtype.itemsize <= 2 * self.budget.noise_bytes and not (
             torch.is_grad_enabled() and self._graphed
         )
@@ -89,7 +91,7 @@ class GridLevels(ModelLevels[GridSetup]):
         everywhere, warning = lambda: torch.ones_like(summary.sums[0].totals[0], dtype=torch.bool), self.setup.warning
         if warning:
             summary.diagnostics.insert(0, Diagnostic(everywhere(), lambda: warning))
-        if self.problem.check and (unstable := instability(self.hierarchy.stepper(grid), self.setup.rates)):
+        if self.problem.check and (unstable := instability(self.hierarchy.schedule(grid), self.setup.rates)):
             summary.diagnostics.append(Diagnostic(everywhere(), lambda: unstable))
         return summary
 
@@ -124,10 +126,11 @@ class GridLevels(ModelLevels[GridSetup]):
     def carried(self, shifts: Tensor, source: int, target: int) -> Tensor:
         split = self.problem.start_dimension
         hierarchy, grids = self.hierarchy, range(self.grid_of(source)[0], self.grid_of(target)[0])
-        halvings = [
-            partial(hierarchy.scheme.halved, hierarchy.stepper(grid).steps, hierarchy.stepper(grid + 1).steps)
-            for grid in grids
-            if not hierarchy.strides(grid)
-        ]
+
+        def steps(grid: int) -> list[Rows]:
+            return hierarchy.schedule(grid).steps(0, hierarchy.steps(grid))
+
+        regular = (grid for grid in grids if not hierarchy.strides(grid))
+        halvings = [partial(hierarchy.scheme.halved, steps(grid), steps(grid + 1)) for grid in regular]
         moved = self.paths(source).brownian.carried(shifts[:, split:].numpy(), self.paths(target).brownian, halvings)
         return torch.cat([shifts[:, :split], torch.from_numpy(moved)], 1)

@@ -1,117 +1,106 @@
-"""What a payoff collects along a path."""
-
-from collections import Counter
-from typing import NamedTuple
+"""What a payoff collects along a path: its start, its update, its value and its sort key."""
 
 import torch
 from torch import Tensor
 
-from ..._model.linear import with_outputs
-from ..._model.payoffs import PathPayoff, RunningCost
-from .grid import Grid, Step
-from .schemes import Memory, Scheme
+from ..._model.payoffs import RunningCost
+from .carry import Carry
+from .grid import Instant, Step
+from .schemes import Scheme
 
 OBSERVERS: dict[type, type["Observer"]] = {}  # by the class of payoff that each serves
 
 
-class Walk(NamedTuple):
-    """Paths part of the way along a grid, in the scheme's coordinates."""
-
-    y: Tensor
-    cost: Tensor | None = None  # the payoff so far
-    weight: Tensor | None = None  # of all that is still to come
-    seen: tuple[Tensor, ...] = ()  # the observer's own record, with the paths on axis 1
-    memory: Memory = ()
-
-
 class Observer:
-    """For a payoff of the final state. A subclass watches more."""
+    """For a payoff of the final state, or of the states on dates. A subclass watches more, by pure methods."""
 
     normals = 0  # that it takes for each step
     calls = 0.0  # its work for each step, in Euler steps
+    resamples = False  # whether its weights fall so far that sorted paths should be drawn anew by them
 
     def __init_subclass__(cls, payoff: type | None = None) -> None:
         if payoff is not None:
             OBSERVERS[payoff] = cls
 
-    def __init__(self, scheme: Scheme, grid: Grid) -> None:
-        self.grid, self.dynamics, self.problem = grid, scheme.dynamics, scheme.dynamics.problem
+    def __init__(self, scheme: Scheme) -> None:
+        self.dynamics, self.problem = scheme.dynamics, scheme.dynamics.problem
 
-    def begin(self, walk: Walk) -> Walk:
-        return walk
+    def start(self, now: Instant, carry: Carry) -> Carry:
+        return carry
 
-    def stepped(self, index: int, step: Step, before: Tensor, walk: Walk, normals: Tensor | None) -> Walk:
+    def stepped(self, step: Step, before: Tensor, carry: Carry, normals: Tensor | None) -> Carry:
         """After a step of the diffusion, from the state `before`."""
-        return walk
+        return carry
 
-    def jumped(self, node: int, before: Tensor, walk: Walk, weight: Tensor | None) -> Walk:
-        """After a jump or an impulse at that time of the grid, which changes the walk's weight to `weight`."""
-        return walk._replace(weight=weight)
+    def jumped(self, now: Instant, before: Tensor, carry: Carry) -> Carry:
+        """After a jump or an impulse."""
+        return carry
 
-    def arrived(self, node: int, walk: Walk) -> Walk:
-        """After all that happens at that time."""
-        return walk
-
-    def keys(self, walk: Walk) -> Tensor:
+    def keys(self, carry: Carry) -> Tensor:
         """All that the payoff's future depends on, to sort paths by."""
-        return walk.y
+        return carry.y
 
-    def final(self, walk: Walk) -> Tensor | None:
-        return self.problem.final_value(self.grid.times[-1], self.dynamics.state(walk.y))
+    def facing(self, carry: Carry) -> Tensor | None:
+        """For each path, a unit vector along the Brownian motion that matters most, if there is one."""
+        return None
 
-    def add(self, walk: Walk, value: Tensor, weight: Tensor) -> Walk:
-        weight = with_outputs(weight if walk.weight is None else weight * walk.weight, value.ndim - self.problem.axes)
-        return walk._replace(cost=value * weight if walk.cost is None else torch.addcmul(walk.cost, value, weight))
+    def final(self, t: Tensor, carry: Carry, dates: Tensor | None) -> Tensor | None:
+        """`(paths, *batch, *outputs)`. `dates` holds the states that were observed, `(d, dates, paths, *batch)`."""
+        if dates is None:
+            return self.problem.final_value(t, self.dynamics.state(carry.y))
+        return self.problem.path_value(t, self.dynamics.state(dates.flatten(1, 2)))
 
-    def value(self, walk: Walk) -> Tensor:
-        """The payoff of finished paths: `(paths, *batch, *outputs)`."""
-        final = self.final(walk)
-        if final is not None and walk.weight is not None:
-            final = final * with_outputs(walk.weight, final.ndim - self.problem.axes)
-        value = final if walk.cost is None else walk.cost if final is None else final + walk.cost
+    def with_cost(self, carry: Carry) -> Carry:
+        """With nothing earned yet."""
+        return carry._replace(cost=carry.y.new_zeros(*self.problem.traits.outputs, *carry.y.shape[1:]))
+
+    def earned(self, carry: Carry, value: Tensor) -> Carry:
+        """`value` has its outputs first."""
+        value = value if carry.weight is None else value * carry.weight
+        return carry._replace(cost=value if carry.cost is None else carry.cost + value)
+
+    def value(self, now: Instant, carry: Carry, dates: Tensor | None) -> Tensor:
+        """The payoff of finished paths, with its outputs first."""
+        final = self.final(now.t, carry, dates)
+        value = carry.cost if final is None else self.earned(carry, self.problem.outputs_first(final)).cost
         assert value is not None
-        return self.problem.nan_unless_finite(value, walk.y) if final is None or self.dynamics.coordinates else value
-
-
-class Dates(Observer, payoff=PathPayoff):
-    """Its record holds the states at the times passed, to be joined on the path axis."""
-
-    def __init__(self, scheme: Scheme, grid: Grid) -> None:
-        super().__init__(scheme, grid)
-        self._stops = Counter(grid.stops)
-
-    def arrived(self, node: int, walk: Walk) -> Walk:
-        return walk._replace(seen=walk.seen + (walk.y,) * self._stops[node]) if node in self._stops else walk
-
-    def final(self, walk: Walk) -> Tensor:
-        return self.problem.path_value(self.grid.times[-1], self.dynamics.state(torch.cat(walk.seen, 1)))
+        if final is None or self.dynamics.coordinates:
+            total = carry.y.detach().sum(0)
+            return value + (total - total)  # NaN, where the state is not finite
+        return value
 
 
 class Running(Observer, payoff=RunningCost):
-    """A running cost, by the trapezoid rule, or at each step's start for a scheme of order 1."""
+    """A running cost, by the trapezoid rule, or at each step's start for a scheme of order 1.
 
-    def __init__(self, scheme: Scheme, grid: Grid) -> None:
-        super().__init__(scheme, grid)
+    For the trapezoid, its record holds the present rate.
+    """
+
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
         self._trapezoid = scheme.order > 1
-        self._weights = grid.node_weights(self._trapezoid)
 
-    def _accrued(self, walk: Walk, node: int, y: Tensor, weight: Tensor) -> Walk:
-        return self.add(walk, self.problem.rate(self.grid.times[node], self.dynamics.state(y)), weight)
+    def _rate(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.problem.outputs_first(self.problem.rate(t, self.dynamics.state(y)))
 
-    def arrived(self, node: int, walk: Walk) -> Walk:
-        if node == len(self._weights):
-            return walk
-        t = self.grid.times[node] if self._trapezoid else self.grid.steps[node].t  # on the step's side of a break
-        return self.add(walk, self.problem.rate(t, self.dynamics.state(walk.y)), self._weights[node])
+    def _noted(self, t: Tensor, carry: Carry) -> Carry:
+        if not self._trapezoid:
+            return carry
+        return carry._replace(seen=(torch.clone(self._rate(t, carry.y)),))  # the rate may reuse its buffer
 
-    def jumped(self, node: int, before: Tensor, walk: Walk, weight: Tensor | None) -> Walk:
-        """The half step that led here belongs to the state before the jump."""
-        if not (node and self._trapezoid):
-            return walk._replace(weight=weight)
-        half = self.grid.steps[node - 1].dt.abs() / 2
-        return self._accrued(self._accrued(walk, node, before, half)._replace(weight=weight), node, walk.y, -half)
+    def start(self, now: Instant, carry: Carry) -> Carry:
+        return self._noted(now.t, self.with_cost(carry))
+
+    def jumped(self, now: Instant, before: Tensor, carry: Carry) -> Carry:
+        return self._noted(now.t, carry)
+
+    def stepped(self, step: Step, before: Tensor, carry: Carry, normals: Tensor | None) -> Carry:
+        if not self._trapezoid:
+            return self.earned(carry, self._rate(step.t, before) * step.dt.abs())
+        after = self._noted(step.arrival, carry)
+        return self.earned(after, (carry.seen[0] + after.seen[0]) * (step.dt.abs() / 2))
 
 
-class RunningOnDates(Running, Dates):
-    def arrived(self, node: int, walk: Walk) -> Walk:
-        return Dates.arrived(self, node, Running.arrived(self, node, walk))
+def observer_for(scheme: Scheme) -> Observer:
+    payoff = scheme.dynamics.problem.payoff
+    return next((kind for served, kind in OBSERVERS.items() if isinstance(payoff, served)), Observer)(scheme)

@@ -67,11 +67,11 @@ class Platen(Scheme):
         model, h = self.dynamics, step.dt.abs()
         root = h.clamp(min=torch.finfo(x.dtype).tiny).sqrt()
         noise, (drift, sigma) = model.correlate(dw if self._joint else dw[: model.m]), model.coefficients(step.t, x)
-        centre = torch.addcmul(x, self._ito(step.t, x, drift, sigma), step.dt)
+        centre = x + self._ito(step.t, x, drift, sigma) * step.dt
         predicted = sigma.add_to(centre, noise)
         sides = model.diffusions(step.end, self._around(centre, sigma, root) + [centre] * (not self._joint))
         # Twice the step is predicted + x + b' dt + (sigma, carried to the step's end) dW + the iterated terms.
-        total = torch.addcmul(predicted + x, self._ito(step.end, predicted, model.drift(step.end, predicted)), step.dt)
+        total = predicted + x + self._ito(step.end, predicted, model.drift(step.end, predicted)) * step.dt
         carried = (sides[0].tensor + sides[1].tensor) / 2
         for up, down in zip(sides[2:-1:2], sides[3::2], strict=True):
             carried = carried + (up.tensor + down.tensor) / 2 - sides[-1].tensor

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..._engine.running_sums import RunningSums
-from ..._model.payoffs import FirstExit
 from ..._plan.series import Strategies
 from .extrapolation import REACH, BiasModel, Means
 from .refinement import Estimates, RefinedGrids
@@ -42,7 +41,7 @@ class PooledGrids(RefinedGrids):
     @property
     def sorts_first(self) -> bool:  # type: ignore[override]
         """Resampling keeps every path at work, where most would have left. On a few steps, reductions may do better."""
-        return isinstance(self.problem.payoff, FirstExit) and self.hierarchy.steps(0) > _FEW_STEPS
+        return self.hierarchy.transition.observer.resamples and self.hierarchy.steps(0) > _FEW_STEPS
 
     def grid_of(self, level: int) -> tuple[int, bool]:
         return (level + 1) // 2, level % 2 == 1

@@ -16,7 +16,6 @@ from ..._engine.evaluator import Evaluator, Sampling
 from ..._engine.running_sums import RunningSums
 from ..._judge.summary import Diagnostic, Summary
 from ..._model.linear import with_outputs
-from ..._model.payoffs import ContinuousPayoff
 from ..._plan.pilot import PILOT_SEED
 from .extrapolation import REACH, BiasModel, Means, bias_models, unseen_error
 from .levels import GridLevels
@@ -139,10 +138,10 @@ class RefinedGrids(GridLevels):
             for (part,) in evaluator.chunks():
                 draw, _ = evaluator.draw(part)
                 draw.head[:, ::2] *= 2
-                fine, coarse = (walk.y[:, : part.block.rows] for walk in self.walks(draw))
+                fine, coarse = (each.carry.y[:, : part.block.rows] for each in self.finished(draw))
                 rounding = 64 * torch.finfo(self.dtype).eps ** 0.9 * fine.abs().amax(1, keepdim=True)
                 agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
-        if self.problem.jumps or isinstance(self.problem.payoff, ContinuousPayoff):
+        if self.problem.jumps or self.problem.parts.continuous:
             agree = agree & False  # these depend on more than the states that the grids share
         return with_outputs(agree.cpu(), len(self.outputs))
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._kernels.table import Rows
 from .dynamics import Dynamics
-from .grid import Grid, Step
+from .grid import Grid, Step, StepTable
 
 Memory = tuple[Tensor, ...]
 
@@ -22,8 +23,6 @@ class Scheme(ABC):
     antithetic = False  # whether mirrored noise cancels the leading random error of a step
     copies = 1  # states handed to one call of a coefficient
     reach = 1.0  # its longest stable step, beside Heun's
-    compilable = True
-    joinable = True  # whether one `move` can take steps of several grids, with a time and a length for each path
     exact_noise = False  # whether `driving` makes the noise into something other than Brownian increments
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -41,24 +40,28 @@ class Scheme(ABC):
         """The factor by which a step multiplies the size of a solution of dx = (z / dt) x dt."""
         return abs(1 + z + z * z / 2)
 
-    def prepared(self, grid: Grid) -> list[Step]:
-        """The grid's steps, with whatever the scheme can work out for them in advance."""
-        return grid.steps
+    def prepared(self, grid: Grid) -> list[StepTable]:
+        """The grid's steps in one table or several, with what the scheme can work out in advance as their `flow`."""
+        return [grid.steps]
 
-    def driving(self, steps: Sequence[Step], increments: Tensor) -> Tensor:
+    def driving(self, steps: Sequence[Rows], increments: Tensor) -> Tensor:
         """What `move` takes as `dw` on each of `steps`."""
         return increments
 
-    def coarsened(self, steps: Sequence[Step], noise: Tensor) -> Tensor:
+    def coarsened(self, steps: Sequence[Rows], noise: Tensor) -> Tensor:
         """The same noise, on steps twice as long."""
         return noise[::2] + noise[1::2]
 
-    def halved(self, coarse: Sequence[Step], fine: Sequence[Step], increments: np.ndarray) -> np.ndarray:
+    def halved(self, coarse: Sequence[Rows], fine: Sequence[Rows], increments: np.ndarray) -> np.ndarray:
         """The smallest increments on the `fine` steps that act as `increments` `(k, steps, m)` do on the `coarse`."""
         return np.repeat(increments / 2, 2, 1)
 
     @abstractmethod
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor: ...
+
+    def no_memory(self, x: Tensor) -> Memory:
+        """That of paths at `x` with no past."""
+        return ()
 
     def advance(self, step: Step, x: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         """The step, for a scheme that also hands something on to the next one."""
@@ -80,7 +83,7 @@ class Euler(Scheme):
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics
         drift, sigma = model.before(step, x)
-        return torch.addcmul(model.shaken(step.t, x, model.correlate(dw), sigma), drift, step.dt)
+        return model.shaken(step.t, x, model.correlate(dw), sigma) + drift * step.dt
 
 
 class Heun(Scheme):
@@ -104,11 +107,11 @@ class Heun(Scheme):
         dw = model.correlate(dw)
         drift, sigma = model.before(step, x, late=True)
         moved = sigma.add_to(x, dw)
-        predicted = torch.addcmul(moved, self._capped(drift, x, step), step.dt)
+        predicted = moved + self._capped(drift, x, step) * step.dt
         if model.stratonovich:
             moved = model.diffusion(step.middle, predicted).add_to(x, dw)
         later = self._capped(model.drift(step.end, predicted), predicted, step)
-        return torch.addcmul(moved, later, step.dt).lerp(predicted, 0.5)
+        return (predicted + moved + later * step.dt) / 2
 
 
 class Midpoint(Scheme):
@@ -124,7 +127,7 @@ class Midpoint(Scheme):
         model = self.dynamics
         half = model.drift_before(step, x) * (step.dt / 2)
         moved = model.shaken(step.middle, x + half, model.correlate(dw))
-        return torch.addcmul(moved, model.drift(step.end, moved + half), step.dt / 2)
+        return moved + model.drift(step.end, moved + half) * (step.dt / 2)
 
 
 class Tamed(Heun):
@@ -152,7 +155,7 @@ class Adams(Scheme):
     """
 
     purpose = "Adams steps have weak order 2 for additive noise, at one drift call each."
-    calls, reach, joinable = 1.2, 0.5, False
+    calls, reach = 1.2, 0.5
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
@@ -163,22 +166,21 @@ class Adams(Scheme):
         return np.maximum(abs(half + root), abs(half - root))
 
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
-        return self.advance(step, x, dw, ())[0]
+        return self.advance(step, x, dw, self.no_memory(x))[0]
+
+    def no_memory(self, x: Tensor) -> Memory:
+        """An earlier drift and its age, which is 0 if there is none."""
+        return torch.zeros_like(x), torch.zeros_like(x[0])
 
     def advance(self, step: Step, x: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         model = self.dynamics
         drift, sigma = model.before(step, x, late=True)
-        slope, length = drift, step.dt.abs()
-        if memory and step.joined:
-            # Over a far shorter step the change in the drift is mostly noise, so an older one is kept.
-            earlier, age = memory
-            slope = torch.addcmul(drift, drift - earlier, length / (2 * age).maximum(length).clamp(min=1e-30))
-            brief = 2 * length < age
-            memory = earlier.where(brief, drift), length + age * brief
-        else:
-            memory = drift.clone(), length  # the drift may reuse its buffer
+        earlier, age, length = memory[0], memory[1] * step.joined, step.dt.abs()
+        share = (age > 0) * length / (2 * age).maximum(length).clamp(min=1e-30)
+        slope = drift + share * (drift - earlier)
+        brief = 2 * length < age  # over a far shorter step the drift's change is mostly noise, so an older one is kept
         moved = model.shaken(step.middle, x, model.correlate(dw), sigma)
-        return torch.addcmul(moved, slope, step.dt), memory
+        return moved + slope * step.dt, (earlier.where(brief, drift), length + age * brief)
 
 
 class Milstein(Scheme):
@@ -195,7 +197,7 @@ class Milstein(Scheme):
         model = self.dynamics
         dw = model.correlate(dw)
         drift, sigma = model.before(step, x)
-        moved = torch.addcmul(sigma.add_to(x, dw), drift, step.dt)
+        moved = sigma.add_to(x, dw) + drift * step.dt
         if model.additive:
             return moved
         excess = dw.square() if model.stratonovich else dw.square() - step.dt.abs()

@@ -1,5 +1,7 @@
 """Paths on one grid that are sorted every few steps."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,11 +10,15 @@ from ..._devices import moved, product
 from ..._engine.chunks import power_of_two_below
 from ..._engine.integrand import Draw, Level
 from ..._engine.sorting import MOST_KEYS, Sorter
+from ..._graph.trees import mapped
+from ..._kernels.compiler import Load
+from ..._kernels.traced import NO_ROW
 from ..._model.linear import Linear
-from ..._model.payoffs import FirstExit
 from .brownian import bridge_matrix
+from .carry import Carry
 from .hierarchy import Contexts, Hierarchy
-from .observers import Walk
+from .scan import Course, Leg, scan
+from .schedule import Jump, Move
 
 _SORTS = 64  # on a path. A longer grid has short steps, and loses little by taking a few between two sorts.
 _COORDINATES = 4  # the most between two sorts: the net spreads more of them less well
@@ -21,9 +27,18 @@ _SORT_CALLS = 1.5  # the work of a sort by one key, in Euler steps
 
 
 def can_sort(hierarchy: Hierarchy, grid: int) -> bool:
-    problem = hierarchy.problem
-    keyed = problem.d <= MOST_KEYS or hierarchy.setup.sort_axes is not None or isinstance(problem.payoff, FirstExit)
+    observer = hierarchy.transition.observer
+    keyed = hierarchy.problem.d <= MOST_KEYS or hierarchy.setup.sort_axes is not None or observer.resamples
     return keyed and not hierarchy.strides(grid) and hierarchy.steps(grid) > 0 and hierarchy.setup.bridge
+
+
+class _Segment(NamedTuple):
+    """What follows one sort: some steps from `first` on, or with no steps, the jumps after that one."""
+
+    moves: list[Move]
+    first: int
+    steps: int
+    normals: int
 
 
 class SortedPaths:
@@ -33,123 +48,124 @@ class SortedPaths:
     """
 
     def __init__(self, hierarchy: Hierarchy, grid: int) -> None:
-        self._hierarchy, self._stepper, problem = hierarchy, hierarchy.stepper(grid), hierarchy.problem
-        stepper, size = self._stepper, self._stepper.grid.size
-        self._channels, self._exits = hierarchy.scheme.channels, isinstance(problem.payoff, FirstExit)
-        self._width, self._jump_width = self._channels + stepper.bridged, 2 * (stepper.extras - stepper.bridged)
-        self._turns = self._exits and problem.d > 1
-        span = power_of_two_below(min(size / _SORTS, _COORDINATES / self._width))
-        self._span = span = 1 if self._exits or problem.jumps else span
+        self.hierarchy, self.schedule, problem = hierarchy, hierarchy.schedule(grid), hierarchy.problem
+        transition, size = hierarchy.transition, self.schedule.grid.size
+        self.observer, self._channels = transition.observer, hierarchy.scheme.channels
+        self._width, self._jump_width = (
+            self._channels + transition.bridged,
+            2 * (transition.extras - transition.bridged),
+        )
+        resamples = self.observer.resamples
+        span = 1 if resamples or problem.jumps else power_of_two_below(min(size / _SORTS, _COORDINATES / self._width))
+        self.segments = [
+            segment for first in range(0, size, span) for segment in self._segments(first, min(span, size - first))
+        ]
         self._bridges = {
             steps: problem.cast(torch.from_numpy(bridge_matrix(np.ones(steps))[0]))
-            for steps in {span, size % span} - {0}
+            for steps in {span, size % span} - {0, 1}
         }
-        axes = None if self._exits else hierarchy.setup.sort_axes
+        axes = None if resamples else hierarchy.setup.sort_axes
         self._axes = None if axes is None else Linear(problem.cast(axes), False)
         # The strongest channel takes the net's best coordinate.
         order = np.argsort(np.argsort(-np.array(hierarchy.strengths), kind="stable"))
         self._order = None if (np.diff(order) > 0).all() else moved(torch.from_numpy(order), problem.device)
-        sorts = -(-size // span) + size // 2 * bool(problem.jumps)
-        ends = np.cumsum([length for length, count in stepper.grid.lengths for _ in range(count)])
+
+        ends = np.cumsum(self.schedule.grid.step_lengths())
         marks = np.searchsorted(ends, np.array(hierarchy.setup.thinning) - 1e-9) + 1
-        self._thinning = set((np.maximum.accumulate(marks - np.arange(len(marks))) + np.arange(len(marks))).tolist())
-        share = np.mean(0.5 ** np.cumsum([step in self._thinning for step in range(size)]))
+        self.thinning = set((np.maximum.accumulate(marks - np.arange(len(marks))) + np.arange(len(marks))).tolist())
+        share = np.mean(0.5 ** np.cumsum([step in self.thinning for step in range(size)]))
+        keys = 1 if resamples else min(problem.d, MOST_KEYS)
         self.level = Level(
             dimension=max(1, problem.start_dimension),
-            cost=0.5 + share * (stepper.work + _SORT_CALLS * sorts * (1 if self._turns else min(problem.d, MOST_KEYS))),
+            cost=0.5 + share * (self.schedule.work + _SORT_CALLS * len(self.segments) * keys),
             width=hierarchy.width(),
             buffered=max(span * self._width, self._jump_width),
-            graph_bytes=hierarchy.kept_bytes(stepper.work, sorts),
+            graph_bytes=hierarchy.kept_bytes(self.schedule.work, len(self.segments)),
         )
 
-    def _keys(self, walk: Walk) -> Tensor:
-        keys = self._stepper.observer.keys(walk).detach()
+    def _segments(self, first: int, steps: int) -> list[_Segment]:
+        moves = self.schedule.moves(first, first + steps)
+        cut = next((index for index, move in enumerate(moves) if isinstance(move, Jump)), len(moves))
+        segments = [
+            _Segment(moves[:cut], first, steps, steps * self._width),
+            _Segment(moves[cut:], first, 0, self._jump_width),
+        ]
+        return [segment for segment in segments if segment.moves]
+
+    def keys(self, carry: Carry) -> Tensor:
+        keys = self.observer.keys(carry).detach()
         if self._axes is not None:
-            keys = torch.cat([self._axes.times(keys[: len(walk.y)]), keys[len(walk.y) :]])
-        return keys[:MOST_KEYS]
+            keys = torch.cat([self._axes.times(keys[: len(carry.y)]), keys[len(carry.y) :]])
+        return keys[:MOST_KEYS] if len(keys) > MOST_KEYS else keys
 
-    def _resampled(self, sorter: Sorter, walk: Walk, halvings: int) -> Walk:
-        """The payoff so far stays in its place, since only its sum counts. After a halving it is set aside."""
-        assert walk.weight is not None
-        copies = (walk.weight / sorter.mean(walk.weight)).detach().nan_to_num(1)
-        ancestors = sorter.ancestors(self._keys(walk), copies, halvings)
-        y, *seen = (each.gather(1, ancestors.expand(len(each), *ancestors.shape)) for each in (walk.y, *walk.seen))
-        weight = walk.weight.gather(0, ancestors) / copies.gather(0, ancestors)
-        return Walk(y, None if halvings else walk.cost, weight, tuple(seen))
-
-    def _diffuse(self, first: int, normals: Tensor, walks: list[Walk]) -> list[Walk]:
-        (walk,), stepper, steps = walks, self._stepper, len(normals) // self._width
-        normals, extras = normals.split([steps * self._channels, steps * stepper.bridged])
+    def leg(self, segment: _Segment, carry: Carry, normals: Tensor, load: Load) -> Leg:
+        moves, first, steps, _ = segment
+        if not steps:
+            return Leg(moves, first, None, jumps=normals.unflatten(0, (2, -1)))
+        bridged = None
+        if self._width > self._channels:
+            normals, bridged = normals.split([steps * self._channels, steps * (self._width - self._channels)])
+            bridged = bridged.unflatten(0, (-1, steps)).transpose(0, 1)
+        shape = (steps, self._channels, *normals.shape[1:])
         if steps > 1:
             normals = product(self._bridges[steps], normals.reshape(steps, -1))
-        normals = normals.reshape(steps, self._channels, *walk.y.shape[1:])
-        if self._turns:
-            normals = _turned(normals, walk.seen[1])
+        normals = normals.reshape(shape)
+        if (facing := self.observer.facing(carry)) is not None:
+            normals = self.hierarchy.turned(load.for_each(self.observer.calls), NO_ROW, normals, facing)
         elif self._order is not None:
             normals = normals[:, self._order]
-        noise = stepper.scheme.driving(
-            stepper.steps[first : first + steps], normals * stepper.grid.roots[first:][:steps]
+        increments = normals * self.schedule.grid.roots[first : first + steps]
+        return Leg(
+            moves, first, self.hierarchy.scheme.driving(self.schedule.steps(first, first + steps), increments), bridged
         )
-        for done, dw in enumerate(noise.unbind()):
-            walk = stepper.diffuse(first + done, walk, dw, extras[done::steps] if len(extras) else None)
-        return [walk]
-
-    def _jump(self, first: int, normals: Tensor, walks: list[Walk]) -> list[Walk]:
-        return [self._stepper.jump(first + 1, walks[0], normals)]
 
     def value(self, draw: Draw, contexts: Contexts) -> Tensor:
-        hierarchy, stepper, sorter = self._hierarchy, self._stepper, draw.sorter
-        assert sorter is not None
-        y, limit = hierarchy.scheme.dynamics.start(draw.head[: hierarchy.problem.start_dimension]), sorter.limit
-        walks, graph_bytes = list(map(stepper.begin, y.split(limit, 1))), y.shape[1] * stepper.work
-        diffuse, jump = (
-            hierarchy.checkpointed(move, graph_bytes * hierarchy.problem.traits.step_bytes, contexts)
-            for move in (self._diffuse, self._jump)
+        hierarchy, problem = self.hierarchy, self.hierarchy.problem
+        assert draw.sorter is not None
+        load = draw.load._replace(limit=draw.sorter.limit)
+        y, course = (
+            hierarchy.scheme.dynamics.start(draw.head[: problem.start_dimension]),
+            _Sorting(self, draw.sorter, load),
         )
-        paths, earned = y.shape[1], list[Tensor]()
-        for first in range(0, stepper.grid.size, self._span):
-            moves = [(diffuse, min(self._span, stepper.grid.size - first) * self._width)]
-            for move, count in moves + [(jump, self._jump_width)] * stepper.jumps_after(first):
-                whole = _joined(walks, with_record=not hierarchy.observations)
-                if self._exits:
-                    halvings = int(move is diffuse and first in self._thinning and sorter.count > _FEWEST)
-                    earned += [whole.cost] if halvings and whole.cost is not None else []
-                    walks = _split(whole := self._resampled(sorter, whole, halvings), limit)
-                keys = self._keys(whole)
-                normals = sorter.normals(keys, count, in_order=self._exits and len(keys) == 1).split(limit, 1)
-                walks = [move(first, part, [walk])[0] for part, walk in zip(normals, walks, strict=True)]
-        values = torch.cat(list(map(stepper.value, walks)))
-        for cost in reversed(earned):
-            values = cost + values.repeat_interleave(len(cost) // len(values), 0)
-        return values if len(values) == paths else values.repeat_interleave(paths // len(values), 0)
+        (finished,) = scan(course, [y], load, hierarchy.checkpoints(y.shape[1] * self.schedule.work, contexts))
+        values = finished.value(load)
+        for cost in reversed(course.set_aside):
+            values = problem.outputs_last(cost) + values.repeat_interleave(cost.shape[-problem.axes] // len(values), 0)
+        return values if len(values) == y.shape[1] else values.repeat_interleave(y.shape[1] // len(values), 0)
 
 
-def _turned(normals: Tensor, normal: Tensor) -> Tensor:
-    """Reflected, so that the first channel, which the net spreads best, moves each path toward its wall."""
-    mirror = torch.cat(
-        [normal[:1] - 1, normal[1:], normal.new_zeros(normals.shape[1] - len(normal), *normal.shape[1:])]
-    )
-    along = (normals * mirror).sum(1, True) / mirror.square().sum(0).clamp(min=1e-20)
-    return torch.addcmul(normals, mirror, along * (mirror.square().sum(0) > 1e-20), value=-2)
+class _Sorting(Course[_Segment]):
+    """Of one block of paths."""
 
+    def __init__(self, paths: SortedPaths, sorter: Sorter, load: Load) -> None:
+        self._paths, self._sorter, self._load = paths, sorter, load
+        self.schedules, self.segments = [paths.schedule], paths.segments
+        self.set_aside: list[Tensor] = []  # what the paths had earned, each time that they were halved
 
-def _joined(walks: list[Walk], with_record: bool) -> Walk:
-    if len(walks) == 1:
-        return walks[0]
-    ys, costs, weights, records, _ = zip(*walks, strict=True)
-    cost, weight = (None if any(part is None for part in parts) else torch.cat(parts) for parts in (costs, weights))
-    return Walk(
-        torch.cat(ys, 1),
-        cost,
-        weight,
-        tuple(torch.cat(parts, 1) for parts in zip(*records, strict=True) if with_record),
-    )
+    def _resampled(self, carry: Carry, halvings: int) -> Carry:
+        """The payoff so far stays in its place, since only its sum counts."""
+        assert carry.weight is not None
+        sorter, cost = self._sorter, carry.cost
+        copies = (carry.weight / sorter.mean(carry.weight)).detach().nan_to_num(1)
+        ancestors = sorter.ancestors(self._paths.keys(carry), copies, halvings)
 
+        def inherited(each: Tensor) -> Tensor:
+            return each.gather(-ancestors.ndim, ancestors.expand(*each.shape[: -ancestors.ndim], *ancestors.shape))
 
-def _part(walk: Walk, rows: slice) -> Walk:
-    cost, weight = (None if each is None else each[rows] for each in (walk.cost, walk.weight))
-    return Walk(walk.y[:, rows], cost, weight, tuple(each[:, rows] for each in walk.seen))
+        carry = mapped(inherited, carry._replace(cost=None, weight=carry.weight / copies.where(copies > 0, 1)))
+        if halvings and cost is not None:
+            self.set_aside.append(cost)
+            return self._paths.observer.with_cost(carry)
+        return carry._replace(cost=cost)
 
+    def pause(self, segment: _Segment, carries: list[Carry]) -> tuple[list[Carry], Tensor]:
+        (carry,), resamples = carries, self._paths.observer.resamples
+        if resamples:
+            thins = segment.steps and segment.first in self._paths.thinning and self._sorter.count > _FEWEST
+            carry = self._resampled(carry, int(thins))
+        keys = self._paths.keys(carry)
+        return [carry], self._sorter.normals(keys, segment.normals, in_order=resamples and len(keys) == 1)
 
-def _split(walk: Walk, limit: int) -> list[Walk]:
-    return [_part(walk, slice(first, first + limit)) for first in range(0, walk.y.shape[1], limit)]
+    def legs(self, segment: _Segment, carries: list[Carry], drawn: Tensor | None) -> list[Leg]:
+        assert drawn is not None
+        return [self._paths.leg(segment, carries[0], drawn, self._load)]

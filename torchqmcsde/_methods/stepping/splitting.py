@@ -3,21 +3,19 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .grid import Step
 from .schemes import Scheme
 
 
-def _runge_kutta(field: Callable[[float, Tensor], Tensor], y: Tensor, length: Tensor) -> Tensor:
+def _runge_kutta(field: Callable[[float, Tensor], Tensor], y: Tensor, length: Tensor | float) -> Tensor:
     """The classical step of order 4. `field` takes the share of the step that is done."""
-    total, trial = y, y
-    for share, weight, reach in ((0.0, 1 / 6, 0.5), (0.5, 1 / 3, 0.5), (0.5, 1 / 3, 1.0), (1.0, 1 / 6, 0.0)):
-        slope = field(share, trial)
-        total = torch.addcmul(total, slope, length, value=weight)
-        trial = torch.addcmul(y, slope, length, value=reach) if reach else trial
-    return total
+    k1 = field(0.0, y) * length
+    k2 = field(0.5, y + k1 / 2) * length
+    k3 = field(0.5, y + k2 / 2) * length
+    k4 = field(1.0, y + k3) * length
+    return y + (k1 + 2 * (k2 + k3) + k4) * (1 / 6)
 
 
 class Splitting(Scheme):
@@ -36,5 +34,5 @@ class Splitting(Scheme):
     def move(self, step: Step, y: Tensor, dw: Tensor) -> Tensor:
         model, middle, noise = self.dynamics, step.t.lerp(step.end, 0.5), self.dynamics.correlate(dw)
         y = _runge_kutta(lambda share, y: model.drift(step.t.lerp(middle, share), y), y, step.dt / 2)
-        y = _runge_kutta(lambda _, y: model.diffusion(middle, y).times(noise), y, step.dt.new_ones(()))
+        y = _runge_kutta(lambda _, y: model.diffusion(middle, y).times(noise), y, 1)
         return _runge_kutta(lambda share, y: model.drift(middle.lerp(step.end, share), y), y, step.dt / 2)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .loop import Stepper
+from .schedule import Schedule
 
 # How much a grid may magnify an error, beyond what the equation does: by the end, and before later steps damp it.
 _LASTING_GROWTH, _PASSING_GROWTH = 10.0, 1e3
@@ -19,32 +19,32 @@ def resolving_steps(rates: np.ndarray, order: int) -> np.ndarray:
     return (np.maximum(abs(rates.real), 1) / np.maximum(abs(rates), 1e-9) ** (order + 1)) ** (1 / order)
 
 
-def instability(stepper: Stepper, rates: tuple[tuple[float, float, float], ...]) -> str:
+def instability(schedule: Schedule, rates: tuple[tuple[float, float, float], ...]) -> str:
     """Why the grid is unstable, if it is. `rates` are as in `GridSetup`."""
-    grid, (t0, t1) = stepper.grid, stepper.problem.given_times
+    grid, problem, scheme = schedule.grid, schedule.transition.problem, schedule.transition.scheme
     if not (rates and grid.size):
         return ""
-    span = t1 - t0 if t0.device == t1.device else stepper.problem.horizon
+    t0, t1 = problem.given_times
+    span = t1 - t0 if t0.device == t1.device else problem.horizon
     horizon = abs((span.abs().max() if span.ndim else span).item())
     fastest, longest = max(math.hypot(re, im) for _, re, im in rates), max(length for length, _ in grid.lengths)
-    stride = grid.size / len(stepper.steps)
-    if (fastest * horizon) ** 2 * longest * stride < 1:
+    if (fastest * horizon) ** 2 * longest < 1:
         return ""
-    lengths = np.repeat(*map(np.array, zip(*grid.lengths, strict=True)))
+    lengths = grid.step_lengths()
     table, times = np.array(rates), np.cumsum(lengths) - lengths
     growth = np.full(len(lengths), -np.inf)
     for since, re, im in table:
         until = table[table[:, 0] > since, 0].min(initial=np.inf)
         now = (times >= since - 1e-9) & (times < until - 1e-9) & ~grid.implicit
-        z = complex(re, im) * horizon * lengths[now] * stride
-        growth[now] = np.maximum(growth[now], np.log(stepper.scheme.amplification(z) + 1e-300) - z.real.clip(0))
-    total = np.cumsum(np.concatenate([[0], growth.clip(-10) / stride]))
+        z = complex(re, im) * horizon * lengths[now]
+        growth[now] = np.maximum(growth[now], np.log(scheme.amplification(z) + 1e-300) - z.real.clip(0))
+    total = np.cumsum(np.concatenate([[0], growth.clip(-10)]))
     excess = total - np.minimum.accumulate(total)
     if excess[-1] <= math.log(_LASTING_GROWTH) and excess.max() <= math.log(_PASSING_GROWTH):
         return ""
-    needed = 1 / resolving_steps((table[:, 1] + 1j * table[:, 2]) * horizon, stepper.scheme.order).min()
+    needed = 1 / resolving_steps((table[:, 1] + 1j * table[:, 2]) * horizon, scheme.order).min()
     return (
-        f"The {stepper.scheme.name} scheme is unstable on {len(stepper.steps):,} steps, whatever the payoff shows: the "
+        f"The {scheme.name} scheme is unstable on {grid.size:,} steps, whatever the payoff shows: the "
         f"drift is stiff or oscillates, at a rate of {fastest:.2g}. Use about {needed:.2g} steps or more, or "
         "tq.expectation."
     )

@@ -1,0 +1,125 @@
+"""One call's choice between kernels and torch, and its account of that choice."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import torch
+from torch.overrides import _get_current_function_mode_stack
+from torch.utils._device import DeviceContext
+
+from .._graph.recording import RECORDER, NeedsGraph, Recording
+from .llvm import binding
+
+# What a graph costs, in seconds, for each of its operations, each number that they compute, and each term of a product.
+# Only their ratios count. They decide from sizes alone, never from the clock or the cache, so that a seed repeats.
+_EAGER_CALL, _EAGER_NUMBER = 5e-6, 1e-9
+_COMPILING, _COMPILING_NUMBER = 5e-3, 1.5e-4
+_MOST_NUMBERS, _MOST_NUMBERS_ASKED = 4000, 20000  # on one path: compiling takes about half a second, and several
+
+_EAGER: ContextVar[bool] = ContextVar("eager", default=False)
+
+
+@contextmanager
+def eagerly() -> Iterator[None]:
+    """A context in which no function runs as a kernel."""
+    token = _EAGER.set(True)
+    try:
+        yield
+    finally:
+        _EAGER.reset(token)
+
+
+def watched() -> bool:
+    """Whether a mode wants to see torch's operations, of which a kernel would show none."""
+    if torch._C._len_torch_dispatch_stack():
+        return True
+    return bool(torch._C._len_torch_function_stack()) and not all(
+        isinstance(mode, DeviceContext) for mode in _get_current_function_mode_stack()
+    )
+
+
+def unavailable(asked: bool | None, device: torch.device) -> str:
+    """Why nothing can be compiled, if so."""
+    if asked is False:
+        return "compile is False"
+    if device.type != "cpu":
+        return "kernels are for a CPU"
+    return "" if binding() else "llvmlite cannot be imported"
+
+
+def available(asked: bool | None, device: torch.device) -> bool:
+    """For the library's own kernels."""
+    return not (watched() or unavailable(asked, device))
+
+
+class Load(NamedTuple):
+    """The pass at hand: so many runs in turn, on so many paths in all. Then both again, times the work of a path."""
+
+    calls: float
+    paths: float
+    call_work: float = 0.0
+    path_work: float = 0.0
+    limit: int | None = None  # on the paths that torch may take at once
+
+    def for_each(self, work: float) -> "Load":
+        """For a function that runs once for every so much work."""
+        return self._replace(calls=self.call_work / work, paths=self.path_work / work)
+
+
+class Compiler:
+    """`asked` is the user's `compile`. `roots` hold the user's functions. `pause` may raise, to cut the work off.
+
+    `passes` is how many like the present one a kernel is expected to serve.
+    """
+
+    def __init__(self, asked: bool | None, device: torch.device, batch: tuple[int, ...], roots: Sequence[Any]) -> None:
+        self.batch, self.roots, self._asked, self._device = batch, roots, asked, device
+        self.most_numbers = _MOST_NUMBERS_ASKED if asked else _MOST_NUMBERS
+        self.passes = 16.0
+        self.pause: Callable[[], None] | None = None
+        self.obstacle = ""  # to all kernels
+        self.trained = False  # whether the functions are known to read a tensor that requires a gradient
+        self.refusals: dict[str, str] = {}  # by the name of what could not be compiled
+        self.paid: set[Any] = set()  # the recordings that have earned a kernel
+        self.outcomes: dict[str, str] = {}  # by name: why its last run was eager, or nothing
+
+    @property
+    def suspended(self) -> bool:
+        return _EAGER.get() or RECORDER.get() is not None
+
+    def blocked(self) -> str:
+        """Why no kernel can run now, if so."""
+        if self.trained and torch.is_grad_enabled() and self._asked is not False:
+            return str(NeedsGraph())
+        if watched():
+            return "a torch mode is watching"
+        return self.obstacle or unavailable(self._asked, self._device)
+
+    def begin_run(self) -> None:
+        """After a pilot, so that a call which needs none makes the same choices."""
+        self.paid.clear()
+        self.outcomes.clear()
+
+    def pays(self, recording: Recording, lanes: int, load: Load) -> bool:
+        """`lanes` is the number of paths in the recording. Matrix products are no faster in a kernel."""
+        eager = load.calls * len(recording.operations) * _EAGER_CALL
+        eager += load.paths * recording.numbers / lanes * _EAGER_NUMBER
+        compiling = _COMPILING + (recording.numbers + recording.unrolled) / lanes * _COMPILING_NUMBER
+        return bool(self._asked) or self.passes * eager >= compiling
+
+    def account(self) -> str:
+        """A sentence for `Estimate.explain`. A part too small to repay a kernel is not worth a mention."""
+        compiled = [name for name, reason in self.outcomes.items() if not reason]
+        refused = {name: reason for name, reason in self.outcomes.items() if reason not in ("", TOO_SHORT)}
+        if not compiled:
+            reason = next(iter(refused.values()), self.blocked() or TOO_SHORT)
+            return f"The paths ran eagerly, since {reason}."
+        if not refused:
+            return "The paths were compiled."
+        name, reason = next(iter(refused.items()))
+        return f"The paths were compiled in part. The {name} ran eagerly, since {reason}."
+
+
+TOO_SHORT = "the run is too short to repay compiling"
