@@ -8,6 +8,7 @@ import argparse
 import statistics
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from common import options, table, timed
@@ -18,6 +19,7 @@ from everyday_variants import variants
 from tqdm import tqdm
 
 import torchqmcsde as tq
+from torchqmcsde._kernels.cache import forget
 
 LOOSEN, COVERAGE_SEEDS = 5, 40
 
@@ -38,10 +40,16 @@ def miss(row: Row, estimate: tq.Estimate, loosen: float = 1.0) -> float:
     return abs(float(estimate) / row.value - 1) / (loosen * row.rtol)
 
 
+def cold(row: Row, loosen: float = 1.0, **options: Any) -> tuple[tq.Estimate, float]:
+    """With the seconds that it takes, tracing and compiling included."""
+    forget()
+    return timed(lambda: row.solve(loosen, **options))
+
+
 def speed(title: str, rows: Sequence[Row], seeds: int) -> None:
     seconds, lines = [unit(1)], []
     for row in tqdm(rows, leave=False, disable=None):
-        runs = [timed(lambda row=row, seed=seed: row.solve(seed=seed)) for seed in range(seeds)]
+        runs = [cold(row, seed=seed) for seed in range(seeds)]
         worst, flagged = max(miss(row, run) for run, _ in runs), sum(not run.converged for run, _ in runs)
         seconds.append(unit(1))  # beside each row, since a shared machine's speed drifts
         units = statistics.median(time for _, time in runs) / statistics.median(seconds[-3:])
@@ -69,7 +77,7 @@ def coverage(rows: Sequence[Row], seeds: int) -> None:
 def deadline(rows: Sequence[Row]) -> None:
     lines = []
     for row in tqdm(rows, leave=False, disable=None):
-        estimate, seconds = timed(lambda row=row: row.solve(1e-8 / row.rtol, seed=0, max_seconds=2))
+        estimate, seconds = cold(row, 1e-8 / row.rtol, seed=0, max_seconds=2)
         lines.append((row.name, seconds, estimate.converged, miss(row, estimate)))
     table("rtol=1e-8 and max_seconds=2", ["problem", "seconds", "converged", "error / usual tolerance"], lines)
     print(f"\nThe longest took {max(line[1] for line in lines):.2f} s.")

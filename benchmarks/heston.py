@@ -1,4 +1,4 @@
-"""Three Heston calls to a tolerance, against QuantLib's Monte Carlo engine and QMCPy with a NumPy loop.
+"""Three Heston calls to a tolerance, against a numba loop, QuantLib's Monte Carlo engine and QMCPy with NumPy.
 
 Each peer is handed the fewest steps on which its bias cannot be shown to pass half the tolerance. It then has the whole
 tolerance for its 95% error bar. Times past a limit are extrapolated, and starred.
@@ -7,13 +7,16 @@ tolerance for its 95% error bar. Times past a limit are extrapolated, and starre
 import statistics
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import qmcpy
 import QuantLib as ql
 from common import options, table, timed
+from everyday import cold
 from everyday_problems import HESTON_CALLS, heston
+from numba_loops import heston_call
 from scipy import special, stats
 
 RANDOMIZATIONS, SECONDS = 16, 8.0
@@ -110,6 +113,14 @@ def quantlib_seconds(case: Case, steps: int, paths: int) -> str:
     return f"{seconds * (1.96 * option.errorEstimate() / case.tolerance) ** 2:.3g}* ({steps} steps)"
 
 
+def numba_seconds(case: Case, steps: int, paths: int) -> str:
+    """Its own compiling is not counted."""
+    loop = partial(heston_call, *map(float, (*case.model, case.t1, case.strike)), steps)
+    loop(1, 0)
+    (_, error), seconds = timed(partial(loop, paths, 0))
+    return f"{seconds * (1.96 * error / case.tolerance) ** 2:.3g}* ({steps} steps)"
+
+
 def main() -> None:
     from threadpoolctl import threadpool_limits
 
@@ -123,13 +134,12 @@ def main() -> None:
                 Case(model, t1, strike, value, loosen * rtol * value),
             )
             row.solve(100)
-            ours = statistics.median(
-                timed(lambda row=row, seed=seed: row.solve(loosen, seed=seed))[1] for seed in range(3)
-            )
+            ours = statistics.median(cold(row, loosen, seed=seed)[1] for seed in range(3))
             steps = {step: best_steps(case, step, limit / 2) for step in (andersen, euler)}
             peers = [net_seconds(case, step, count, limit) for step, count in steps.items()]
-            lines.append((name, ours, quantlib_seconds(case, steps[andersen], 200_000 // loosen), *peers))
-    table("Seconds", ["call", "tq.expectation", "QuantLib", "QMCPy, Andersen's step", "QMCPy, Euler"], lines)
+            plain = [each(case, steps[andersen], 200_000 // loosen) for each in (numba_seconds, quantlib_seconds)]
+            lines.append((name, ours, *plain, *peers))
+    table("Seconds", ["call", "tq.expectation", "numba", "QuantLib", "QMCPy, Andersen's step", "QMCPy, Euler"], lines)
 
 
 if __name__ == "__main__":

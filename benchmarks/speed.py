@@ -119,19 +119,6 @@ def own_share(shrink: int) -> None:
     table("A 64-unit network as the drift", ["call", "seconds", "in the user's functions"], rows)
 
 
-def compiled(shrink: int) -> Iterator[Race]:
-    basket, heston = tq.problems.paper_basket(10), tq.problems.heston()
-    cases = [
-        ("EulerMaruyama, basket", basket, partial(tq.EulerMaruyama, steps=64, samples=2**17 // shrink)),
-        ("FixedGrid, Heston", heston, partial(tq.FixedGrid, steps=32, samples=2**17 // shrink)),
-        ("MSTG, basket", basket, partial(tq.MSTG, samples=2**20 // shrink)),
-    ]
-    for name, problem, build in cases:
-        for x0 in (problem.x0.float(), problem.x0):
-            pair = (build(problem.sde, problem.payoff, replicates=1, compile=flag) for flag in (True, False))
-            yield f"compile=True against eager, {name}, {x0.dtype}", *(partial(each, x0, 1.0) for each in pair)
-
-
 def footprint(paths: int, steps: int, d: int, batch: int) -> None:
     """Print the seconds and the peak MB of one forward and backward pass. It needs a process of its own."""
     torch.manual_seed(0)
@@ -162,7 +149,7 @@ def scaling(shrink: int, threads: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (normals, euler, training, compiled)}
+    parts = {part.__name__: part for part in (normals, euler, training)}
     arguments = options(__doc__, [*parts, "share", "scaling"])
     shrink, rows = 64 if arguments.quick else 1, []
     races = [race for name in arguments.only if name in parts for race in parts[name](shrink)]

@@ -157,6 +157,6 @@ def test_an_error_on_a_worker_reaches_the_caller(workers):
         return square(x)
 
     with pytest.raises(KeyError, match="broken"):
-        tq.EulerMaruyama(ou(), payoff, steps=2, chunk_size=64, variance_reduction=False)(f64([1.0]), 1.0)
+        tq.EulerMaruyama(ou(), payoff, steps=2, chunk_size=64, variance_reduction=False, compile=False)(f64([1.0]), 1.0)
     assert threading.get_ident() not in workers
     assert not any(thread.name.startswith("torchqmcsde") for thread in threading.enumerate())

@@ -66,8 +66,12 @@ def test_brownian_increments_have_the_exact_covariance(counts, strengths, bridge
     brownian = Brownian(Grid(timeline, tuple(counts)), tuple(strengths), bridge, unit)
     basis = torch.eye(brownian.dimension + brownian.streamed, dtype=torch.float64)
     head, rest = basis[: brownian.dimension], basis[brownian.dimension :]
-    parts = [brownian.increments(segment, head, lambda a, b: rest[a:b]) for segment in brownian.segments]
-    matrix = torch.cat(parts).flatten(0, 1)
+    segments = [range(index, index + 1) for index in range(len(brownian.segments))]
+    matrix = torch.cat([brownian.increments(each, head, lambda a, b: rest[a:b]) for each in segments]).flatten(0, 1)
+    padded = torch.nn.functional.pad(basis, (0, -len(basis) % 64))  # whole tiles, for the kernel
+    head, rest = padded[: brownian.dimension], padded[brownian.dimension :]
+    compiled = brownian.increments(range(len(segments)), head, lambda a, b: rest[a:b], compiled=True)
+    assert torch.allclose(compiled.flatten(0, 1)[:, : len(basis)], matrix, atol=1e-14)
     lengths = np.repeat(np.diff(times, prepend=0) / counts, np.array(counts) * len(strengths))
     assert torch.allclose(matrix @ matrix.T, f64(lengths).diag(), atol=1e-13)
 

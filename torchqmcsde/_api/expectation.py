@@ -3,8 +3,10 @@
 from functools import partial
 from typing import Any
 
+import torch
+
 from .._check.data import Inputs
-from .._check.discontinuities import warn_in_backward
+from .._check.discontinuities import never_differentiable, warn_in_backward
 from .._check.probe import noise_at_start
 from .._check.request import Request
 from .._choose.choice import Choice
@@ -74,10 +76,16 @@ def expectation(
         shape = (*problem.batch, *problem.traits.outputs)
         atol, unsure = request.absolute(atol, shape), partial(sampling_diagnostics, problem)
         try:
-            warn_in_backward(problem)
-            methods = offered(request, problem, sampling, request.rtol, not noise_at_start(problem).requires_grad)
-            rule = Tolerance(sampling, atol, request.rtol, confidence, request.work(problem), unsure)
-            candidate, decision = Choice(problem, methods, rule).run()
+            with torch.set_grad_enabled(
+                torch.is_grad_enabled() and not sampling.agreed(partial(never_differentiable, problem))
+            ):
+                warn_in_backward(problem)
+                fix_noise = not (torch.is_grad_enabled() and noise_at_start(problem).requires_grad)
+                methods = offered(request, problem, sampling, request.rtol, fix_noise)
+                rule = Tolerance(
+                    sampling, atol, request.rtol, confidence, request.work(problem), unsure, not request.max_evaluations
+                )
+                candidate, decision = Choice(problem, methods, rule).run()
         except OutOfTime:
             return no_value(problem.x0.new_empty(shape), replicates)
         return concluded(candidate, decision, rule)

@@ -36,6 +36,7 @@ def checked(request: Request, label: str, inputs: Inputs) -> Iterator[tuple[Prob
     if (reason := refusal(checked_sde(inputs.sde), inputs.payoff)) and request.method == "mstg":
         raise ValueError(reason)
     with checked_call(label, request.options, inputs, request.seed, request.deadline) as (problem, sampling):
+        problem.compiler.for_single_use()
         examine(problem, sampling)
         check_scheme(request.scheme, problem)
         yield problem, sampling

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ from .rough_paths import rough_states
 from .substitution import Substitution
 
 _PATHS, _MOST_NUMBERS = 64, 1 << 14  # lines to search; a larger state gets 8
+_LOOKS = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__", "__contains__"}
+_LOOKS |= {"equal", "allclose", "is_nonzero", "nonzero", "argwhere", "unique", "masked_select"}
 _STEPS = 8  # of the rough paths, which only need to spread
 _STRESSES = 3.0, 10.0  # times the noise, at most. The second is for a function that the first left constant.
 _CELLS, _ROUNDS = 16, 4  # to 16^-4 of a line, which float32 still resolves
@@ -190,21 +192,46 @@ def _start(problem: Problem) -> _Inputs:
     return _inputs(problem, [(problem.t0, problem.x0.detach().expand(-1, 2, *problem.batch))] * _STEPS)
 
 
-def tensors_read(problem: Problem) -> list[Tensor]:
-    """Those that need a gradient, also where autograd loses them."""
-    read: dict[int, Tensor] = {}
-    with (
-        problem.dry_run(),
-        Substitution(lambda each: read.setdefault(id(each), each) if each.requires_grad else each).active(),
-    ):
+class _Reads(Substitution):
+    """Keeps the tensors that need a gradient, and notes whether a user's function looks at a value."""
+
+    def __init__(self) -> None:
+        super().__init__(lambda each: self.tensors.setdefault(id(each), each) if each.requires_grad else each)
+        self.tensors: dict[int, Tensor] = {}
+        self.looked = self.inside = False
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.looked |= self.inside and getattr(function, "__name__", "") in _LOOKS
+        return super().__torch_function__(function, types, args, kwargs)
+
+
+def _reads(problem: Problem) -> _Reads:
+    with problem.dry_run(), (reads := _Reads()).active():
         start = _start(problem := problem.again())
+        reads.inside = True
         for part in _parts(problem).values():
             part(start)
         if problem.parts.exits:
             watched_values(problem, start.times[0, 0], start.states[0])
         problem.start(start.states[0, : problem.start_dimension] * 0)
-    times = [each.times for each in (problem.dated, *problem.impulses) if each is not None]
-    return [*read.values(), *times]
+    return reads
+
+
+def _times(problem: Problem) -> list[Tensor]:
+    return [each.times for each in (problem.dated, *problem.impulses) if each is not None]
+
+
+def tensors_read(problem: Problem) -> list[Tensor]:
+    """Those that need a gradient, also where autograd loses them."""
+    return [*_reads(problem).tensors.values(), *_times(problem)]
+
+
+def never_differentiable(problem: Problem) -> bool:
+    """Whether nothing that it reads needs a gradient, and no function can take another branch that might."""
+    if problem.x0.requires_grad or any(each.requires_grad for each in (*problem.parameters(), *_times(problem))):
+        return False
+    reads = _reads(problem)
+    return not (reads.tensors or reads.looked)
 
 
 def find_discontinuities(problem: Problem) -> dict[str, Discontinuity]:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.compiler import Load
-from .._kernels.traced import stepped
+from .._kernels.form import stepped
 from .._model.linear import Linear
 from .effects import after_impulse, after_jump, jump_rates
 from .problem import Problem

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
+
 from .._check.calls import BlowUp
 from .._check.problem import Problem
 from .._engine.deadline import OutOfTime
@@ -111,10 +113,15 @@ class Choice:
                         raise failure
                     candidate, allowance = entry
                     self.latest, plan = candidate, candidate.planner.plan()
-                rule = replace(self._rule, work=min(allowance, self._rule.work))
-                attempt = partial(run, candidate.method.series(plan.setup), plan, rule)  # the pilot's had no graph
+                whole = self._rule.for_run(candidate.planner.pilot.series)
+                rule = replace(whole, work=min(allowance, whole.work))
+                # The pilot's series has no graph.
+                series = (
+                    candidate.method.series(plan.setup) if torch.is_grad_enabled() else candidate.planner.pilot.series
+                )
+                attempt = partial(run, series, plan, rule)
                 decision = attempt()
-                exhausted = decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS) and allowance < self._rule.work
+                exhausted = decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS) and allowance < whole.work
                 if allowance < math.inf and (exhausted or not decision.summary.finite or decision.summary.flagged):
                     continue
                 if decision.summary.finite:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -45,6 +45,7 @@ class Sampling:
     threads: Threads = field(default_factory=Threads)
     clock: Stopwatch = field(default_factory=Stopwatch)
     readout: Readout | None = None
+    kept: dict[Any, Any] = field(default_factory=dict)  # by its point sets
 
     def alone(self) -> "Sampling":
         """For a search that one rank can make by itself."""
@@ -66,7 +67,8 @@ class Evaluator:
         paths = [each.count * sampling.replicates * math.prod(integrand.batch) for each in allocations]
         costs = {each.level: level.cost for each, level in zip(allocations, self.levels, strict=True)}
         work = sum(count * level.cost for count, level in zip(paths, self.levels, strict=True))
-        self._load = Load(len(costs), sum(paths), sum(costs.values()), work)
+        compiled = bool(sampling.compile or work >= _WORTH_COMPILING) and available(sampling.compile, integrand.device)
+        self._load = Load(len(costs), sum(paths), sum(costs.values()), work, compiled)
         layout = Layout(
             sampling.seed,
             sampling.replicates,
@@ -74,7 +76,8 @@ class Evaluator:
             dimension=max(map(_net_dimension, allocations, self.levels)),
             size=max(allocation.start + allocation.count for allocation in allocations),
             device=integrand.device,
-            compiled=(sampling.compile or work >= _WORTH_COMPILING) and available(sampling.compile, integrand.device),
+            compiled=compiled,
+            kept=sampling.kept,
         )
         self._budget = integrand.budget
         self._points = KINDS[sampling.points](layout)
@@ -132,7 +135,7 @@ class Evaluator:
         jitter = None
         if allocation.jitter:
             jitter = (allocation.jitter * block.select(self._jitter, 0)).repeat_interleave(block.count)[:, None]
-        head, weights = allocation.reduction.apply(normals, jitter)
+        head, weights = allocation.reduction.apply(normals, jitter, self._load.compiled)
         shape = (block.rows, *self.noise_batch)
         sorter = None
         if allocation.reduction.sorting:

@@ -57,6 +57,10 @@ class Integrand(ABC):
     def parameters(self) -> Iterable[Tensor]:
         return ()
 
+    def never_differentiable(self) -> bool:
+        """Whether that is known without running any path."""
+        return False
+
     def checkpoint(self) -> Callable[[], AbstractContextManager[None]]:
         """A maker of contexts in which evaluations behave as they would now, and leave no trace."""
         return nullcontext

@@ -130,7 +130,10 @@ def _dependencies(integrand: Integrand, allocations: Sequence[Allocation], sampl
     """The integrand remembers them for the call's later rounds."""
     known = integrand.dependencies
     trained = any(tensor.requires_grad for tensor in integrand.parameters())
-    if not known and not trained and not _read_tensors(integrand, [0], sampling, watched=False):
+    untrained = not (known or trained)
+    if untrained and (
+        sampling.agreed(integrand.never_differentiable) or not _read_tensors(integrand, [0], sampling, watched=False)
+    ):
         known[0] = []
     if new := sorted({allocation.level for allocation in allocations} - known.keys()):
         # If level 0 has no gradient, nothing has, and the dearer ones need not be watched.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._devices import add_product_, moved, product
+from .._kernels.linear import MOST_ROWS, LowRankUpdate, SparseMap
 from .mixture import Mixture
 
 
@@ -32,6 +33,7 @@ class VarianceReduction:
     _factors: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = field(
         default_factory=dict, init=False, repr=False
     )
+    _updates: dict[torch.dtype, LowRankUpdate] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def weighted(self) -> bool:
@@ -61,13 +63,18 @@ class VarianceReduction:
         done = " and ".join(turned + ["widened to tame the payoff's tails"] * bool(self.widened))
         return "", f"The points are {done}." if done else "The points are used as they come."
 
-    def apply(self, normals: Tensor, jitter: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def apply(self, normals: Tensor, jitter: Tensor | None, compiled: bool = False) -> tuple[Tensor, Tensor | None]:
         """The level's coordinates and weights, from `normals` `(selectors + D, paths, items)`, which it overwrites."""
         head = normals[self.selectors :] if self.selectors else normals
         weights = self._widen(head, jitter)
         if self.mixture is not None:
             ratios = self.mixture.move(head.view(len(head), -1), normals[0].flatten()).view_as(normals[0])
             weights = ratios if weights is None else weights * ratios
+        if compiled and self.reflectors is not None and len(head) <= MOST_ROWS and SparseMap.takes(head):
+            if head.dtype not in self._updates:
+                left, right = self.factors(head.dtype, head.device)
+                self._updates[head.dtype] = LowRankUpdate(-left, right)
+            return self._updates[head.dtype](head), weights
         return self.rotate(head), weights
 
     def _widen(self, normals: Tensor, jitter: Tensor | None) -> Tensor | None:
@@ -105,6 +112,7 @@ class VarianceReduction:
 
     def leave_devices(self) -> None:
         self._factors.clear()
+        self._updates.clear()
 
 
 def reflectors_onto(directions: Tensor) -> Tensor:

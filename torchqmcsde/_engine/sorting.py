@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._devices import running_sum, widest
+from .._kernels.sorting import BLOCK, drawn_in_order, refined_order, taken
 from .._points import Block, Points, Window
 from .._points.normal import to_normal
 
@@ -32,14 +33,28 @@ def _bits(size: int, keys: int) -> list[int]:
     return [(total + keys - 1 - key) // keys for key in range(keys)]
 
 
-def order_by(keys: Tensor) -> Tensor:
+def order_by(keys: Tensor, compiled: bool = False) -> Tensor:
     """Indices `(..., n)` that sort into batches by `keys[0]`, within each batch by `keys[1]`, and so on."""
-    order, batches = _argsort(keys[0]), 1
-    for key, bits in zip(keys[1:], _bits(keys.shape[-1], len(keys)), strict=False):
-        batches <<= bits
-        within = _argsort(key.gather(-1, order).unflatten(-1, (batches, -1)))
-        order = order.unflatten(-1, (batches, -1)).gather(-1, within).flatten(-2)
+    order, size = None, keys.shape[-1]
+    for key, bits in zip(keys, _bits(size, len(keys)), strict=True):
+        order = refined_order(key.contiguous(), order, size) if compiled else _refined(key, order, size)
+        size >>= bits
+    assert order is not None
     return order
+
+
+def _refined(keys: Tensor, order: Tensor | None, size: int) -> Tensor:
+    if order is None:
+        return _argsort(keys)
+    within = _argsort(keys.gather(-1, order).unflatten(-1, (-1, size)))
+    return order.unflatten(-1, (-1, size)).gather(-1, within).flatten(-2)
+
+
+def _drawn(order: Tensor, copies: Tensor, offsets: Tensor, count: int) -> Tensor:
+    totals = running_sum(copies.to(offsets.dtype).gather(2, order), 2)
+    ends = (totals * (count / totals[..., -1:]) + offsets).long().clamp(0, count)
+    ranks = ends.new_zeros(*ends.shape[:2], count + 1).scatter_add_(2, ends, torch.ones_like(ends)).cumsum(2)
+    return order.gather(2, ranks[..., :-1].clamp(max=order.shape[2] - 1))
 
 
 class Sorter:
@@ -65,6 +80,10 @@ class Sorter:
         """The paths in each replicate."""
         return self._block.count
 
+    @property
+    def compiled(self) -> bool:
+        return self._points.layout.compiled and self.count >= BLOCK
+
     def _next_shifts(self, count: int) -> Tensor:
         self._used += count
         return self._shifts(self._used - count, self._used)
@@ -75,7 +94,7 @@ class Sorter:
         if keys == 1:
             return words
         index = torch.arange(self._block.count, device=words.device).expand_as(words[:1])
-        order = order_by(torch.cat([index, words[: keys - 1]]))
+        order = order_by(torch.cat([index, words[: keys - 1]]), self.compiled)
         return words[keys - 1 :].gather(2, order.expand_as(words[keys - 1 :]))
 
     def _grouped(self, tensor: Tensor) -> Tensor:
@@ -93,26 +112,43 @@ class Sorter:
         The draw is systematic: a path that is dropped has a neighbour that is kept. After `halvings`, only that part of
         each replicate is drawn, and goes on.
         """
-        order, count = order_by(self._grouped(keys)), self.count >> halvings
-        totals = running_sum(self._grouped(copies[None])[0].to(widest(keys.device)).gather(2, order), 2)
-        offsets = (self._next_shifts(1)[0].to(totals.dtype) + 0.5) * 2.0**-32 + 0.5
-        ends = (totals * (count / totals[..., -1:]) + offsets).long().clamp(0, count)
-        ranks = ends.new_zeros(*ends.shape[:2], count + 1).scatter_add_(2, ends, torch.ones_like(ends)).cumsum(2)
-        firsts, last = self.count * torch.arange(len(order), device=keys.device).view(-1, 1, 1), self.count - 1
+        order, count = order_by(self._grouped(keys), self.compiled), self.count >> halvings
+        copies, offsets = self._grouped(copies[None])[0], self._next_shifts(1)[0].to(widest(keys.device))
+        offsets = offsets * 2.0**-32 + (0.5 + 2.0**-33)
+        if self.compiled:
+            drawn = drawn_in_order(order, copies.contiguous(), offsets.expand(*order.shape[:2], 1).contiguous(), count)
+        else:
+            drawn = _drawn(order, copies, offsets, count)
+        paths = self._among_all(drawn, keys)
         if halvings:
             self._block, self._words = self._block._replace(count=count), None
-        return (order.gather(2, ranks[..., :-1].clamp(max=last)) + firsts).transpose(1, 2).reshape(-1, *keys.shape[2:])
+        return paths
+
+    def order(self, keys: Tensor) -> Tensor:
+        """The paths `(paths, *batch)`, sorted within each replicate."""
+        return self._among_all(order_by(self._grouped(keys), self.compiled), keys)
+
+    def _among_all(self, places: Tensor, keys: Tensor) -> Tensor:
+        firsts = torch.arange(0, self.count * len(places), self.count, device=keys.device).view(-1, 1, 1)
+        return places.add_(firsts).transpose(1, 2).reshape(-1, *keys.shape[2:])
+
+    def taken(self, values: Tensor, paths: Tensor) -> Tensor:
+        """Those `paths` of `values` `(..., paths, *batch)`."""
+        dense = paths.ndim == 1 and values.is_contiguous() and values.is_floating_point() and values.numel() > 0
+        if self.compiled and dense and not values.requires_grad:
+            return taken(values, paths)
+        return values.gather(-paths.ndim, paths.expand(*values.shape[: -paths.ndim], *paths.shape))
 
     def normals(self, keys: Tensor, count: int, in_order: bool = False) -> Tensor:
         """The next normals `(count, paths, *batch)`, for paths at `keys` `(k, paths, *batch)`."""
         dtype = keys.dtype
         if self._words is None:
             self._words = self._ranked_net(len(keys))[:, :, None]
-        ranked = to_normal(self._words[:count] ^ self._next_shifts(count), dtype, self._points.layout.compiled)
+        ranked = to_normal(self._words[:count] ^ self._next_shifts(count), dtype, self.compiled)
         if in_order:
             ranked = ranked.transpose(2, 3).expand(-1, -1, -1, keys[0, 0].numel())
             return ranked.reshape(count, *keys.shape[1:])
-        order = order_by(self._grouped(keys))
+        order = order_by(self._grouped(keys), self.compiled)
         shape = (count, *order.shape)
         normals = ranked.new_empty(shape).scatter_(3, order.expand(shape), ranked.expand(shape))
         return normals.transpose(2, 3).reshape(count, *keys.shape[1:])

@@ -177,7 +177,7 @@ class _Lowering:
         args = self.read(operation.args)
         if name in _CONTROL:
             self._control(name, args, results)
-        elif results[0] is not None and math.prod(results[0].shape):
+        elif results[0] is not None and 0 not in results[0].shape:
             keywords = {key: self.read(value) for key, value in operation.keywords}
             found = self._results(name, results[0].dtype, args, keywords)
             for view, entries in zip(results, found if isinstance(found, tuple) else [found], strict=False):

@@ -6,7 +6,7 @@ differ only in numbers, and share a kernel.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, NamedTuple, NoReturn
@@ -40,8 +40,7 @@ class Untraceable(Exception):
 
 
 class NeedsGraph(Untraceable):
-    def __init__(self) -> None:
-        super().__init__("a gradient may be wanted")
+    """The function reads a tensor that requires a gradient, in grad mode."""
 
 
 class View(NamedTuple):
@@ -87,6 +86,7 @@ class Recording(NamedTuple):
     pool: np.ndarray
     numbers: int  # that its operations compute
     unrolled: int  # what a kernel's code has besides: the terms of products, and the series of functions
+    trainable: bool  # whether a constant requires a gradient
 
     @property
     def key(self) -> Hashable:
@@ -151,18 +151,20 @@ class _Exits(TorchFunctionMode):
 
 
 class Recorder(TorchDispatchMode):
-    """It gives up after operations that compute `limit` numbers in all."""
+    """It gives up after operations that compute `limit` numbers in all, or if it is `graphed` and meets a parameter."""
 
-    def __init__(self, inputs: Sequence[Tensor], limit: int) -> None:
+    def __init__(self, inputs: Sequence[Tensor], limit: int, graphed: bool) -> None:
         super().__init__()
         self.refusal: Untraceable | None = None  # kept, in case the function catches it
-        self._limit, self._graphed = limit, torch.is_grad_enabled()
+        self._limit, self._graphed, self._trainable = limit, graphed, False
         self._function, self._paused = "", False
         self._alive: list[Any] = []  # so that no address is used twice
         self._storages: dict[int, int] = {}  # the traced ones, by address
         self._sizes: list[int] = []
         self._made: set[int] = set()  # the constants that it may write into
         self._constants: dict[Hashable, Constant] = {}
+        self._views: dict[int, View] = {}  # by the tensor's id
+        self._numbers_met = 0  # in the present function
         self._pool: list[np.ndarray] = []
         self._pooled = self._numbers = self._unrolled = 0
         self._operations: list[Operation] = []
@@ -178,7 +180,7 @@ class Recorder(TorchDispatchMode):
 
     def call(self, name: str, function: Callable[..., Any], inputs: Sequence[Tensor]) -> Any:
         """One of the user's functions. Its numbers may change from call to call, as the library's own do not."""
-        before, self._function = self._function, name
+        before, self._function, self._numbers_met = self._function, name, 0
         try:
             with _Exits(self):
                 return function(*inputs)
@@ -197,23 +199,46 @@ class Recorder(TorchDispatchMode):
     def finished(self, outputs: Sequence[Tensor]) -> Recording:
         if self.refusal:
             raise self.refusal
-        if self._graphed and any(each.requires_grad for each in outputs):
-            raise NeedsGraph
+        self._are_traced(outputs, "return")
         described = tuple(map(self._argument, outputs))
         pool = np.concatenate([np.empty(0), *self._pool])
         operations, sizes = tuple(self._operations), tuple(self._sizes)
-        return Recording(self._inputs, operations, described, sizes, pool, self._numbers, self._unrolled)
+        return Recording(
+            self._inputs, operations, described, sizes, pool, self._numbers, self._unrolled, self._trainable
+        )
 
     def is_traced(self, tensor: Tensor) -> bool:
-        return _address(tensor) in self._storages
+        return id(tensor) in self._views or _address(tensor) in self._storages
+
+    def _are_traced(self, tensors: Iterable[Tensor], use: str) -> bool:
+        """Whether any is. The others are checked."""
+        found = False
+        for tensor in tensors:
+            if id(tensor) in self._views:
+                found = True
+            elif not _is_plain(tensor):
+                self.refuse(f"hands `{use}` a tensor that is not a plain one on the CPU")
+            elif _address(tensor) in self._storages:
+                found = True
+            elif tensor.requires_grad:
+                self._trainable = True
+                if self._graphed:
+                    self.refusal = NeedsGraph()
+                    raise self.refusal
+        return found
 
     def _traced(self, tensor: Tensor) -> View:
-        if (address := _address(tensor)) not in self._storages:
+        if (view := self._views.get(id(tensor))) is None:
+            if tensor.dtype not in DTYPES:
+                self.refuse(f"computes in {tensor.dtype}")
+            address = _address(tensor) or -len(self._sizes) - 1  # an empty tensor has none
+            if (storage := self._storages.get(address)) is None:
+                storage = self._storages[address] = len(self._sizes)
+                self._sizes.append(tensor.untyped_storage().nbytes() // tensor.element_size())
+            view = View(storage, int(tensor.storage_offset()), tuple(tensor.shape), tensor.stride(), tensor.dtype)
+            self._views[id(tensor)] = view
             self._alive.append(tensor)
-            self._storages[address or -len(self._sizes) - 1] = len(self._sizes)
-            self._sizes.append(tensor.untyped_storage().nbytes() // tensor.element_size())
-        storage = self._storages.get(address, len(self._sizes) - 1)
-        return View(storage, int(tensor.storage_offset()), tuple(tensor.shape), tensor.stride(), tensor.dtype)
+        return view
 
     def _pooled_at(self, values: np.ndarray) -> int:
         self._pool.append(values)
@@ -235,10 +260,10 @@ class Recorder(TorchDispatchMode):
 
     def _argument(self, value: Any, name: str = "", numeric: bool = False) -> Any:
         if isinstance(value, Tensor):
-            if value.dtype not in DTYPES:
-                self.refuse(f"computes in {value.dtype}")
             if self.is_traced(value):
                 return self._traced(value)
+            if value.dtype not in DTYPES:
+                self.refuse(f"computes in {value.dtype}")
             if name in ("index", "indices"):
                 array = value.numpy()
                 return Indices(array.tobytes(), array.shape, array.dtype.name)
@@ -250,9 +275,16 @@ class Recorder(TorchDispatchMode):
         if numeric and self._function and type(value) in (int, float):
             structural = is_simple_power(value) if name == "exponent" else type(value) is int and abs(value) >= 2**53
             if not structural:
-                dtype = torch.float64 if type(value) is float else torch.int64
-                return Constant(self._pooled_at(np.array([float(value)])), None, dtype)
+                return self._number(value)
         return value
+
+    def _number(self, value: float) -> Constant:
+        """A function that is called again meets the same numbers in the same order, so that its repeats can merge."""
+        self._numbers_met += 1
+        if (key := (self._function, self._numbers_met, repr(value))) not in self._constants:
+            dtype = torch.float64 if type(value) is float else torch.int64
+            self._constants[key] = Constant(self._pooled_at(np.array([float(value)])), None, dtype)
+        return self._constants[key]
 
     def _prepare_to_write(self, schema: _Schema, target: Tensor, traced: bool) -> None:
         if self.is_traced(target) or not target.numel():
@@ -268,30 +300,29 @@ class Recorder(TorchDispatchMode):
         if schema.name == "lift_fresh":
             self._made.add(_address(result))
             self._alive.append(result)
-        elif isinstance(result, Tensor) and result.numel() and self.is_traced(source) and not self.is_traced(result):
-            self.refuse(f"calls `{schema.name}` in inference mode")
+        elif self._are_traced([source], schema.name):
+            if result is source:  # its shape may have changed in place
+                self._views.pop(id(source), None)
+            elif isinstance(result, Tensor) and result.numel() and not self.is_traced(result):
+                self.refuse(f"calls `{schema.name}` in inference mode")
         return result
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         schema, kwargs = _schema(func), kwargs or {}
         if self._paused:
             return func(*args, **kwargs)
-        if schema.random:
-            self.refuse(f"draws random numbers (`{schema.name}`)")
-        tensors = list(tensors_in((*args, *kwargs.values())))
-        if not all(map(_is_plain, tensors)):
-            self.refuse(f"hands `{schema.name}` a tensor that is not a plain one on the CPU")
         if schema.view:
             return self._passed_view(schema, args[0], func(*args, **kwargs))
+        if schema.random:
+            self.refuse(f"draws random numbers (`{schema.name}`)")
 
-        constants = [each for each in tensors if not self.is_traced(each)]
-        if self._graphed and torch.is_grad_enabled() and any(each.requires_grad for each in constants):
-            self.refusal = NeedsGraph()
-            raise self.refusal
-        traced = len(constants) < len(tensors) and schema.name not in _SHAPE_ONLY
+        tensors = list(tensors_in((*args, *kwargs.values())))
+        traced = self._are_traced(tensors, schema.name) and schema.name not in _SHAPE_ONLY
         if schema.writes:
             for target in tensors_in((kwargs.get("out", args[0]),)):
                 self._prepare_to_write(schema, target, traced)
+                if "out" in kwargs:  # which may be resized
+                    self._views.pop(id(target), None)
         if schema.name == "native_batch_norm" and args[5] and args[3] is not None:  # its schema hides the write
             self.refuse("keeps state: it updates a batch norm's statistics")
         if traced:
@@ -311,11 +342,9 @@ class Recorder(TorchDispatchMode):
         if schema.reads_values and name != "index":
             self.refuse(f"branches on data, or reads it (`{'item' if name == '_local_scalar_dense' else name}`)")
 
-        def described(key: str, value: Any) -> Any:
-            return self._argument(value, key, key in schema.numeric)
-
-        arguments = tuple(map(described, schema.names, args))
-        keywords = tuple((key, described(key, value)) for key, value in kwargs.items() if key != "out")
+        argument, numeric = self._argument, schema.numeric
+        arguments = tuple([argument(each, key, key in numeric) for key, each in zip(schema.names, args, strict=False)])
+        keywords = tuple([(key, argument(each, key, key in numeric)) for key, each in kwargs.items() if key != "out"])
         if name in ("index", "index_put"):  # a mask is taken to hold everywhere, which fixes the shapes
             args = (args[0], [self._full_mask(each) for each in args[1]], *args[2:])
         result = func(*args, **kwargs)
@@ -324,7 +353,7 @@ class Recorder(TorchDispatchMode):
             self._count(name, args, results[0])
         elif result is not None:
             self.refuse(f"branches on data, or reads it (`{name}`)")
-        views = tuple(None if each is None else self._traced(each) for each in results)
+        views = tuple([None if each is None else self._traced(each) for each in results])
         self._operations.append(Operation(name, arguments, keywords, views, self._function))
         return result
 
@@ -333,8 +362,6 @@ class Recorder(TorchDispatchMode):
         return torch.ones_like(index) if index is not None and masks else index
 
     def _count(self, name: str, args: Any, result: Tensor) -> None:
-        if result.dtype not in DTYPES:
-            self.refuse(f"computes in {result.dtype}")
         if name in _PRODUCTS:
             self._unrolled += result.numel() * args[-2].shape[-1]
         elif name not in _COPIES:

@@ -1,6 +1,6 @@
 """Tensors in nested tuples, such as a carry or a row of a schedule."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -14,11 +14,17 @@ def leaves(tree: Any) -> list[Tensor]:
     return [leaf for part in tree for leaf in leaves(part)] if isinstance(tree, tuple) else []
 
 
-def structure(tree: Any) -> Hashable:
-    """All of it but its tensors."""
-    if isinstance(tree, Tensor):
-        return Tensor
-    return (type(tree), *map(structure, tree)) if isinstance(tree, tuple) else tree
+def flattened(tree: Any, leading: int, trailing: int) -> tuple[list[Tensor], Hashable]:
+    """Its tensors, and all the rest of it: with their shapes, less so many axes at each end."""
+    tensors: list[Tensor] = []
+
+    def described(part: Any) -> Hashable:
+        if isinstance(part, Tensor):
+            tensors.append(part)
+            return part.shape[leading : part.ndim - trailing]
+        return (type(part), *map(described, part)) if isinstance(part, tuple) else part
+
+    return tensors, described(tree)
 
 
 def mapped(function: Callable[..., Any], tree: T, *others: T) -> T:
@@ -27,11 +33,15 @@ def mapped(function: Callable[..., Any], tree: T, *others: T) -> T:
         return function(tree, *others)
     if not isinstance(tree, tuple):
         return tree
-    parts = [mapped(function, *each) for each in zip(tree, *others, strict=True)]
-    return tuple.__new__(type(tree), parts)
+    return tuple.__new__(type(tree), [mapped(function, *each) for each in zip(tree, *others, strict=True)])
 
 
 def refilled(tree: T, tensors: Iterable[Tensor]) -> T:
     """With the next of `tensors` in the place of each of its own."""
-    remaining = iter(tensors)
-    return mapped(lambda _: next(remaining), tree)
+    return _filled(tree, iter(tensors))
+
+
+def _filled(tree: Any, tensors: Iterator[Tensor]) -> Any:
+    if isinstance(tree, tuple):
+        return tuple.__new__(type(tree), [_filled(part, tensors) for part in tree])
+    return next(tensors) if isinstance(tree, Tensor) else tree

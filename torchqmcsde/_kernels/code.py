@@ -11,7 +11,7 @@ import torch
 from .._graph.nodes import Builder, Value
 
 _TYPES = {torch.float64: "double", torch.float32: "float", torch.int64: "i64", torch.int32: "i32", torch.bool: "i1"}
-_SUFFIXES = {torch.float64: "f64", torch.float32: "f32"}
+_SUFFIXES = {torch.float64: "f64", torch.float32: "f32", torch.int64: "i64"}
 _ON_FLOATS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem"}
 _ON_FLOATS |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"}
 _ON_INTEGERS = {"div": "sdiv", "rem": "srem", "shr": "ashr"}
@@ -207,6 +207,10 @@ class Vectors(Builder):
         return self._register(
             scalar.dtype, f"shufflevector {kind} {first}, {kind} undef, {self._type('i32')} zeroinitializer"
         )
+
+    def counted_from(self, first: Value) -> Value:
+        steps = ",".join(f"i64 {lane}" for lane in range(self.lanes))
+        return self.spread(first) + Register(self, torch.int64, f"<{steps}>")
 
     def lane_by_lane(self, formula: Callable[..., Value], dtype: torch.dtype, *operands: Value) -> Register:
         result = "undef"

@@ -9,15 +9,19 @@ import torch
 from torch.overrides import _get_current_function_mode_stack
 from torch.utils._device import DeviceContext
 
-from .._graph.recording import RECORDER, NeedsGraph, Recording
+from .._graph.recording import RECORDER, Recording
 from .llvm import binding
 
 # What a graph costs, in seconds, for each of its operations, each number that they compute, and each term of a product.
 # Only their ratios count. They decide from sizes alone, never from the clock or the cache, so that a seed repeats.
 _EAGER_CALL, _EAGER_NUMBER = 5e-6, 1e-9
-_COMPILING, _COMPILING_NUMBER = 5e-3, 1.5e-4
+_COMPILING, _COMPILING_NUMBER, _COMPILING_TERM = 9e-3, 2.5e-4, 1e-4
+_LAUNCH_CALLS = 8  # that a kernel's own launch takes as long as
+_REUSED, _SINGLE_USE = 64, 3  # the passes that a kernel serves: in a module, and in a call to a tolerance
 _MOST_NUMBERS, _MOST_NUMBERS_ASKED = 4000, 20000  # on one path: compiling takes about half a second, and several
 
+STEPS = "steps"
+NEEDS_GRAPH, TOO_SHORT = "a gradient may be wanted", "the run is too short to repay compiling"
 _EAGER: ContextVar[bool] = ContextVar("eager", default=False)
 
 
@@ -61,6 +65,7 @@ class Load(NamedTuple):
     paths: float
     call_work: float = 0.0
     path_work: float = 0.0
+    compiled: bool = False  # whether the library's own kernels make the noise
     limit: int | None = None  # on the paths that torch may take at once
 
     def for_each(self, work: float) -> "Load":
@@ -77,7 +82,7 @@ class Compiler:
     def __init__(self, asked: bool | None, device: torch.device, batch: tuple[int, ...], roots: Sequence[Any]) -> None:
         self.batch, self.roots, self._asked, self._device = batch, roots, asked, device
         self.most_numbers = _MOST_NUMBERS_ASKED if asked else _MOST_NUMBERS
-        self.passes = 16.0
+        self.passes, self.vectors = _REUSED, 2
         self.pause: Callable[[], None] | None = None
         self.obstacle = ""  # to all kernels
         self.trained = False  # whether the functions are known to read a tensor that requires a gradient
@@ -89,25 +94,42 @@ class Compiler:
     def suspended(self) -> bool:
         return _EAGER.get() or RECORDER.get() is not None
 
+    @property
+    def stepping(self) -> bool:
+        """Whether the latest time steps ran in a kernel."""
+        return self.outcomes.get(STEPS) == ""
+
     def blocked(self) -> str:
         """Why no kernel can run now, if so."""
         if self.trained and torch.is_grad_enabled() and self._asked is not False:
-            return str(NeedsGraph())
+            return NEEDS_GRAPH
         if watched():
             return "a torch mode is watching"
         return self.obstacle or unavailable(self._asked, self._device)
+
+    def for_single_use(self) -> None:
+        """Its kernels may never serve another call, so the time to compile counts for more."""
+        self.passes, self.vectors = _SINGLE_USE, 1
 
     def begin_run(self) -> None:
         """After a pilot, so that a call which needs none makes the same choices."""
         self.paid.clear()
         self.outcomes.clear()
 
+    def could_pay(self, load: Load) -> bool:
+        """For any function at all. If not, it is not worth a recording."""
+        eager = load.calls * _EAGER_CALL + load.paths * _EAGER_NUMBER
+        return bool(self._asked) or self.passes * eager >= _COMPILING_NUMBER
+
     def pays(self, recording: Recording, lanes: int, load: Load) -> bool:
         """`lanes` is the number of paths in the recording. Matrix products are no faster in a kernel."""
-        eager = load.calls * len(recording.operations) * _EAGER_CALL
-        eager += load.paths * recording.numbers / lanes * _EAGER_NUMBER
-        compiling = _COMPILING + (recording.numbers + recording.unrolled) / lanes * _COMPILING_NUMBER
-        return bool(self._asked) or self.passes * eager >= compiling
+        numbers, terms = recording.numbers / lanes, recording.unrolled / lanes
+        calls = load.calls * max(0, len(recording.operations) - _LAUNCH_CALLS)
+        eager = calls * _EAGER_CALL + load.paths * numbers * _EAGER_NUMBER
+        return (
+            bool(self._asked)
+            or self.passes * eager >= _COMPILING + numbers * _COMPILING_NUMBER + terms * _COMPILING_TERM
+        )
 
     def account(self) -> str:
         """A sentence for `Estimate.explain`. A part too small to repay a kernel is not worth a mention."""
@@ -120,6 +142,3 @@ class Compiler:
             return "The paths were compiled."
         name, reason = next(iter(refused.items()))
         return f"The paths were compiled in part. The {name} ran eagerly, since {reason}."
-
-
-TOO_SHORT = "the run is too short to repay compiling"

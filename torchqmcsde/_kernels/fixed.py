@@ -17,9 +17,9 @@ Pointwise = Callable[[Tensor, torch.dtype], Tensor]
 @cache
 def _compiled(function: Pointwise, given: torch.dtype, dtype: torch.dtype) -> Compiled:
     example = torch.zeros(2, dtype=given, device="cpu")
-    with torch.no_grad(), Recorder([example], 1 << 10) as recorder:
+    with torch.no_grad(), Recorder([example], 1 << 10, False) as recorder:
         result = function(example, dtype)
-    return Compiled(recorder.finished([result]), [Input(True, False)], 0, (2,), 1 << 10)
+    return Compiled(recorder.finished([result]), [Input(True, False)], 0, (2,), 1 << 10, vectors=4)
 
 
 def pointwise_kernel(function: Pointwise, values: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:

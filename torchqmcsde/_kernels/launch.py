@@ -13,6 +13,7 @@ from .._graph.recording import Recording, Untraceable
 from .cache import native
 from .code import packed
 from .llvm import Native, vector_bytes
+from .table import Rows
 from .vector import Source, vector_source
 
 _SLICE_WORK = 1 << 29  # instructions times paths and rows, between two chances to stop: about a tenth of a second
@@ -21,14 +22,25 @@ _NUMPY = {torch.float64: np.float64, torch.float32: np.float32, torch.int64: np.
 
 
 class Compiled:
-    """What all calls with one graph share. `trusted` says that it has agreed with torch."""
+    """What all calls with one graph share. `trusted` says that it has agreed with torch.
+
+    More `vectors` at a time hide the latency of a chain of operations, and take longer to compile.
+    """
 
     def __init__(
-        self, recording: Recording, inputs: Sequence[Input], carried: int, shape: tuple[int, ...], most_nodes: int
+        self,
+        recording: Recording,
+        inputs: Sequence[Input],
+        carried: int,
+        shape: tuple[int, ...],
+        most_nodes: int,
+        vectors: int = 1,
     ) -> None:
         program: Program = lowered(recording, inputs, shape, most_nodes)
-        self.lanes = vector_bytes() // max(
-            4, *(each.dtype.itemsize for each in (*recording.inputs, *recording.outputs))
+        self.lanes = (
+            vectors
+            * vector_bytes()
+            // max(4, *(each.dtype.itemsize for each in (*recording.inputs, *recording.outputs)))
         )
         source, self.sources = vector_source(program, len(inputs), carried, self.lanes)
         self.code: Native = native(source)
@@ -41,23 +53,34 @@ class Output(NamedTuple):
     dtype: torch.dtype
 
 
-def by_item(tensor: Tensor, batch: tuple[int, ...], paths: int = 1) -> Tensor:
-    """`(rows, ..., paths, *batch)` as `(rows, entries, paths, items or 1)`, with the paths side by side in memory."""
+class _Laid(NamedTuple):
+    """A tensor with its paths side by side in memory, and its bytes from row to row, item to item, entry to entry."""
+
+    tensor: Tensor
+    by_row: int
+    by_item: int
+    by_entry: int
+
+
+def _laid(tensor: Tensor, rowed: bool, batch: tuple[int, ...], paths: int, padded: int) -> _Laid:
+    """From `(rows, ..., paths, *batch)`, where any of those may broadcast. The last path fills the padding."""
+    size, rows = tensor.element_size(), len(tensor) if rowed else 1
+    if not batch and tensor.ndim > rowed and tensor.shape[-1] == padded and tensor.is_contiguous():
+        return _Laid(tensor, tensor.numel() // rows * size * (rows > 1), 0, padded * size)
+    tensor = tensor.detach() if rowed else tensor.detach()[None]
     if (missing := 2 + len(batch) - tensor.ndim) > 0:
         tensor = tensor[(slice(None), *(None,) * missing)]
     axis = tensor.ndim - 1 - len(batch)
     own = batch if tensor.shape[axis + 1 :].numel() > 1 else tensor.shape[axis + 1 :]
     if tensor.shape[axis:] != (paths, *own):
         tensor = tensor.expand(*tensor.shape[:axis], paths, *own)
-    tensor = tensor.reshape(len(tensor), -1, paths, math.prod(own))
-    return tensor if paths == 1 or tensor.stride(2) == 1 else tensor.mT.contiguous().mT
-
-
-def _words(tensor: Tensor, first_row: int = 0) -> tuple[int, int, int, int]:
-    size, (by_row, by_entry, _, by_item) = tensor.element_size(), tensor.stride()
-    rows, _, _, items = tensor.shape
-    by_row = by_row * size if rows > 1 else 0
-    return tensor.data_ptr() + first_row * by_row, by_row, by_item * size if items > 1 else 0, by_entry * size
+    tensor = tensor.reshape(rows, -1, paths, items := math.prod(own))
+    if padded > paths:
+        tensor = tensor.index_select(2, torch.arange(padded, device="cpu").clamp(max=paths - 1))
+    if padded > 1 and tensor.stride(2) != 1:
+        tensor = tensor.mT.contiguous().mT
+    by_row, by_entry, _, by_item = tensor.stride()
+    return _Laid(tensor, by_row * size * (rows > 1), by_item * size * (items > 1), by_entry * size)
 
 
 class Kernel:
@@ -91,37 +114,33 @@ class Kernel:
         return tensor.movedim(-1, -1 - len(self._batch)) if self._batch else tensor, words
 
     def __call__(
-        self,
-        carry: Sequence[Tensor],
-        columns: Sequence[Tensor],
-        first_row: int,
-        streamed: Sequence[Tensor],
-        rows: int,
-        paths: int,
-        pause: Callable[[], None] | None = None,
+        self, carry: Sequence[Tensor], rows: Rows, streamed: Sequence[Tensor], pause: Callable[[], None] | None = None
     ) -> list[Tensor] | None:
-        """None if some path needs torch. `columns` must be laid out `by_item`. `pause` is called now and then."""
-        batch, compiled, items = self._batch, self._compiled, math.prod(self._batch)
-        carry = [by_item(each[None], batch, paths) for each in carry]
-        streamed = [by_item(each, batch, paths) for each in streamed]
-        if (padded := paths + -paths % compiled.lanes) > paths:  # the last path fills the last vector
-            kept = torch.arange(padded, device="cpu").clamp(max=paths - 1)
-            carry, streamed = ([each.mT[..., kept].contiguous().mT for each in group] for group in (carry, streamed))
+        """None if some path needs torch. `pause` is called now and then."""
+        batch, compiled, table, axis = self._batch, self._compiled, rows.table, -1 - len(self._batch)
+        paths, items = max(each.shape[axis] for each in (*carry, *streamed)), math.prod(batch)
+        padded = paths + -paths % compiled.lanes
+        if batch not in table.layouts:
+            table.layouts[batch] = [_laid(each, True, batch, 1, 1) for each in table.tensors]
+        inputs = (
+            ([_laid(each, False, batch, paths, padded) for each in carry], 0),
+            (table.layouts[batch], rows.first),
+            ([_laid(each, True, batch, paths, padded) for each in streamed], 0),
+        )
 
-        words = list(self._table_words)
-        for group, first in ((carry, 0), (columns, first_row), (streamed, 0)):
-            for tensor in group:
-                words += _words(tensor, first)
-        results = []
+        words, results = list(self._table_words), []
+        for group, first in inputs:
+            for tensor, by_row, by_item, by_entry in group:
+                words += tensor.data_ptr() + first * by_row, by_row, by_item, by_entry
         for index, output in enumerate(self._outputs):
-            tensor, layout = self._allocated(output, 0 if index < len(carry) else rows, padded)
-            results.append(tensor if padded == paths else tensor.narrow(-1 - len(batch), 0, paths))
+            tensor, layout = self._allocated(output, 0 if index < len(carry) else rows.length, padded)
+            results.append(tensor if padded == paths else tensor.narrow(axis, 0, paths))
             words += layout
 
-        size = compiled.lanes * max(1, _SLICE_WORK // (compiled.work * rows * items * compiled.lanes))
+        size = compiled.lanes * max(1, _SLICE_WORK // (compiled.work * rows.length * items * compiled.lanes))
         for first in range(0, padded, size):
             if pause is not None:
                 pause()
-            if compiled.code(packed(items, rows, first, min(first + size, padded), *words)):
+            if compiled.code(packed(items, rows.length, first, min(first + size, padded), *words)):
                 return None
         return results

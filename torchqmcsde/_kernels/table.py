@@ -1,11 +1,9 @@
 """The rows of a scan, which all paths share."""
 
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from torch import Tensor
-
-from .._graph.trees import leaves, mapped, refilled
+from .._graph.trees import flattened, mapped, refilled
 
 R = TypeVar("R")
 
@@ -18,8 +16,10 @@ class Table(Generic[R]):
 
     def __init__(self, columns: R, length: int) -> None:
         self.columns, self.length = columns, length
-        self.layout: tuple[object, list[Tensor]] | None = None  # as a kernel last read it
-        if any(each.requires_grad for each in leaves(columns)):  # later, there may be no graph
+        self.tensors, self.signature = flattened(columns, 1, 0)
+        self.trainable = any(each.requires_grad for each in self.tensors)
+        self.layouts: dict[tuple[int, ...], Any] = {}  # for kernels, by batch
+        if self.trainable:  # later, there may be no graph
             _ = self.rows
 
     def row(self, index: int) -> R:
@@ -27,7 +27,7 @@ class Table(Generic[R]):
 
     @cached_property
     def rows(self) -> list[R]:
-        columns = [each.unbind() * (1 if len(each) > 1 else self.length) for each in leaves(self.columns)]
+        columns = [each.unbind() * (1 if len(each) > 1 else self.length) for each in self.tensors]
         return [refilled(self.columns, [column[row] for column in columns]) for row in range(self.length)]
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from .._check.discontinuities import never_differentiable
 from .._check.problem import Problem
 from .._check.substitution import as_now, substituted
 from .._kernels.compiler import Compiler, eagerly
@@ -28,6 +29,9 @@ class ModelLevels(Series[S]):
 
     def parameters(self) -> Iterator[Tensor]:
         return map(substituted, self.problem.parameters())
+
+    def never_differentiable(self) -> bool:
+        return never_differentiable(self.problem)
 
     @cached_property
     def repeating(self) -> Contexts:

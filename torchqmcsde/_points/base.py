@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     size: int
     device: torch.device
     compiled: bool = False  # whether kernels make its normals, and sort for it
+    kept: dict[Any, Any] | None = None  # for what the passes of one call can share
 
 
 class Block(NamedTuple):

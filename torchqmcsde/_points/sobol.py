@@ -22,6 +22,7 @@ _MOST_SCRAMBLES = 1 << 18  # bounds the memory of very many replicates
 # A training step has one replicate, and no time to scramble. It takes one of a few scrambles, which are kept. The shift
 # alone makes it unbiased.
 _SCRAMBLES, _MOST_KEPT = 16, 1024
+_ROUNDED = 8  # other calls round their sizes up to a multiple of this, so that their passes can share tables
 _DIGITS = np.uint32(1 << 31) >> np.arange(BITS, dtype=np.uint32)  # the leading one first
 
 
@@ -92,15 +93,22 @@ class SobolPoints(IndependentPoints):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        self._dimension = min(layout.dimension, SOBOL_DIMENSIONS, max(_TIERS[0], _MOST_SCRAMBLES // layout.replicates))
+        dimension = layout.dimension if layout.replicates == 1 else layout.dimension + -layout.dimension % _ROUNDED
+        self._dimension = min(dimension, SOBOL_DIMENSIONS, max(_TIERS[0], _MOST_SCRAMBLES // layout.replicates))
         bits = max(1, (layout.size - 1).bit_length())
+        bits = bits if layout.replicates == 1 else min(BITS, bits + -bits % _ROUNDED)
         table_room = (1 << 20) // (self._dimension * layout.replicates)
         self._width = min(bits, 8, max(4, table_room.bit_length()))
         shape, alone = (self._dimension, layout.replicates), layout.replicates == 1
-        make = _kept_tables if alone and self._dimension <= _MOST_KEPT else _tables
-        scramble = (sum(layout.seed) % _SCRAMBLES,) if alone else layout.seed
-        self._tables = make(scramble, shape, bits, self._width, layout.device)
-        self._shifts = [moved(_shifts(layout.seed, stream, shape), layout.device) for stream in range(layout.streams)]
+        small = self._dimension * layout.replicates <= _MOST_KEPT
+        kept = layout.kept if small and layout.kept is not None else {}
+        if (key := (layout.seed, shape, bits)) not in kept:
+            scramble = (sum(layout.seed) % _SCRAMBLES,) if alone else layout.seed
+            make = _kept_tables if alone and small else _tables
+            kept[key] = make(scramble, shape, bits, self._width, layout.device), []
+        self._tables, self._shifts = kept[key]
+        for stream in range(len(self._shifts), layout.streams):
+            self._shifts.append(moved(_shifts(layout.seed, stream, shape), layout.device))
 
     def words(self, block: Block, first: int, last: int, height: int) -> Iterator[Tensor]:
         if first < min(last, self._dimension):

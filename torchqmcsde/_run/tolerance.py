@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,7 @@ _GROWTH = 6  # the most that a round multiplies the work by
 _NEAREST_GOAL = 1 / 64  # of the present error. Levels for a goal further off can wait: the budget may end first.
 _TUNING_SURVEYS = 6  # the time that tuning may take
 _TUNING_PAYS = 4096  # points of level 0, in each replicate, whose work equals that of tuning
+_COMPILED_GAIN = 8  # in the work that a second buys. Tuning gains nothing, since its slopes come from torch.
 # On an accelerator a pass takes the time of its launches, up to a great many paths. These count such passes.
 _TUNING_LAUNCHES = 64  # over level 0: tuning makes four over all the levels
 _SURVEY_SHARE, _MOST_SURVEYED = 1 / 32, 2048  # a better survey lets the first round be the last
@@ -50,6 +51,7 @@ class Tolerance(StoppingRule):
     confidence: float
     work: float  # the budget for one replicate, in the units of `Level.cost`
     unsure: Callable[[Summary, Tensor], list[Diagnostic]]
+    elastic: bool = False  # whether `work` stands for a time, as the default budget does
 
     def __post_init__(self) -> None:
         self.usual = PLAIN if self.sampling.points == "iid" else VarianceReduction(1, 1.4)
@@ -80,6 +82,13 @@ class Tolerance(StoppingRule):
 
     def _seconds_left(self) -> float:
         return self.sampling.ranks.first(lambda: self.sampling.deadline.seconds_left)
+
+    def _compiled(self, series: Series[Any]) -> bool:
+        return self.sampling.ranks.first(lambda: bool(series.compiler and series.compiler.stepping))
+
+    def for_run(self, series: Series[Any]) -> "Tolerance":
+        """Once the pilot has shown whether its steps compile."""
+        return replace(self, work=self.work * _COMPILED_GAIN) if self.elastic and self._compiled(series) else self
 
     def _forecast(self, series: Series[Any], plans: Sequence[LevelPlan], summary: Summary, done: bool) -> Forecast:
         # Levels that were only just met are mostly noise, which is no ground for going further still.
@@ -153,6 +162,10 @@ class Tolerance(StoppingRule):
             )
             if stand_in < level:
                 counts[stand_in], counts[level] = max(counts[stand_in], counts[level]), 0
+        tuned = sum(cost for count, cost in zip(counts, costs.per_path, strict=True) if count)
+        outdone = price < min(self.price(pilot) / _CAUTION, _COMPILED_GAIN * _TUNING_PAYS * tuned)
+        if outdone and self._compiled(pilot.series):
+            return []
         return counts
 
     def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]:

@@ -13,19 +13,22 @@ from ..._devices import moved
 from ..._engine.integrand import Draw, Level
 from ..._engine.running_sums import RunningSums
 from ..._judge.summary import Summary
-from ..._model.linear import with_outputs
+from ..._kernels.compiler import Load
 from ..._plan.importance import rare_outputs
 from ..model_levels import ModelLevels
 from . import branching, decay
 from .flow import Flow
 from .frame import Frame
+from .on_branches import OnBranches
 from .random_grid import ExponentialGaps, StickBreaking, Update, shortened, survival
 from .setup import Reference
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
+_STEP_COST = 2.25  # of a branch, in Euler steps
+_KERNEL_SAVING = 0.25  # a kernel halves the time of a function, and each function runs on about half of the branches
 _MOST_PROMISING = 8  # levels. A series that needs more has tails too heavy for a pilot.
 
-_Reader = Callable[[Tensor, Tensor], Tensor]
+_Reader = Callable[[Tensor | None, Tensor], Tensor]
 
 
 class _Branches(NamedTuple):
@@ -37,6 +40,11 @@ class _Branches(NamedTuple):
 
     def rows(self, which: slice) -> "_Branches":
         return _Branches(self.y[:, :, which], self.residual[:, :, which], self.weight[:, which])
+
+
+def _for_each_kernel(load: Load) -> Load:
+    """Torch takes all branches in one call, so a kernel saves few calls, and only part of their time."""
+    return load._replace(paths=load.for_each(_STEP_COST).paths * _KERNEL_SAVING)
 
 
 class MSTGLevels(ModelLevels[Reference]):
@@ -61,6 +69,11 @@ class MSTGLevels(ModelLevels[Reference]):
         self._grid = (
             ExponentialGaps(problem.d) if setup is None else StickBreaking(problem.d, forgetting, self._running)
         )
+        compiler = problem.compiler
+        self._first_step = OnBranches("first step", self._started, compiler)
+        self._step = OnBranches("steps", self._stepped, compiler)
+        self._ending = OnBranches("payoff", partial(self._terms, self._payoff), compiler)
+        self._running_cost = OnBranches("running cost", self._accrued, compiler)
 
     def for_problem(self, problem: Problem) -> "MSTGLevels":
         return MSTGLevels(problem, self.setup)
@@ -70,13 +83,13 @@ class MSTGLevels(ModelLevels[Reference]):
         calls = count * (1 + max(0, index - self._splits))
         return Level(
             dimension=self.problem.start_dimension + self._grid.dimension(index) + self._running,
-            cost=(2.25 * calls if index else 1.5) * (1 + self._running + (self.frame.timed is not None) / 2),
+            cost=(_STEP_COST * calls if index else 1.5) * (1 + self._running + (self.frame.timed is not None) / 2),
             width=max(count * max(self.problem.d, math.prod(self.outputs)), self.frame.flow_width),
             graph_bytes=3 * (1 + self._running) * calls * self.problem.traits.step_bytes,
         )
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
-        origin = self.problem.x0
+        origin, load = None, _for_each_kernel(draws[0].load)
         if split := self.problem.start_dimension:
             origin = self.problem.start(torch.cat([draw.head[:split] for draw in draws], 1))
             draws = [draw._replace(head=draw.head[split:]) for draw in draws]
@@ -84,51 +97,62 @@ class MSTGLevels(ModelLevels[Reference]):
         if self._running:  # its time takes the second coordinate
             readings = {draw.level: survival(draw.head[1]) for draw in draws}
             draws = [draw._replace(head=torch.cat([draw.head[:1], draw.head[2:]])) for draw in draws]
+
         values: list[Tensor] = []
         branches = None
         for step, update in enumerate(self._grid(draws)):
-            before, rows = branches, update.normals.shape[1]
-            pull, branches = self._step(before, origin, update, step <= self._splits)
+            before, rows, splits = branches, update.normals.shape[1], step <= self._splits
+            if before is None:
+                pull = self._first_pull(origin, rows)
+                branches = self._first_step(load, (pull,), update)
+            else:
+                branches, pull = self._step(load, (before,), origin, update, splits)
             if step in ending:
                 rows -= ending[step]
                 done = slice(rows, None)
-                before, start = before and before.rows(done), origin[:, done] if split else origin
-                value = self._weighted(self._payoff, branches.rows(done), before, start, step)
+                before, start = before and before.rows(done), None if origin is None else origin[:, done]
+                terms = self._ending(load, (branches.rows(done), None if splits else before), start)
                 if self._running:
-                    pull = pull[:, :, done] if pull.shape[2] > 1 else pull
-                    value = value + self._running_cost(before, pull, update.rows(done), readings[step], start, step)
-                values.append(value)
-                origin = origin[:, :rows] if split else origin
+                    own = (before, pull[:, :, done] if pull.shape[2] > 1 else pull)
+                    terms = terms + self._running_cost(load, own, start, update.rows(done), readings[step], splits)
+                values.append(self.problem.outputs_last(terms.sum(-1 - self.problem.axes) / math.factorial(step)))
+                origin = None if origin is None else origin[:, :rows]
             branches = branches.rows(slice(rows))
         return values[::-1]
 
-    def _states(self, origin: Tensor, y: Tensor) -> Tensor:
-        """The states of all branches, as paths: `(d, branches * paths, *batch)`."""
+    def _states(self, origin: Tensor | None, y: Tensor) -> Tensor:
+        """The states of all branches, as paths: `(d, branches * paths, *batch)`. `origin` is a random start."""
+        origin = self.problem.x0 if origin is None else origin
         if origin.shape[1] > 1 and y.shape[1] > 1:
             origin = origin[:, None].expand(-1, y.shape[1], *origin.shape[1:]).flatten(1, 2)
         return self.frame.state(origin, y.flatten(1, 2))
 
-    def _read(self, function: Callable[[Tensor, Tensor], Tensor], s: Tensor, origin: Tensor, y: Tensor) -> Tensor:
+    def _read(
+        self, function: Callable[[Tensor, Tensor], Tensor], s: Tensor, origin: Tensor | None, y: Tensor
+    ) -> Tensor:
         """A function of time and state, on all branches at once."""
         t = self.frame.time(s)
         return function(t.expand(y.shape[1], y.shape[2], *t.shape[1:]).flatten(0, 1), self._states(origin, y))
 
-    def _step(
-        self, branches: _Branches | None, origin: Tensor, update: Update, split: bool
-    ) -> tuple[Tensor, _Branches]:
-        pull = self._pull(branches, origin, update)
-        return pull, self._advance(branches, pull, update, self.frame.flow(update.start, update.gap), split)
-
-    def _pull(self, branches: _Branches | None, origin: Tensor, update: Update) -> Tensor:
-        """The drift at the start of a step, `(d, branches, paths or 1, *batch)`."""
+    def _first_pull(self, origin: Tensor | None, paths: int) -> Tensor:
+        """The drift at the start, `(d, 1, paths or 1, *batch)`."""
         problem = self.problem
-        if branches is None:
-            shape = (problem.d, update.normals.shape[1], *self.batch)
-            return self.frame.pull(problem.first_drift(problem.t0, origin.expand(shape)))[:, None]
-        pull = self.frame.pull(self._read(problem.drift, update.start, origin, branches.y))
-        return pull.expand(-1, branches.y.shape[1] * branches.y.shape[2], *self.batch).unflatten(
+        start = (problem.x0 if origin is None else origin).expand(problem.d, paths, *self.batch)
+        return self.frame.pull(problem.first_drift(problem.t0, start))[:, None]
+
+    def _started(self, pull: Tensor, update: Update) -> _Branches:
+        return self._advance(None, pull, update, self.frame.flow(update.start, update.gap), False)
+
+    def _stepped(
+        self, branches: _Branches, origin: Tensor | None, update: Update, split: bool
+    ) -> tuple[_Branches, Tensor | None]:
+        """For a running cost, also the drift at the step's start."""
+        pull = self.frame.pull(self._read(self.problem.drift, update.start, origin, branches.y))
+        pull = pull.expand(-1, branches.y.shape[1] * branches.y.shape[2], *self.batch).unflatten(
             1, branches.y.shape[1:3]
         )
+        moved = self._advance(branches, pull, update, self.frame.flow(update.start, update.gap), split)
+        return moved, pull if self._running else None
 
     def _advance(self, branches: _Branches | None, pull: Tensor, update: Update, flow: Flow, split: bool) -> _Branches:
         residual = flow.paced(pull)
@@ -150,35 +174,30 @@ class MSTGLevels(ModelLevels[Reference]):
         residual = residual[:, None].expand_as(y)
         return _Branches(y.flatten(1, 2), residual.flatten(1, 2), (weight * branches.weight).flatten(0, 1))
 
-    def _weighted(
-        self, read: _Reader, branches: _Branches, before: _Branches | None, origin: Tensor, level: int
-    ) -> Tensor:
-        """The level's value, from what `read` gives on each branch of the finished paths."""
-        value = read(origin, branches.y).unflatten(0, branches.y.shape[1:3])
-        if before is None:
-            return value[0]
-        if level > self._splits:  # a lone weight has mean 0, so the value before the step is a free control
-            value = value - read(origin, before.y).unflatten(0, before.y.shape[1:3])
-        return (value * with_outputs(branches.weight, len(self.outputs))).sum(0) / math.factorial(level)
+    def _terms(self, read: _Reader, branches: _Branches, control: _Branches | None, origin: Tensor | None) -> Tensor:
+        """What `read` gives on each branch, weighted: `(*outputs, branches, paths, *batch)`.
 
-    def _payoff(self, origin: Tensor, y: Tensor) -> Tensor:
+        A lone weight has mean 0, so the value before such a step is a free `control`.
+        """
+        value = read(origin, branches.y) if control is None else read(origin, branches.y) - read(origin, control.y)
+        return self.problem.outputs_first(value).unflatten(-self.problem.axes, branches.y.shape[1:3]) * branches.weight
+
+    def _payoff(self, origin: Tensor | None, y: Tensor) -> Tensor:
         problem, x = self.problem, self._states(origin, y)
         value = problem.final_value(problem.t0 + problem.horizon, x)
         return problem.nan_unless_finite(x.new_zeros(*x.shape[1:], *self.outputs), x) if value is None else value
 
-    def _running_cost(
-        self, before: _Branches | None, pull: Tensor, update: Update, share: Tensor, origin: Tensor, level: int
+    def _accrued(
+        self, before: _Branches | None, pull: Tensor, origin: Tensor | None, update: Update, share: Tensor, split: bool
     ) -> Tensor:
         length = update.gap * self.problem.horizon.abs()
-        if level and self._forgetting is not None:
+        if before is not None and self._forgetting is not None:
             share, slope = shortened(share, self._forgetting * update.gap)
             length = length * slope
         gap = (update.gap * share).clamp(min=torch.finfo(self.dtype).eps)
-        branches = self._advance(before, pull, update, self.frame.flow(update.start, gap), level <= self._splits)
-        rate = self._weighted(
-            partial(self._read, self.problem.rate, update.start + gap), branches, before, origin, level
-        )
-        return rate * with_outputs(length, len(self.outputs))
+        branches = self._advance(before, pull, update, self.frame.flow(update.start, gap), split)
+        rate = partial(self._read, self.problem.rate, update.start + gap)
+        return self._terms(rate, branches, None if split else before, origin) * length
 
     def resolution(self, sums: Sequence[RunningSums]) -> Tensor | float:
         """Of the noise's table, where the sums are. The host reads it once."""

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from ..._devices import moved, product
+from ..._kernels.linear import MOST_ROWS, SparseMap
 from .grid import Grid
 
 Halving = Callable[[np.ndarray], np.ndarray]  # from increments `(k, steps, m)` to `(k, 2 steps, m)`
 
+Tail = Callable[[int, int], Tensor]
 KNOTS = 64  # up to this many steps are built at once; a longer grid is filled in between that many knots
 
 
@@ -40,15 +42,12 @@ def bridge_matrix(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return matrix, lengths @ np.cumsum(roots[:, None] * matrix, 0) ** 2
 
 
-class Segment(NamedTuple):
-    """Steps `first` to `last`, whose increments are made together, just before they are used."""
+class _Part(NamedTuple):
+    """Of the bridge, that reaches one segment's steps."""
 
-    first: int
-    last: int
-    # The part of the bridge that reaches these steps, and where its coordinates are (None: all, in order).
-    matrix: Tensor | None = None
-    coordinates: Tensor | None = None
-    shares: Tensor | None = None  # between two knots of a long grid: each step's part in their increment
+    matrix: Tensor
+    coordinates: Tensor | None  # None for all, in order
+    shares: Tensor | None  # between two knots of a long grid: each step's part in their increment
 
 
 def _positions(importance: np.ndarray, strengths: tuple[float, ...]) -> np.ndarray:
@@ -78,6 +77,19 @@ def _knots(steps: np.ndarray, bounds: Sequence[int]) -> np.ndarray:
     return np.add.reduceat(steps, bounds[:-1]) if _is_long(bounds) else steps
 
 
+class _Layout(NamedTuple):
+    lengths: np.ndarray  # between the knots
+    matrix: np.ndarray  # the bridge over them
+    positions: np.ndarray
+
+
+@lru_cache(maxsize=128)
+def _layout(lengths: tuple[tuple[float, int], ...], bounds: tuple[int, ...], strengths: tuple[float, ...]) -> _Layout:
+    between = _knots(_steps(lengths), bounds)
+    matrix, importance = bridge_matrix(between)
+    return _Layout(between, matrix, _positions(importance, strengths))
+
+
 @lru_cache(maxsize=128)
 def _bridge(
     lengths: tuple[tuple[float, int], ...],
@@ -85,11 +97,10 @@ def _bridge(
     strengths: tuple[float, ...],
     dtype: torch.dtype,
     device: torch.device,
-) -> list[Segment]:
+) -> list[_Part]:
     steps = _steps(lengths)
     long = _is_long(bounds)
-    matrix, importance = bridge_matrix(_knots(steps, bounds))
-    positions = _positions(importance, strengths)
+    _, matrix, positions = _layout(lengths, bounds, strengths)
     segments = []
     for index, (first, last) in enumerate(pairwise(bounds)):
         rows = matrix[index : index + 1] if long else matrix[first:last]
@@ -98,9 +109,7 @@ def _bridge(
         in_order = np.array_equal(wanted, np.arange(positions.size))
         shares = np.sqrt(steps[first:last] / steps[first:last].sum())
         segments.append(
-            Segment(
-                first,
-                last,
+            _Part(
                 moved(torch.from_numpy(rows[:, used]), device, dtype),
                 None if in_order else moved(torch.from_numpy(wanted), device),
                 moved(torch.from_numpy(shares), device, dtype) if long else None,
@@ -112,8 +121,9 @@ def _bridge(
 class Brownian:
     """Turns a draw into independent increments on a grid, one channel for each of `strengths`.
 
-    Without `bridge`, coordinates go in step order. Segments hold whole multiples of `unit` steps, so that a
-    coarser grid can share them, and at most `span` steps on a short grid. A grid within one `span` is short.
+    Without `bridge`, coordinates go in step order. Segments are runs of steps whose noise is made together. They hold
+    whole multiples of `unit` steps, so that a coarser grid can share them, and at most `span` steps on a short grid. A
+    grid within one `span` is short.
     """
 
     def __init__(
@@ -122,10 +132,9 @@ class Brownian:
         self._roots, self._channels = grid.roots, len(strengths)
         self._lengths, self._strengths = grid.lengths, strengths
         bounds = _bounds(grid.size, unit, span or (16 if grid.size <= 16 else 8))
-        self._bounds = bounds
-        self.segments = [Segment(*ends) for ends in pairwise(bounds)]
-        if bridge and grid.size:
-            self.segments = _bridge(grid.lengths, tuple(bounds), strengths, grid.roots.dtype, grid.roots.device)
+        self._bounds, self._bridged = bounds, bridge
+        self._maps: dict[tuple[int, int], SparseMap] = {}
+        self.segments = list(pairwise(bounds))
         self.longest = max((last - first for first, last in pairwise(bounds)), default=0)
         self.dimension, self.streamed = self._channels * grid.size, 0
         if _is_long(bounds):
@@ -149,31 +158,68 @@ class Brownian:
         result[:, positions] = matrix.T @ (np.diff(moves, axis=1) / np.sqrt(lengths)[:, None])
         return result
 
-    def _layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        lengths = _knots(_steps(self._lengths), self._bounds)
-        matrix, importance = bridge_matrix(lengths)
-        return lengths, matrix, _positions(importance, self._strengths)
+    def _layout(self) -> _Layout:
+        return _layout(self._lengths, tuple(self._bounds), self._strengths)
 
-    def increments(self, segment: Segment, head: Tensor, tail: Callable[[int, int], Tensor]) -> Tensor:
-        """The segment's increments, `(steps, m, paths, *batch)`."""
-        first, last, matrix, coordinates, shares = segment
+    def increments(self, segments: range, head: Tensor, tail: Tail, compiled: bool = False) -> Tensor:
+        """Those of some segments, `(steps, m, paths, *batch)`."""
+        first, last = self._bounds[segments.start], self._bounds[segments.stop]
+        begin, end, shape = first * self._channels, last * self._channels, (-1, self._channels, *head.shape[1:])
         roots = self._roots if last - first == len(self._roots) else self._roots[first:last]
-        shape = (-1, self._channels, *head.shape[1:])
-        begin, end = first * self._channels, last * self._channels
-        if matrix is None:
-            normals = head[begin:end] if end <= len(head) else tail(begin - len(head), end - len(head))
-            return normals.view(shape) * roots
-        knots = head if coordinates is None else head.index_select(0, coordinates)
-        if shares is None and roots.numel() == len(matrix):
-            return _product(roots.view(-1, 1) * matrix, knots).view(shape)  # saves a pass over the noise
-        normals = _product(matrix, knots).view(shape)
-        if shares is not None:
-            # Fresh normals, with their component along the segment's sum replaced by the knot's.
-            fresh, shares = tail(begin, end).view(shape), shares.view(-1, *(1,) * head.ndim)
-            normals = torch.addcmul(fresh, shares, normals - (shares * fresh).sum(0))
-        return normals * roots
+        if not self._bridged:
+            parts = [head[begin:end]] if begin < len(head) else []
+            if end > len(head):
+                parts.append(tail(max(0, begin - len(head)), end - len(head)))
+            return (torch.cat(parts) if parts[1:] else parts[0]).reshape(shape) * roots
+
+        inputs = [head, tail(begin, end)] if _is_long(self._bounds) else [head]
+        if compiled and max(len(head), end - begin) <= MOST_ROWS and SparseMap.takes(*inputs):
+            scaled = roots.numel() == len(roots) and not roots.requires_grad
+            if (key := (first, last)) not in self._maps:
+                self._maps[key] = self._map(first, last, roots.flatten().numpy() if scaled else np.ones(len(roots)))
+            increments = self._maps[key](*inputs).view(shape)
+            return increments if scaled else increments * roots
+
+        bridge = _bridge(self._lengths, tuple(self._bounds), self._strengths, head.dtype, head.device)
+        sizes = [(self._bounds[index + 1] - self._bounds[index]) * self._channels for index in segments]
+        fresh = inputs[1].split(sizes) if inputs[1:] else [None] * len(sizes)
+        parts = [_normals(bridge[index], head, own).view(shape) for index, own in zip(segments, fresh, strict=True)]
+        return (torch.cat(parts) if parts[1:] else parts[0]) * roots
+
+    def _map(self, first: int, last: int, roots: np.ndarray) -> SparseMap:
+        """What `_normals` does to the steps from `first` to `last`, times their `roots`."""
+        (between, matrix, positions), m, dtype = self._layout(), self._channels, self._roots.dtype
+
+        def by_channel(rows: np.ndarray) -> np.ndarray:
+            return (m * rows[:, None] + np.arange(m)).ravel()
+
+        if not _is_long(self._bounds):
+            steps, knots = matrix[first:last].nonzero()
+            weights = np.repeat(roots[steps] * matrix[first + steps, knots], m)
+            return SparseMap(by_channel(steps), positions[knots].ravel(), weights, [self.dimension], 0, dtype)
+
+        # A temporary for each segment: the knots' increment, less the fresh normals' component along it.
+        owners = np.searchsorted(self._bounds, np.arange(first, last), "right") - 1
+        shares, own = np.sqrt(_steps(self._lengths)[first:last] / between[owners]), np.arange(last - first)
+        part, owners = matrix[owners[0] : owners[-1] + 1], owners - owners[0]
+        (segments, knots), fresh, gaps = part.nonzero(), self.dimension + by_channel(own), m * len(part)
+        terms = (
+            (by_channel(segments), positions[knots].ravel(), part[segments, knots]),
+            (by_channel(owners), fresh, -shares),
+            (gaps + by_channel(own), fresh, roots),
+            (gaps + by_channel(own), self.dimension + len(fresh) + by_channel(owners), roots * shares),
+        )
+        rows, columns, weights = map(np.concatenate, zip(*terms, strict=True))
+        return SparseMap(rows, columns, np.repeat(weights, m), [self.dimension, len(fresh)], gaps, dtype)
 
 
-def _product(matrix: Tensor, knots: Tensor) -> Tensor:
-    knots = knots.reshape(matrix.shape[1], -1)
-    return product(matrix, knots) if len(knots) > 1 else matrix * knots
+def _normals(part: _Part, head: Tensor, fresh: Tensor | None) -> Tensor:
+    """A segment's increments, over the roots of their lengths."""
+    matrix, coordinates, shares = part
+    knots = (head if coordinates is None else head.index_select(0, coordinates)).reshape(matrix.shape[1], -1)
+    normals = product(matrix, knots) if len(knots) > 1 else matrix * knots
+    if shares is None or fresh is None:
+        return normals
+    # Fresh normals, with their component along the segment's sum replaced by the knot's.
+    fresh, shares = fresh.reshape(len(shares), -1), shares[:, None]
+    return fresh + shares * (normals - (shares * fresh).sum(0))

@@ -9,6 +9,8 @@ Quantities here are weights on the levels' means, with the levels on the last ax
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -22,20 +24,21 @@ _SAFETY = 1.1  # the corrections to come only tend to a geometric series
 _SLOWEST = math.sqrt(2)  # the ratio of corrections at weak order 1/2
 
 
-class Measured(NamedTuple):
+@dataclass
+class Measured:
     value: Tensor
     error: Tensor
     reach: float  # the errors beyond which it is surely not noise
 
-    @property
+    @cached_property
     def most(self) -> Tensor:
         return self.value.abs() + self.error
 
-    @property
+    @cached_property
     def least(self) -> Tensor:
         return (self.value.abs() - self.reach * self.error).clamp(min=0)
 
-    @property
+    @cached_property
     def likely(self) -> Tensor:
         """Its true size, taken as 0 unless it stands out."""
         return (self.value.square() - 3 * self.error.square()).clamp(min=0).sqrt()
@@ -99,7 +102,8 @@ class Term(NamedTuple):
         return self.scale * max(0.5, 0.8 + self.errors)
 
 
-class BiasModel(NamedTuple):
+@dataclass
+class BiasModel:
     """What the corrections up to some grid say of its bias, with extrapolation at the ratio `ratio`, or 0 for none."""
 
     ratio: float
@@ -115,15 +119,15 @@ class BiasModel(NamedTuple):
     def largest(self, sizes: Iterator[Tensor]) -> Tensor:
         return self.factor * torch.stack(list(sizes)).amax(0)
 
-    @property
+    @cached_property
     def bias(self) -> Tensor:
         return self.largest(term.size for term in self.terms)
 
-    @property
+    @cached_property
     def evident(self) -> Tensor:
         return self.largest(term.scale * term.change.least for term in self.terms)
 
-    @property
+    @cached_property
     def likely(self) -> Tensor:
         return self.largest(term.scale * term.change.likely for term in self.terms)
 

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from ..._engine.integrand import Draw, Level
 from ..._kernels.compiler import Load
-from .brownian import Brownian, Segment
+from .brownian import Brownian
 from .carry import Carry
 from .hierarchy import Contexts, Hierarchy
 from .scan import Course, Finished, Given, Leg, Wrapper, scan
 from .schedule import Schedule
 from .striding import Strides
 
+_CACHED_NUMBERS = 1 << 17  # of noise, that stay in the second cache
 _WHOLE_BRIDGE = 256  # steps. Up to here one matrix product is faster than filling in between knots.
 
 
@@ -78,14 +79,14 @@ class Paths:
             mirror = torch.cat([mirror[:, :m], -mirror[:, m:]], 1)
         return torch.cat([increments, mirror], 2)
 
-    def noises(self, draw: Draw, segments: Sequence[Segment]) -> list[tuple[Tensor, Tensor | None]]:
+    def noises(self, draw: Draw, segments: range) -> list[tuple[Tensor, Tensor | None]]:
         """For each of the grids, its increments and its extra normals."""
-        split, first, last = self._hierarchy.problem.start_dimension, segments[0].first, segments[-1].last
-        parts = [
-            self.brownian.increments(each, draw.head[split:] if split else draw.head, draw.tail) for each in segments
-        ]
+        split, bounds = self._hierarchy.problem.start_dimension, self.brownian.segments
+        first, last = bounds[segments[0]][0], bounds[segments[-1]][1]
+        head = draw.head[split:] if split else draw.head
+        increments = self.brownian.increments(segments, head, draw.tail, draw.load.compiled)
         steps = [] if self._whole else self.members[0].schedule.steps(first, last)
-        fine, extras, noises = self._scheme.driving(steps, torch.cat(parts) if parts[1:] else parts[0]), None, []
+        fine, extras, noises = self._scheme.driving(steps, increments), None, []
         if self._extras:
             ends = (self.brownian.streamed + self._extras * end for end in (first, last))
             extras = draw.tail(*ends).unflatten(0, (-1, self._extras))
@@ -103,15 +104,24 @@ class Paths:
         return [torch.cat([y, y], 1) if twinned else y for _, twinned in self.members]
 
     def _batches(self, draw: Draw) -> list[_Batch]:
-        noises = self.noises(draw, self.brownian.segments)
+        noises = self.noises(draw, range(len(self.brownian.segments)))
         return [_Batch(y, *noise) for y, noise in zip(self._starts(draw), noises, strict=True)]
+
+    def _together(self, draw: Draw) -> int:
+        """The segments whose noise is made at once. For a few paths, that saves calls."""
+        return max(1, _CACHED_NUMBERS // (draw.head[0].numel() * max(1, self.level.buffered)))
 
     def finished(self, draw: Draw, contexts: Contexts) -> list[Finished]:
         checkpointed = self._hierarchy.checkpoints(draw.head.shape[1] * self._work, contexts)
         if self._whole:
             members = zip(self.members, self._batches(draw), strict=True)
             return [batch.finished(schedule, draw.load, checkpointed) for (schedule, _), batch in members]
-        return scan(_Streamed(self, draw), self._starts(draw), draw.load, checkpointed)
+        return scan(
+            _Streamed(self, draw, 1 if checkpointed else self._together(draw)),
+            self._starts(draw),
+            draw.load,
+            checkpointed,
+        )
 
     def _difference(self, values: Sequence[Tensor]) -> Tensor:
         """The payoff, less that on the coarser grid."""
@@ -142,16 +152,18 @@ class Paths:
         ]
 
 
-class _Streamed(Course[Segment]):
+class _Streamed(Course[range]):
     """Each segment's noise is made just before it is used."""
 
-    def __init__(self, paths: Paths, draw: Draw) -> None:
+    def __init__(self, paths: Paths, draw: Draw, together: int) -> None:
         self._paths, self._draw = paths, draw
-        self.schedules, self.segments = [schedule for schedule, _ in paths.members], paths.brownian.segments
+        self.schedules, count = [schedule for schedule, _ in paths.members], len(paths.brownian.segments)
+        self.segments = [range(first, min(first + together, count)) for first in range(0, count, together)]
 
-    def legs(self, segment: Segment, carries: list[Carry], drawn: Tensor | None) -> list[Leg]:
-        members = enumerate(zip(self.schedules, self._paths.noises(self._draw, [segment]), strict=True))
-        return [Leg.of(schedule, segment.first >> coarse, *noise) for coarse, (schedule, noise) in members]
+    def legs(self, segment: range, carries: list[Carry], drawn: Tensor | None) -> list[Leg]:
+        members = enumerate(zip(self.schedules, self._paths.noises(self._draw, segment), strict=True))
+        first, _ = self._paths.brownian.segments[segment.start]
+        return [Leg.of(schedule, first >> coarse, *noise) for coarse, (schedule, noise) in members]
 
 
 def _side_by_side(parts: Sequence[_Batch]) -> _Batch:

@@ -1,7 +1,8 @@
 """Grid levels for a tolerance: two ways to measure every grid, and the cheapest mix of them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -99,7 +100,8 @@ class PooledGrids(RefinedGrids):
         return [(grid, last) for grid in grids for last in range(max(min(2, grid), grid - _MOST_BEYOND), grid + 1)]
 
     def strategies(self, sums: Sequence[RunningSums], outputs: Tensor) -> Strategies:
-        whole, replicates = Means.of(sums, self._unseen(sums)), len(sums[0].totals)
+        unseen = self.summarize(sums).unseen or self._unseen(sums)
+        whole, replicates = Means.of(sums, unseen), len(sums[0].totals)
         values, noise = (each.reshape(-1, len(sums))[outputs] for each in (whole.values, whole.variances))
         means = Means(values, noise, whole.reach)
         corrections = list(self._estimates(means).corrections)
@@ -115,25 +117,38 @@ class PooledGrids(RefinedGrids):
             )
         choices, biases, loads = self._choices(len(corrections), known - 1), list[np.ndarray](), list[np.ndarray]()
         read = {last: self._bias_models(means, corrections[:last]) for last in {last for _, last in choices}}
-        neglected = self._neglected(sums).flatten()[outputs]
+        blurs = {last: list(map(_blurs, models)) for last, models in read.items()}
+        neglected = self._neglected(sums).flatten()[outputs].numpy()
         for grid, last in choices:
-            for bias_model, own in zip(read[last], read[grid], strict=False):
-                fall = bias_model.fall ** (grid - last)
-                bias = (bias_model.likely / fall).maximum(own.evident) + neglected
-                found = list(_loads(bias_model, fall, grid, last, len(like)))
-                biases, loads = biases + [bias.numpy()] * len(found), loads + found
-        return Strategies(np.stack(biases), np.stack(loads), np.stack(variances), like, costs)
+            for model, own, blur in zip(read[last], read[grid], blurs[last], strict=False):
+                fall = model.fall.numpy() ** (grid - last)
+                bias = np.maximum(model.likely.numpy() / fall, own.evident.numpy()) + neglected
+                in_value, in_terms = _ways(
+                    grid, last, len(like), model.lift(grid - last), tuple(t.on for t in model.terms)
+                )
+                loads.append((in_value + (in_terms * (blur / fall)[:, None, None]).max(0)) ** 2)
+                biases += [bias] * len(in_value)
+        return Strategies(np.stack(biases), np.concatenate(loads), np.stack(variances), like, costs)
 
 
-def _loads(bias_model: BiasModel, fall: Tensor, grid: int, last: int, size: int) -> Iterator[np.ndarray]:
-    """How each level's variance counts `(levels, outputs)`, for each way to measure the value and the corrections."""
-    levels, lift = np.eye(size), bias_model.lift(grid - last)
-    blurs = [(bias_model.factor * term.blur / fall / REACH).numpy() for term in bias_model.terms]
+def _blurs(model: BiasModel) -> np.ndarray:
+    """What a standard error of each term adds to the bias, `(terms, outputs)`."""
+    return np.stack([model.factor.numpy() * np.asarray(term.blur) for term in model.terms]) / REACH
+
+
+@lru_cache(maxsize=1024)
+def _ways(
+    grid: int, last: int, size: int, lift: float, terms: tuple[tuple[float, float], ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each way to measure the value and the corrections, the size of each level's weight.
+
+    In the value, `(ways, levels, 1)`, and in each term of the bias, `(terms, ways, levels, 1)`.
+    """
+    levels, in_value, in_terms = np.eye(size), [], []
     coupled = levels[2 * last - 1], levels[2 * last - 3]
     separate = levels[2 * last] - levels[2 * last - 2], levels[2 * last - 2] - levels[2 * last - 4]
     for pair, bases in ((coupled, range(grid + 1) if last == grid else [grid]), (separate, [grid])):
-        changes = [abs(term.on[0] * pair[0] + term.on[1] * pair[1]) for term in bias_model.terms]
-        in_bias = np.max([np.outer(change, blur) for change, blur in zip(changes, blurs, strict=True)], 0)
         for base in bases:
-            value = levels[2 * base] + levels[2 * base + 1 : 2 * grid : 2].sum(0) + lift * pair[0]
-            yield (abs(value)[:, None] + in_bias) ** 2
+            in_value.append(levels[2 * base] + levels[2 * base + 1 : 2 * grid : 2].sum(0) + lift * pair[0])
+            in_terms.append([on[0] * pair[0] + on[1] * pair[1] for on in terms])
+    return np.abs(in_value)[..., None], np.abs(in_terms).swapaxes(0, 1)[..., None]

@@ -52,6 +52,8 @@ def _better(first: _Option, second: _Option) -> _Option:
 
 
 class RefinedGrids(GridLevels):
+    _latest: Summary | None = None
+
     @cached_property
     def finest_grid(self) -> int:
         return max(3, (_FINEST_STEPS // max(1, self.hierarchy.steps(0))).bit_length() - 1)
@@ -93,6 +95,12 @@ class RefinedGrids(GridLevels):
         ]
 
     def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
+        """A round asks several times."""
+        if self._latest is None or list(map(id, self._latest.sums)) != list(map(id, sums)):
+            self._latest = self._summary(tuple(sums))
+        return self._latest
+
+    def _summary(self, sums: Sequence[RunningSums]) -> Summary:
         """Each output takes the extrapolation that leaves it the least error, or none at all."""
         if len(sums) < 2:
             unknown = torch.full_like(sums[0].mean, math.inf)

@@ -1,5 +1,6 @@
 """Paths on one grid that are sorted every few steps."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._engine.integrand import Draw, Level
 from ..._engine.sorting import MOST_KEYS, Sorter
 from ..._graph.trees import mapped
 from ..._kernels.compiler import Load
+from ..._kernels.linear import SparseMap, small_product
 from ..._kernels.traced import NO_ROW
 from ..._model.linear import Linear
 from .brownian import bridge_matrix
@@ -69,6 +71,10 @@ class SortedPaths:
         # The strongest channel takes the net's best coordinate.
         order = np.argsort(np.argsort(-np.array(hierarchy.strengths), kind="stable"))
         self._order = None if (np.diff(order) > 0).all() else moved(torch.from_numpy(order), problem.device)
+        roots = self.schedule.grid.roots
+        plain = roots.is_cpu and roots.numel() == size and not roots.requires_grad and self._channels <= _COORDINATES
+        self._plain_roots = tuple(roots.flatten().tolist()) if plain else None
+        self._maps: dict[tuple[float, ...], Tensor] = {}
 
         ends = np.cumsum(self.schedule.grid.step_lengths())
         marks = np.searchsorted(ends, np.array(hierarchy.setup.thinning) - 1e-9) + 1
@@ -98,6 +104,28 @@ class SortedPaths:
             keys = torch.cat([self._axes.times(keys[: len(carry.y)]), keys[len(carry.y) :]])
         return keys[:MOST_KEYS] if len(keys) > MOST_KEYS else keys
 
+    def _map(self, first: int, steps: int) -> Tensor:
+        """The bridge, the order of the channels and the steps' roots, in one pass."""
+        assert self._plain_roots is not None
+        if (roots := self._plain_roots[first : first + steps]) not in self._maps:
+            bridge = np.array(roots)[:, None] * bridge_matrix(np.ones(steps))[0]
+            channels = np.eye(self._channels)[slice(None) if self._order is None else self._order.numpy()]
+            self._maps[roots] = self.hierarchy.problem.cast(torch.from_numpy(np.kron(bridge, channels))).contiguous()
+        return self._maps[roots]
+
+    def _increments(self, first: int, steps: int, normals: Tensor, facing: Tensor | None, load: Load) -> Tensor:
+        shape, plain = (steps, self._channels, *normals.shape[1:]), load.compiled and self._plain_roots is not None
+        if plain and facing is None and len(normals) > 1 and normals.is_contiguous() and SparseMap.takes(normals):
+            return small_product(self._map(first, steps), normals).view(shape)
+        if steps > 1:
+            normals = product(self._bridges[steps], normals.reshape(steps, -1))
+        normals = normals.reshape(shape)
+        if facing is not None:
+            normals = self.hierarchy.turned(load.for_each(self.observer.calls), NO_ROW, normals, facing)
+        elif self._order is not None:
+            normals = normals[:, self._order]
+        return normals * self.schedule.grid.roots[first : first + steps]
+
     def leg(self, segment: _Segment, carry: Carry, normals: Tensor, load: Load) -> Leg:
         moves, first, steps, _ = segment
         if not steps:
@@ -106,15 +134,7 @@ class SortedPaths:
         if self._width > self._channels:
             normals, bridged = normals.split([steps * self._channels, steps * (self._width - self._channels)])
             bridged = bridged.unflatten(0, (-1, steps)).transpose(0, 1)
-        shape = (steps, self._channels, *normals.shape[1:])
-        if steps > 1:
-            normals = product(self._bridges[steps], normals.reshape(steps, -1))
-        normals = normals.reshape(shape)
-        if (facing := self.observer.facing(carry)) is not None:
-            normals = self.hierarchy.turned(load.for_each(self.observer.calls), NO_ROW, normals, facing)
-        elif self._order is not None:
-            normals = normals[:, self._order]
-        increments = normals * self.schedule.grid.roots[first : first + steps]
+        increments = self._increments(first, steps, normals, self.observer.facing(carry), load)
         return Leg(
             moves, first, self.hierarchy.scheme.driving(self.schedule.steps(first, first + steps), increments), bridged
         )
@@ -140,6 +160,9 @@ class _Sorting(Course[_Segment]):
     def __init__(self, paths: SortedPaths, sorter: Sorter, load: Load) -> None:
         self._paths, self._sorter, self._load = paths, sorter, load
         self.schedules, self.segments = [paths.schedule], paths.segments
+        # To fetch each path to its noise is quicker than the reverse, but a path then cannot find its earlier dates.
+        problem = paths.hierarchy.problem
+        self._moves_paths = sorter.compiled and not problem.batch and problem.dated is None
         self.set_aside: list[Tensor] = []  # what the paths had earned, each time that they were halved
 
     def _resampled(self, carry: Carry, halvings: int) -> Carry:
@@ -148,11 +171,8 @@ class _Sorting(Course[_Segment]):
         sorter, cost = self._sorter, carry.cost
         copies = (carry.weight / sorter.mean(carry.weight)).detach().nan_to_num(1)
         ancestors = sorter.ancestors(self._paths.keys(carry), copies, halvings)
-
-        def inherited(each: Tensor) -> Tensor:
-            return each.gather(-ancestors.ndim, ancestors.expand(*each.shape[: -ancestors.ndim], *ancestors.shape))
-
-        carry = mapped(inherited, carry._replace(cost=None, weight=carry.weight / copies.where(copies > 0, 1)))
+        carry = carry._replace(cost=None, weight=carry.weight / copies.where(copies > 0, 1))
+        carry = mapped(partial(sorter.taken, paths=ancestors), carry)
         if halvings and cost is not None:
             self.set_aside.append(cost)
             return self._paths.observer.with_cost(carry)
@@ -164,7 +184,10 @@ class _Sorting(Course[_Segment]):
             thins = segment.steps and segment.first in self._paths.thinning and self._sorter.count > _FEWEST
             carry = self._resampled(carry, int(thins))
         keys = self._paths.keys(carry)
-        return [carry], self._sorter.normals(keys, segment.normals, in_order=resamples and len(keys) == 1)
+        in_order = resamples and len(keys) == 1
+        if self._moves_paths and not in_order:
+            carry, in_order = mapped(partial(self._sorter.taken, paths=self._sorter.order(keys)), carry), True
+        return [carry], self._sorter.normals(keys, segment.normals, in_order)
 
     def legs(self, segment: _Segment, carries: list[Carry], drawn: Tensor | None) -> list[Leg]:
         assert drawn is not None

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._check.effects import after_impulse
-from ..._kernels.compiler import Load
+from ..._kernels.compiler import STEPS, Load
 from ..._kernels.table import Rows
 from ..._kernels.traced import Mapped, Traced
 from . import crossings  # noqa: F401  (it holds observers)
@@ -38,7 +38,7 @@ class Transition:
         self.calls = self.observer.calls + _EVENT_CALLS * (bool(self._walls) + bool(self._jumps))  # beside the scheme's
 
         compiler = problem.compiler
-        self._steps = Traced("steps", self._step_and_state, compiler)
+        self._steps = Traced(STEPS, self._step_and_state, compiler)
         self._start = Mapped("payoff's start", self.observer.start, compiler)
         self._landing = Mapped("payoff's update at a jump", self.observer.jumped, compiler)
         self._kick = Mapped("impulses", self._kicked, compiler)
