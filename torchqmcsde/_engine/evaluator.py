@@ -114,12 +114,12 @@ class Evaluator:
         return one_by_one(chunks) if sampling.readout and sampling.readout.averaged else chunks
 
     def size(self, chunk: Sequence[AllocatedBlock]) -> Size:
-        paths, widest = (
-            sum(block.rows for _, block in chunk),
-            max(block.rows * self.levels[i].width for i, block in chunk),
-        )
+        paths = sum(block.rows * self.levels[i].alive for i, block in chunk)
+        # Sorting makes many calls, on one number a path.
+        widths = [1 if self.allocations[i].reduction.sorting else self.levels[i].width for i, _ in chunk]
+        widest = max(block.rows * self.levels[i].alive * width for (i, block), width in zip(chunk, widths, strict=True))
         cost = sum(block.rows * self.levels[allocation].cost for allocation, block in chunk)
-        return Size(paths, widest * math.prod(self.integrand.batch), cost)
+        return Size(int(paths), int(widest) * math.prod(self.integrand.batch), cost)
 
     def _capacity(self, level: Level, graphed: bool) -> int:
         sampling, items = self.sampling, math.prod(self.noise_batch)

@@ -25,6 +25,7 @@ class Level(NamedTuple):
     buffered: int = 0  # the most of those held at one time
     graph_bytes: int = 0  # what autograd keeps, for the whole batch
     whole_graph_bytes: int = 0  # the same without checkpoints, if it has any
+    alive: float = 1.0  # the share of the paths that a step takes, on average
 
 
 class Draw(NamedTuple):

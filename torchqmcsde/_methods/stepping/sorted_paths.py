@@ -87,6 +87,7 @@ class SortedPaths:
             width=hierarchy.width(),
             buffered=max(span * self._width, self._jump_width),
             graph_bytes=hierarchy.kept_bytes(self.schedule.work, len(self.segments)),
+            alive=float(share),
         )
 
     def _segments(self, first: int, steps: int) -> list[_Segment]:
