@@ -22,6 +22,7 @@ from .._engine.reduction import VarianceReduction
 from .._judge.diagnostics import conclude, non_finite_cause
 from .._judge.estimate import Estimate
 from .._judge.summary import Summary
+from .._kernels.compiler import Findings
 from .._methods.method import Method
 from .._model.sde import SDE
 from .._plan.plan import Plan, S
@@ -50,7 +51,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         self._plan: Plan[S] | None = None
         self._encoded: tuple[Plan[S] | None, Stored] | None = None
         self._probed: tuple[object, Traits, dict[str, Discontinuity]] | None = None
-        self._refusals: dict[str, str] = {}  # what could not be compiled, so that no later call tries again
+        self._findings = Findings()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -79,7 +80,7 @@ class Planned(nn.Module, ABC, Generic[S]):
             )
 
     def _tune(self, inputs: Inputs) -> None:
-        self._refusals.clear()
+        self._findings = Findings()
         with checked_call(type(self).__name__, self._options, inputs, 0) as (problem, sampling):
             self._examine(problem, sampling)
             if self._options.variance_reduction:
@@ -94,7 +95,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         probed = self._probed
         if probed is None or probed[0] != key:
             examine(problem, sampling)
-            self._refusals.clear()
+            self._findings = Findings()
             probed = self._probed = (
                 key,
                 problem.traits,
@@ -103,7 +104,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         else:
             problem.traits, problem.call.dense = probed[1], probed[1].dense
             check_additive(problem)
-        problem.compiler.refusals = self._refusals
+        problem.compiler.findings = self._findings
         warn_in_backward(problem, probed[2])
         sampling.clock.begin("choose")
         make_finite(problem, PRECISION, sampling.agreed)

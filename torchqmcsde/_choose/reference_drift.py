@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._check.problem import Problem
+from .._kernels.form import stepped
 from .._methods.mstg.frame import Frame
 from .._methods.mstg.setup import Reference
 from .._model.linear import principal_axes
@@ -51,23 +52,26 @@ def _observe(frame: Frame) -> tuple[Tensor, Tensor]:
         return torch.cat([half, -half], 1).view(rows, paths, *ones)
 
     origin = problem.start(normals(problem.start_dimension))
-    y, gap = torch.zeros_like(origin), origin.new_full((1, *ones), 1 / _TIMES)
-    states, pulls, initial = [], [], y
-    for step in range(_TIMES + 1):
-        s = gap * min(step, _TIMES - 0.25)  # short of the end, where a drift may be singular
+    gap = origin.new_full((1, *ones), 1 / _TIMES)
+
+    def step(y: Tensor, index: int, _: None) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        s = gap * min(index, _TIMES - 0.25)  # short of the end, where a drift may be singular
         flow = frame.flow(s, gap)
         pull = flow.paced(frame.pull(problem.drift(frame.time(s), frame.state(origin, y)))).expand_as(y)
-        if step:
-            change = pull - initial  # a random start's own part of the drift never changes along its path
-            states.append(y - y.mean(1, keepdim=True))
-            pulls.append(change - change.mean(1, keepdim=True))
-        else:
-            initial = pull
-        if step < _TIMES:
-            y = flow.moved(y[:, None] + flow.gain * pull[:, None], normals(problem.d)[:, None])[:, 0]
-        if step == 1 and problem.start_dimension == 0 and frame.rates is None:
-            break  # with no rates yet, a stiff drift would throw later steps far off
-    return torch.cat(states, 1).double(), torch.cat(pulls, 1).double()
+        if index == _TIMES:
+            return y, (y, pull)
+        return flow.moved(y[:, None] + flow.gain * pull[:, None], normals(problem.d)[:, None])[:, 0], (y, pull)
+
+    # With no rates yet, a stiff drift would throw later steps far off.
+    steps = 1 if problem.start_dimension == 0 and frame.rates is None else _TIMES
+    (_, initial), *later = stepped(step, torch.zeros_like(origin), range(steps + 1), None)[1]
+    states = [y for y, _ in later]
+    changes = [pull - initial for _, pull in later]  # a random start's own part of the drift never changes on its path
+    return _centred(states), _centred(changes)
+
+
+def _centred(parts: list[Tensor]) -> Tensor:
+    return torch.cat([each - each.mean(1, keepdim=True) for each in parts], 1).double()
 
 
 def _slopes(y: Tensor, pull: Tensor, size: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, float]:

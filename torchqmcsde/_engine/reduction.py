@@ -82,10 +82,10 @@ class VarianceReduction:
         if not self.widened and jitter is None:
             return None
         leading = normals[: max(1, self.widened)]
-        exponent = leading.square()
+        before = leading.square()
         leading.mul_(self.scale)
         leading[0].add_(self.shift if jitter is None else jitter + self.shift)
-        return exponent.addcmul_(leading, leading, value=-1).sum(0).mul_(0.5).exp_()
+        return ((before - leading.square()).sum(0) / 2).exp()
 
     def rotate(self, normals: Tensor) -> Tensor:
         """Rotate `normals` `(D, paths, items)` in place."""

@@ -1,15 +1,16 @@
 """One call's choice between kernels and torch, and its account of that choice."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch.overrides import _get_current_function_mode_stack
 from torch.utils._device import DeviceContext
 
-from .._graph.recording import RECORDER, Recording
+from .._graph.recording import RECORDER
 from .llvm import binding
 
 # What a graph costs, in seconds, for each of its operations, each number that they compute, and each term of a product.
@@ -73,6 +74,22 @@ class Load(NamedTuple):
         return self._replace(calls=self.call_work / work, paths=self.path_work / work)
 
 
+class Size(NamedTuple):
+    """Of a function's graph, on one path."""
+
+    operations: int
+    numbers: float
+    terms: float
+
+
+@dataclass
+class Findings:
+    """What a module's later calls need not find again. If it is stale, only speed suffers."""
+
+    refusals: dict[str, str] = field(default_factory=dict)  # by the name of what could not be compiled
+    sizes: dict[Hashable, Size] = field(default_factory=dict)  # by name and signature
+
+
 class Compiler:
     """`asked` is the user's `compile`. `roots` hold the user's functions. `pause` may raise, to cut the work off.
 
@@ -86,7 +103,7 @@ class Compiler:
         self.pause: Callable[[], None] | None = None
         self.obstacle = ""  # to all kernels
         self.trained = False  # whether the functions are known to read a tensor that requires a gradient
-        self.refusals: dict[str, str] = {}  # by the name of what could not be compiled
+        self.findings = Findings()
         self.paid: set[Any] = set()  # the recordings that have earned a kernel
         self.outcomes: dict[str, str] = {}  # by name: why its last run was eager, or nothing
 
@@ -121,15 +138,12 @@ class Compiler:
         eager = load.calls * _EAGER_CALL + load.paths * _EAGER_NUMBER
         return bool(self._asked) or self.passes * eager >= _COMPILING_NUMBER
 
-    def pays(self, recording: Recording, lanes: int, load: Load) -> bool:
-        """`lanes` is the number of paths in the recording. Matrix products are no faster in a kernel."""
-        numbers, terms = recording.numbers / lanes, recording.unrolled / lanes
-        calls = load.calls * max(0, len(recording.operations) - _LAUNCH_CALLS)
-        eager = calls * _EAGER_CALL + load.paths * numbers * _EAGER_NUMBER
-        return (
-            bool(self._asked)
-            or self.passes * eager >= _COMPILING + numbers * _COMPILING_NUMBER + terms * _COMPILING_TERM
-        )
+    def pays(self, size: Size, load: Load) -> bool:
+        """Matrix products are no faster in a kernel."""
+        calls = load.calls * max(0, size.operations - _LAUNCH_CALLS)
+        eager = calls * _EAGER_CALL + load.paths * size.numbers * _EAGER_NUMBER
+        compiling = _COMPILING + size.numbers * _COMPILING_NUMBER + size.terms * _COMPILING_TERM
+        return bool(self._asked) or self.passes * eager >= compiling
 
     def account(self) -> str:
         """A sentence for `Estimate.explain`. A part too small to repay a kernel is not worth a mention."""

@@ -14,7 +14,7 @@ from .._graph.recording import RECORDER, Recorder, Recording, Untraceable
 from .._graph.state import Snapshot
 from .._graph.trees import leaves, mapped, refilled
 from .cache import kept
-from .compiler import Compiler
+from .compiler import Compiler, Size
 from .launch import Compiled, Kernel, Output
 from .table import Rows
 
@@ -85,6 +85,11 @@ class Form:
                 )
                 return
         raise Untraceable(reason)
+
+    @property
+    def size(self) -> Size:
+        recording = self.recording
+        return Size(len(recording.operations), recording.numbers / self.lanes, recording.unrolled / self.lanes)
 
     def _some(self, tensor: Tensor, count: int) -> Tensor:
         """A dense copy of so many paths, spread over all, with every batch item."""

@@ -32,7 +32,7 @@ class Traced:
     def _obstacle(self, load: Load) -> str:
         """To a kernel, as far as is known without a look at the arguments."""
         compiler = self._compiler
-        if reason := compiler.blocked() or compiler.refusals.get(self._name):
+        if reason := compiler.blocked() or compiler.findings.refusals.get(self._name):
             return reason
         if self._trainable and torch.is_grad_enabled():
             return NEEDS_GRAPH
@@ -47,20 +47,23 @@ class Traced:
 
     def _prepared(self, signature: Hashable, carry: Any, rows: Rows, z: Any, load: Load) -> Form | str:
         """With a kernel, or else the reason why there is none."""
-        compiler = self._compiler
+        compiler, sizes, key = self._compiler, self._compiler.findings.sizes, (self._name, signature)
         try:
             if (form := self._forms.get(signature)) is None:
+                if key in sizes and not compiler.paid and not compiler.pays(sizes[key], load):
+                    return TOO_SHORT
                 row, first = rows.table.row(rows.first), mapped(lambda each: each[0], z)
                 form = self._forms[signature] = Form(self._step, compiler, carry, row, first)
                 self._trainable |= form.recording.trainable
-            if form.kernel is None and (form.key in compiler.paid or compiler.pays(form.recording, form.lanes, load)):
+                sizes[key] = form.size
+            if form.kernel is None and (form.key in compiler.paid or compiler.pays(form.size, load)):
                 form.compile(carry, rows, z)
                 compiler.paid.add(form.key)
         except NeedsGraph:
             self._trainable = True
             return NEEDS_GRAPH
         except Untraceable as refusal:
-            return compiler.refusals.setdefault(self._name, str(refusal))
+            return compiler.findings.refusals.setdefault(self._name, str(refusal))
         return TOO_SHORT if form.kernel is None else form
 
     def _launched(self, carry: Any, rows: Rows, z: Any, load: Load) -> tuple[Any, Any] | str:
