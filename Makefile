@@ -3,7 +3,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-simulated gpu-report
+.PHONY: demo test test-generated test-simulated gpu-report
 
 demo: $(VENV)/.runtime
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,9 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-generated: $(VENV)/.dev
+	GENERATED_MODELS=200 $(BIN)/pytest tests/test_generated.py -q -n 2 --hypothesis-show-statistics
 
 test-simulated: $(VENV)/.dev
 	for mode in "" "--tf32 --deterministic" --no-float64; do \

@@ -57,6 +57,39 @@ def test_the_answer_follows_a_change_that_only_a_tail_shows():
     assert after < before - 1e-4 and after == pytest.approx(float(eager(f64([0.0]), 1.0, seed=0)), abs=1e-12)
 
 
+def scratch(t, x, rate=[0.0]):  # noqa: B006
+    row, total = np.zeros(2), 0
+    for i in range(2):
+        row[:], row[i] = 0, rate[0]
+        total = total - x * torch.as_tensor(row)
+    return total
+
+
+def searching(t, x, table=torch.arange(6.0).double()):  # noqa: B008
+    return -x + 0.1 * torch.searchsorted(table, x.contiguous())
+
+
+def crossed_masks(t, x):
+    pull, high = -x, x > 2
+    pull[high] = x.flip(-1)[high.flip(-1)]
+    return pull
+
+
+@pytest.mark.parametrize(
+    ("drift", "change"),
+    [
+        (scratch, lambda: scratch.__defaults__[0].insert(0, 1.0)),
+        (searching, lambda: searching.__defaults__[0][4:].fill_(torch.nan)),
+        (crossed_masks, lambda: None),
+    ],
+)
+def test_a_kernel_that_was_trusted_is_not_misused(drift, change):
+    euler(drift, samples=512)(f64([1, 1]), 1.0)
+    change()
+    found, wanted = (float(euler(drift, samples=512, compile=flag)(f64([1, 1]), 1.0, seed=0)) for flag in (True, False))
+    assert found == pytest.approx(wanted, rel=1e-10)
+
+
 class Counting:
     calls = 0
 
@@ -77,6 +110,7 @@ class Keeping:
 WIDE = torch.eye(300, dtype=torch.float64)
 OBSTACLES = {
     "the drift branches on data": lambda t, x: -x if x.max() < 50 else x,
+    "the size of what a mask selects": lambda t, x: -x if len(x[x > 50]) < 10**6 else x,
     "the drift leaves torch (`numpy`)": lambda t, x: torch.from_numpy(-x.detach().numpy()),
     "the drift draws random numbers": lambda t, x: -x + 0 * torch.rand_like(x),
     "from Python or NumPy": lambda t, x: -x + 0 * random.random() * np.random.rand(),

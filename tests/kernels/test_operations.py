@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch import special
 from torch.nn import functional
 
-from torchqmcsde._graph.recording import RECORDER
+from torchqmcsde._graph.following import FOLLOWER
 from torchqmcsde._kernels.compiler import Compiler, Load
 from torchqmcsde._kernels.traced import NO_ROW, Mapped
 
@@ -29,7 +29,7 @@ def compiled(function, *arguments, batch=()):
 
     def step(_, *tensors):
         inputs = [paths_first(each) for each in tensors]
-        recorder = RECORDER.get()
+        recorder = FOLLOWER.get()
         return paths_last(recorder.call("function", function, inputs) if recorder else function(*inputs))
 
     with torch.no_grad():

@@ -12,10 +12,12 @@ from typing_extensions import Self
 from .._check.call import checked_call, examine
 from .._check.data import Inputs
 from .._check.discontinuities import Discontinuity, find_discontinuities, warn_in_backward
+from .._check.noise import check_additive
 from .._check.options import SHARED_DOC, Options, checked_sde
-from .._check.probe import check_additive
 from .._check.problem import Problem, Traits
+from .._check.rounding import time_resolution
 from .._choose.design import PRECISION, make_finite
+from .._choose.opinion import second_opinion
 from .._engine.evaluator import Sampling
 from .._engine.ranks import Ranks
 from .._engine.reduction import VarianceReduction
@@ -36,6 +38,7 @@ from .._support.limits import checked_samples
 from .transforms import one_operation
 
 DEFAULT_SAMPLES = 4096  # enough to repay a full pilot
+_NEAR = 0.1  # of the payoff's spread
 _STALE_LEVELS = 2  # a call that must add more levels than this has outgrown its plan
 
 
@@ -52,6 +55,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         self._encoded: tuple[Plan[S] | None, Stored] | None = None
         self._probed: tuple[object, Traits, dict[str, Discontinuity]] | None = None
         self._findings = Findings()
+        self._passed: Tensor | None = None  # the last value that a second opinion bore out
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -75,9 +79,24 @@ class Planned(nn.Module, ABC, Generic[S]):
             series, summary, reduction = self._run(problem, sampling)
             if problem.check and not summary.finite:
                 raise non_finite_cause(problem, lambda: self._run(problem, sampling))
+            self._seek_opinion(problem, series, summary, sampling)
             return conclude(
                 problem, summary, type(self).__name__, series.account(len(summary.sums), reduction, sampling.clock)
             )
+
+    def _seek_opinion(self, problem: Problem, series: Series[S], summary: Summary, sampling: Sampling) -> None:
+        """Not in a small training step, nor while the value stays near one that has passed."""
+        small = sampling.replicates == 1 and self._samples < DEFAULT_SAMPLES
+        if summary.bias is None or small or not (problem.check and problem.sde.probe) or summary.flagged:
+            return
+        value, passed = summary.value.detach(), self._passed
+        near = _NEAR * summary.sums[0].spread
+        if passed is not None and passed.shape == value.shape and ((value - passed).abs() <= near).all():
+            return
+        doubt = second_opinion(self._method(problem), series, summary, sampling)
+        if doubt is not None:
+            summary.diagnostics.append(doubt)
+        self._passed = value if doubt is None else None
 
     def _tune(self, inputs: Inputs) -> None:
         self._findings = Findings()
@@ -103,7 +122,8 @@ class Planned(nn.Module, ABC, Generic[S]):
             )
         else:
             problem.traits, problem.call.dense = probed[1], probed[1].dense
-            check_additive(problem)
+            check_additive(problem, closely=False)
+            problem.time_resolution = time_resolution(problem)
         problem.compiler.findings = self._findings
         warn_in_backward(problem, probed[2])
         sampling.clock.begin("choose")

@@ -7,7 +7,7 @@ import torch
 
 from .._check.data import Inputs
 from .._check.discontinuities import never_differentiable, warn_in_backward
-from .._check.probe import noise_at_start
+from .._check.noise import noise_at_start
 from .._check.request import Request
 from .._choose.choice import Choice
 from .._engine.deadline import OutOfTime

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._check.data import Inputs
 from .._check.discontinuities import find_discontinuities, tensors_read
-from .._check.probe import noise_at_start
+from .._check.noise import noise_at_start
 from .._check.problem import Problem
 from .._check.request import Request
 from .._choose.choice import Choice

@@ -109,7 +109,8 @@ def quantile(
     least = tolerance(centres) / 8
     density = reach / widths.maximum(least)
     # For a Gaussian, the last of these makes the kernel's error a tenth of the tolerance.
-    widths = widths.maximum(least).maximum((0.6 * least * spread**3) ** 0.25)
+    scale = spread.minimum(3 * tails / density)  # a skewed law may be far narrower in its tail
+    widths = widths.maximum(least).maximum((0.6 * least * scale**3) ** 0.25)
     coarse, found = widths / 16, None
     reach_t = t_quantile(options.get("confidence", 0.95), options.get("replicates", 16))
     for _ in range(_ROUNDS):

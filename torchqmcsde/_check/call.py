@@ -16,15 +16,20 @@ from .._engine.stopwatch import Stopwatch
 from .._engine.threads import Threads, Workload
 from .calls import LEAST_PIECE
 from .data import Inputs
+from .mixing import check_paths_apart
+from .noise import check_additive, is_elementwise
 from .options import Options
-from .probe import check_additive, evaluate_all, find_traits, probe_states
+from .probe import evaluate_all, find_traits, probe_states
 from .problem import Problem, opened
 from .purity import watched_twice
+from .rounding import state_spacing, time_resolution
+from .structure import structure_of
 from .substitution import reachable_modules
 from .workarounds import check_workarounds
 
 # Past these, a chunk on each core would take much memory, and torch's own threads do as well.
 _MANY_WEIGHTS, _WIDE_LAYER = 1 << 20, 1 << 12
+_NORMS = {"norm", "linalg_norm", "linalg_vector_norm", "normalize"}  # 8 times slower on the library's own layout
 _SHARDED = {"FullyShardedDataParallel", "FSDPModule"}
 
 
@@ -57,7 +62,15 @@ def checked_call(
 
 def examine(problem: Problem, sampling: Sampling) -> None:
     """Find its traits, and refuse the mistakes that would give a precise, wrong number."""
-    problem.traits = find_traits(problem)
+    traits, structure = find_traits(problem), structure_of(problem)
+    if structure.survey:
+        problem.call.dense |= {call.name for call in structure.survey.calls if call.called & _NORMS}
+    if problem.check:
+        check_paths_apart(problem)
+    problem.traits = traits._replace(
+        elementwise=is_elementwise(problem), spacing=state_spacing(problem), dense=problem.call.dense
+    )
+    problem.time_resolution = time_resolution(problem)
     check_additive(problem)
     check_workarounds(problem, sampling.common_noise)
 

@@ -9,10 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from .._devices import moved, release_memory
-from .._graph.recording import RECORDER
+from .._graph.following import FOLLOWER
 from .._kernels.compiler import eagerly
 from .._model.layout import StateLayout
 from .._model.linear import state_first
@@ -57,19 +56,6 @@ class BlowUp(NonFinite):
     """The state blew up, rather than leaving a function's domain: a finer grid may cure it."""
 
 
-class NormWatch(TorchFunctionMode):
-    """Marks the functions that take a norm, which is 8 times slower on the library's own layout."""
-
-    def __init__(self, caller: "Caller") -> None:
-        super().__init__()
-        self._caller = caller
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(function, "__name__", "") in ("norm", "linalg_norm", "linalg_vector_norm", "normalize"):
-            self._caller.dense |= {self._caller.running}
-        return function(*args, **(kwargs or {}))
-
-
 class Caller:
     """Hands state-first tensors to user code as `(paths, *batch, d)`, and checks what comes back.
 
@@ -82,7 +68,6 @@ class Caller:
         self.around: Around | None = None  # makes each call, given its name and its x
         self._watching = False
         self.dense: frozenset[str] = frozenset()  # the functions, by name, that need x in row-major order
-        self.running = ""
         self.most_paths, self._cutting = sys.maxsize, False  # see `in_pieces`
 
     def run(
@@ -128,11 +113,9 @@ class Caller:
     def _call(
         self, name: str, function: Callable[..., Any], t: Tensor | None, x: Tensor, spare: bool, pack: Packing | None
     ) -> Tensor:
-        recorder = RECORDER.get()
-        if recorder is None:
-            self.running = name
-            if self.before is not None:
-                self.before()
+        recorder = FOLLOWER.get()
+        if recorder is None and self.before is not None:
+            self.before()
         # The function may write into its arguments. `clone` is slow on a large transposed matrix.
         copied = isinstance(function, nn.Module) or not hasattr(function, "_reads_only")
         inputs, small = [x], recorder is not None or x.numel() <= _SMALL

@@ -49,7 +49,7 @@ def _payoff(problem: Problem, inputs: _Inputs) -> Tensor | None:
     payoff, t, x = problem.parts, inputs.times[-1, 0], inputs.states[-1]
     if problem.dated is not None:
         steps = np.linspace(0, _STEPS - 1, len(problem.dated.times)).round().astype(int)
-        return problem.path_value(t, torch.cat([inputs.states[step] for step in steps], 1))
+        return problem.path_value(t, inputs.states[steps].transpose(0, 1).flatten(1, 2))
     if payoff.of_maximum is not None:
         top = torch.stack([watched_values(problem, t[0], x) for x, t in zip(*inputs[:2], strict=True)]).amax(0)
         return problem.value("payoff", partial(payoff.of_maximum, top), t, x)

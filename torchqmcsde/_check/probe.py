@@ -1,4 +1,4 @@
-"""Small trial evaluations that find a problem's shapes and structure before any long work."""
+"""Small trial evaluations that find a problem's shapes before any long work."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,11 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from .._support.mistakes import TIME_AXIS
 from .._support.side_effects import untouched
-from .calls import NormWatch
 from .effects import after_impulse, check_effects
 from .problem import Problem, Traits
 
@@ -20,7 +18,7 @@ T = TypeVar("T")
 _WATCHED = "distance or `of`"
 
 
-def _distinct_paths(problem: Problem) -> int:
+def distinct_paths(problem: Problem, least: int = 3) -> int:
     """A path count that equals no other axis, so that no wrong shape can pass by coincidence.
 
     It is odd, and so divides few of a network's widths.
@@ -28,10 +26,10 @@ def _distinct_paths(problem: Problem) -> int:
     taken = {problem.d, *problem.batch, *(problem.call.layout.shape if problem.call.layout else ())}
     if problem.dated is not None:
         taken.add(len(problem.dated.times))
-    return next(paths for paths in range(3, 100, 2) if paths not in taken)
+    return next(paths for paths in range(least, 100, 2) if paths not in taken)
 
 
-def _at_start(problem: Problem, paths: int) -> Tensor:
+def at_start(problem: Problem, paths: int) -> Tensor:
     return problem.x0.detach().expand(problem.d, paths, *problem.batch).contiguous()
 
 
@@ -50,14 +48,19 @@ def _saved_bytes(function: Callable[[], T], paths: int) -> tuple[T, int]:
         return function(), sum(each.numel() * each.element_size() for each in saved.values()) // paths
 
 
-def _values(problem: Problem, x: Tensor) -> dict[str, Tensor]:
+def on_every_date(problem: Problem, x: Tensor) -> Tensor:
+    assert problem.dated is not None
+    return x.repeat(1, len(problem.dated.times), *(1,) * len(problem.batch))
+
+
+def payoff_parts(problem: Problem, x: Tensor) -> dict[str, Tensor]:
     """The parts of the payoff, by name."""
     t, payoff = problem.t0, problem.parts
     if payoff.of_maximum is not None:
         watched = watched_values(problem, t, x)
         return {"payoff": problem.value("payoff", partial(payoff.of_maximum, watched), t, x), _WATCHED: watched}
     dated = problem.dated
-    final = problem.final_value(t, x) if dated is None else problem.path_value(t, torch.cat([x] * len(dated.times), 1))
+    final = problem.final_value(t, x) if dated is None else problem.path_value(t, on_every_date(problem, x))
     values = {} if final is None else {"payoff": final}
     if payoff.exits:
         values[_WATCHED] = watched_values(problem, t, x)
@@ -94,7 +97,7 @@ def within_walls(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
 
 
 def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
-    shapes = {name: tuple(value.shape[problem.axes :]) for name, value in _values(problem, x).items()}
+    shapes = {name: tuple(value.shape[problem.axes :]) for name, value in payoff_parts(problem, x).items()}
     watched = shapes.pop(_WATCHED, ())
     if watched == x.shape[1:2] and watched_values(problem, problem.t0, x[:, :2]).shape[-1] == 2:
         raise ValueError(
@@ -114,47 +117,14 @@ def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
     return first
 
 
-def _check_paths_apart(problem: Problem, paths: int) -> None:
-    """Refuse a function that mixes paths, as `x.norm()` does. Its result would be precise, and wrong."""
-    x = _at_start(problem, paths)
-    steps = problem.cast(torch.from_numpy(np.random.default_rng(0).uniform(0.02, 0.2, (2, *x.shape))))
-    steps[1] *= 2
-    steps[1, :, 1] = steps[0, :, 1]
-    states = x + steps * (x.abs() + 0.1)
-
-    def path_one(x: Tensor) -> dict[str, Tensor]:
-        with torch.no_grad(), untouched(problem.device) as modules:  # which also repeats dropout's masks
-            drift, sigma = problem.coefficients(problem.t0, x)
-            parts = {"drift": drift.transpose(0, 1)} | _values(problem, x)
-            if problem.constant is None and sigma.tensor.ndim > 2 - sigma.diagonal:
-                parts["diffusion"] = sigma.tensor.movedim(2 - sigma.diagonal, 0)
-            if any(isinstance(module, _BatchNorm) and module.training for module in modules):
-                return {}  # it mixes paths on purpose
-            return {name: part[min(1, len(part) - 1)].clone() for name, part in parts.items()}
-
-    def moved(first: dict[str, Tensor], second: dict[str, Tensor]) -> list[str]:
-        return [
-            name for name, old in first.items() if ((old - second[name]).abs() > 1e-3 * old.abs().max() + 1e-6).any()
-        ]
-
-    before = path_one(states[0])
-    for name in moved(before, path_one(states[1])):
-        if name not in moved(before, path_one(states[0])):  # else it has randomness of its own
-            raise ValueError(
-                f"The {name} of one path changes with the other paths; expected each path to be treated on its own. "
-                "x is (paths, *batch, d), so reduce and index along the last axis, as in x.norm(dim=-1, keepdim=True) "
-                f"or x[..., 0]. {TIME_AXIS} Interacting particles belong in one state: see state_dims."
-            )
-
-
 def probe_states(problem: Problem) -> Tensor:
-    return _at_start(problem, _distinct_paths(problem))
+    return at_start(problem, distinct_paths(problem))
 
 
 def evaluate_all(problem: Problem, x: Tensor) -> None:
     """Call every function once."""
     problem.coefficients(problem.t0, x)
-    _values(problem, x)
+    payoff_parts(problem, x)
     check_effects(problem, x)
     for impulse in problem.impulses:
         after_impulse(problem, impulse, problem.t0, x)
@@ -162,23 +132,20 @@ def evaluate_all(problem: Problem, x: Tensor) -> None:
 
 def find_traits(problem: Problem) -> Traits:
     """Call every function once at the start, which also checks the shapes that they return."""
-    paths = _distinct_paths(problem)
-    x = _at_start(problem, paths)
+    paths = distinct_paths(problem)
+    x = at_start(problem, paths)
 
     def evaluate() -> tuple[int, tuple[int, ...]]:
         _, diffusion = problem.coefficients(problem.t0, x)
         return problem.d if diffusion.diagonal else diffusion.tensor.shape[1], _outputs(problem, x)
 
     with untouched(problem.device):
-        with NormWatch(problem.call):
-            (m, outputs), saved = evaluate(), 0
+        (m, outputs), saved = evaluate(), 0
         check_effects(problem, x)
         if torch.is_grad_enabled():
             x.requires_grad_()
             with suppress(RuntimeError):  # a function written in NumPy takes no part in autograd
                 saved = _saved_bytes(evaluate, paths)[1]
-    if problem.check:
-        _check_paths_apart(problem, paths)
     correlation = problem.sde.correlation
     if correlation is not None and len(correlation) != m:
         raise ValueError(
@@ -186,7 +153,7 @@ def find_traits(problem: Problem) -> Traits:
             f"expected ({m}, {m}). Check the last axis of x0 and of the diffusion."
         )
     step_bytes = saved + 4 * x[:, 0].numel() * x.element_size()
-    return Traits(m, tuple(outputs), is_elementwise(problem), step_bytes, problem.call.dense)
+    return Traits(m, tuple(outputs), step_bytes)
 
 
 def scattered(problem: Problem, paths: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -195,51 +162,9 @@ def scattered(problem: Problem, paths: int, seed: int) -> tuple[Tensor, Tensor]:
     fractions = problem.cast(torch.from_numpy((np.arange(paths) * 0.618 + 0.05) % 1)).view(paths, *ones)
     steps = generator.uniform(0.5, 1.5, (problem.d, paths // 2)) * generator.choice([-1, 1], (problem.d, paths // 2))
     steps = np.hstack([steps, -steps]) * np.tile(np.geomspace(0.03, 20, paths // 2), 2)
-    x = _at_start(problem, paths)
+    x = at_start(problem, paths)
     x = x + problem.cast(torch.from_numpy(steps)).view(problem.d, paths, *ones) * (x.abs() + 0.3)
     return (problem.t0 + fractions * problem.horizon).detach(), x
-
-
-def _differ(first: Tensor, second: Tensor) -> bool:
-    rounding = 64 * torch.finfo(first.dtype).eps
-    return not torch.isclose(first, second, rtol=rounding, atol=0, equal_nan=True).all()
-
-
-def check_additive(problem: Problem) -> None:
-    """Refuse a diffusion that is declared additive but reads the state."""
-    if problem.constant is not None or not problem.sde.additive or not problem.check:
-        return
-    with problem.dry_run():
-        t, x = scattered(problem, 16, 0)
-        if _differ(problem.diffusion(t, x).tensor, problem.diffusion(t, _at_start(problem, 16)).tensor):
-            raise ValueError(
-                "The SDE says additive=True, but its diffusion depends on the state x. Remove additive=True, and "
-                "use time stepping: tq.expectation, tq.Multilevel or tq.EulerMaruyama."
-            )
-
-
-def noise_at_start(problem: Problem) -> Tensor:
-    """Its graph shows what the diffusion reads that the caller may differentiate by."""
-    with untouched(problem.device):
-        return problem.diffusion(problem.t0.detach(), _at_start(problem, 2)).tensor
-
-
-def is_elementwise(problem: Problem) -> bool:
-    """Whether the noise is diagonal, with each component's factor a function of that component alone."""
-    if problem.noise != "diagonal":
-        return False
-    if problem.d == 1 or problem.sde.additive:
-        return True
-    if problem.device.type == "meta":
-        return False
-    with problem.dry_run():
-        (t, x), (_, other) = scattered(problem, 16, 0), scattered(problem, 16, 1)
-        plain = problem.diffusion(t, x).tensor.expand_as(x)
-        for held in separating_masks(problem):
-            moved = problem.diffusion(t, x.where(held, other)).tensor
-            if _differ(plain, moved.where(held, plain)):
-                return False
-    return True
 
 
 def separating_masks(problem: Problem) -> list[Tensor]:

@@ -21,8 +21,9 @@ _WORTH_SHARING, _FEW_PATHS = 256, 16  # paths: from which to share a first drift
 class Traits(NamedTuple):
     m: int  # Brownian motions
     outputs: tuple[int, ...]
-    elementwise: bool  # see `is_elementwise`
     step_bytes: int  # what autograd keeps for one path through one call of each coefficient
+    elementwise: bool = False  # see `is_elementwise`
+    spacing: float = 0.0  # see `state_spacing`
     dense: frozenset[str] = frozenset()  # see `Caller`
 
 
@@ -30,6 +31,7 @@ class Problem(ProblemData):
     """Calls the user's functions, and checks what they return."""
 
     traits: Traits  # once it has been probed
+    time_resolution = 0.0  # see `rounding.py`
 
     def __init__(self, inputs: Inputs, check: bool, compile: bool | None = False) -> None:
         super().__init__(inputs, check)
@@ -39,6 +41,7 @@ class Problem(ProblemData):
         self._drift, self.joint = self.sde.drift, self.sde.fn is not None
         self.shared_drift: Tensor | None = None
         self.host_copy: Problem | None = None  # see `on_host`
+        self.structure: list[Any] = []  # see `structure_of`. Its copies share it.
 
     def end_at(self, t1: Tensor) -> None:
         super().end_at(t1)

@@ -7,27 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
-from torch.overrides import TorchFunctionMode
 
 from .._support.side_effects import untouched
 from .probe import scattered
 from .problem import Problem
+from .structure import structure_of
 
 _PATHS = 16  # scattered states, some on each side of a likely wall
 _MOST_NUMBERS = 1 << 16  # of a state. A larger one is a network's, whose calls are too dear to spend here.
 _DRAWS = ("rand", "poisson", "bernoulli", "normal", "multinomial", "uniform_", "exponential_", "gamma", "binomial")
-
-
-class _Draws(TorchFunctionMode):
-    """A dropout layer shows here as one call, with its draws hidden inside."""
-
-    drew = dropped = False
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(function, "__name__", "")
-        self.drew |= any(part in name for part in _DRAWS) and "normalize" not in name
-        self.dropped |= any(part in name for part in ("dropout", "attention", "rrelu", "lstm", "gru", "rnn"))
-        return function(*args, **(kwargs or {}))
+_DROPOUTS = ("dropout", "attention", "rrelu", "lstm", "gru", "rnn")  # their draws are hidden inside one call
 
 
 def _projects(before: Tensor, after: Tensor, again: Tensor) -> bool:
@@ -52,9 +41,10 @@ def _check(problem: Problem, name: str, function: Callable[..., Any], common_noi
         return result
 
     normalized: list[Any] = []
-    with _Draws() as draws:
-        first = call(x)
-    if draws.drew or not (draws.dropped or torch.allclose(first, call(x), rtol=1e-3, atol=1e-6)):
+    first, facts = call(x), structure_of(problem)[name]
+    drew = any(part in each and "normalize" not in each for each in facts.called for part in _DRAWS)
+    dropped = any(part in each for each in facts.called for part in _DROPOUTS)
+    if drew or not (dropped or torch.allclose(first, call(x), rtol=1e-3, atol=1e-6)):
         warnings.warn(
             f"The {name} draws random numbers of its own. They are drawn anew in every call, several times a step, so "
             "they act as no jump or noise of the equation, and a seed does not repeat them. For jumps use tq.Jumps.",
@@ -69,7 +59,8 @@ def _check(problem: Problem, name: str, function: Callable[..., Any], common_noi
                 "tq.SDE(..., lower=, upper=, reflect=True), and for a reset tq.Impulse or tq.Jumps.",
                 stacklevel=2,
             )
-    if common_noise and x[0, ..., 0].numel() > 1 and first.shape[: problem.axes] == x.shape[:-1] and not normalized:
+    batched = x[0, ..., 0].numel() > 1 and first.shape[: problem.axes] == x.shape[:-1]
+    if common_noise and batched and not (facts.items_apart or normalized):
         _check_items_apart(name, first, x, call)
 
 

@@ -14,10 +14,13 @@ from .._engine.deadline import OutOfTime
 from .._judge.diagnostics import non_finite_cause
 from .._judge.shortfall import Shortfall
 from .._methods.method import Method, Unsuitable
+from .._plan.plan import Plan
 from .._plan.planner import Planner
+from .._plan.series import Series
 from .._plan.stopping import Decision
 from .._run.driver import run
 from .._run.tolerance import Tolerance
+from .opinion import second_opinion
 
 _RESTARTS = 3  # each on a grid twice as fine: a state that still blows up does so by itself
 _TUNING_GAIN = 8  # what tuning may be hoped to cut the work by
@@ -35,6 +38,7 @@ class Choice:
     def __init__(self, problem: Problem, methods: Sequence[Method[Any]], rule: Tolerance) -> None:
         self._problem, self._methods, self._rule = problem, methods, rule
         self.latest: Candidate | None = None
+        self._doubted: tuple[Candidate, Decision] | None = None  # the last resort's result, if it did not stand
 
     def _surveyed(self, method: Method[Any], setup: Any) -> Candidate:
         candidate = Candidate(
@@ -95,13 +99,46 @@ class Choice:
             assert last_resort is not None
             last_resort.planner.tune()
             yield last_resort, math.inf
-            if (safer := last_resort.method.after_blow_up(last_resort.planner.pilot.series.setup)) is None:
+            method, setup = last_resort.method, last_resort.planner.pilot.series.setup
+            if self._doubted is None:
+                safer = method.after_blow_up(setup)
+            else:
+                safer = method.after_doubt(setup, len(self._doubted[1].summary.sums))
+            if safer is None:
                 return
-            last_resort = self._surveyed(last_resort.method, safer)
+            last_resort = self._surveyed(method, safer)
 
     @staticmethod
     def _cheapest(candidates: Sequence[Candidate]) -> Candidate:
         return min(candidates, key=lambda candidate: candidate.planner.price)
+
+    def _stands(self, candidate: Candidate, series: Series[Any], decision: Decision) -> bool:
+        """If a second opinion disagrees, the result is flagged."""
+        summary, rule = decision.summary, self._rule
+        if decision.shortfall is not None or summary.flagged:
+            return True
+        doubt = second_opinion(candidate.method, series, summary, rule.sampling, rule.tolerance(summary))
+        if doubt is not None:
+            summary.diagnostics.append(doubt)
+        return doubt is None
+
+    def _tried(self, candidate: Candidate, plan: Plan[Any], allowance: float) -> Decision | FloatingPointError | None:
+        """Its result, or why it blew up, or None if the next candidate should take over for another reason."""
+        whole = self._rule.for_run(series := candidate.planner.pilot.series)
+        if torch.is_grad_enabled():  # the pilot's series has no graph
+            series = candidate.method.series(plan.setup)
+        attempt = partial(run, series, plan, replace(whole, work=min(allowance, whole.work)))
+        decision, self._doubted = attempt(), None
+        if allowance < math.inf:
+            exhausted = decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS) and allowance < whole.work
+            if exhausted or not decision.summary.finite or decision.summary.flagged:
+                return None
+        elif not decision.summary.finite:
+            return non_finite_cause(self._problem, attempt)
+        if self._stands(candidate, series, decision):
+            return decision
+        self._doubted = (candidate, decision) if allowance == math.inf else None
+        return None
 
     def run(self) -> tuple[Candidate, Decision]:
         """It raises `OutOfTime` if there is no value at all."""
@@ -110,25 +147,19 @@ class Choice:
             while True:
                 with self._rule.sampling.threads.confined(), self._problem.dry_run():
                     if (entry := next(candidates, None)) is None:
-                        raise failure
+                        break
                     candidate, allowance = entry
                     self.latest, plan = candidate, candidate.planner.plan()
-                whole = self._rule.for_run(candidate.planner.pilot.series)
-                rule = replace(whole, work=min(allowance, whole.work))
-                # The pilot's series has no graph.
-                series = (
-                    candidate.method.series(plan.setup) if torch.is_grad_enabled() else candidate.planner.pilot.series
-                )
-                attempt = partial(run, series, plan, rule)
-                decision = attempt()
-                exhausted = decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS) and allowance < whole.work
-                if allowance < math.inf and (exhausted or not decision.summary.finite or decision.summary.flagged):
-                    continue
-                if decision.summary.finite:
-                    return candidate, decision
-                if not isinstance(failure := non_finite_cause(self._problem, attempt), BlowUp):
-                    raise failure
+                outcome = self._tried(candidate, plan, allowance)
+                if isinstance(outcome, Decision):
+                    return candidate, outcome
+                if outcome is not None and not isinstance(failure := outcome, BlowUp):
+                    break
         except OutOfTime:
-            if self.latest is None or not self.latest.planner.pilot.summary.finite:
-                raise
-            return self.latest, Decision(self.latest.planner.pilot.summary, None, Shortfall.SECONDS)
+            if self._doubted is None:
+                if self.latest is None or not self.latest.planner.pilot.summary.finite:
+                    raise
+                return self.latest, Decision(self.latest.planner.pilot.summary, None, Shortfall.SECONDS)
+        if self._doubted is None:
+            raise failure
+        return self._doubted

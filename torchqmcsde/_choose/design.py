@@ -14,6 +14,7 @@ from .._check.effects import jump_rates
 from .._check.host import on_host
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
+from .._check.structure import structure_of
 from .._engine.sorting import MOST_KEYS
 from .._methods.stepping import implicit
 from .._methods.stepping.crossings import KEYED_STATE
@@ -133,11 +134,14 @@ def _sort_axes(adaptive: AdaptivePaths) -> torch.Tensor | None:
 
 
 def _regimes(adaptive: AdaptivePaths, y: torch.Tensor) -> torch.Tensor:
-    """The components that take only a few values, if others take many."""
-    if not adaptive.scheme.dynamics.problem.jumps or len(y) > _SMALL_STATE:
+    """The components that only jumps move, and that take only a few values, if others take many."""
+    problem = adaptive.scheme.dynamics.problem
+    if not problem.jumps or len(y) > _SMALL_STATE:
         return torch.zeros(len(y), dtype=torch.bool, device="cpu")
     gaps = y.sort(1).values.diff(dim=1) > 1e-5 * y.abs().amax(1, True)
     few = (2 * gaps.sum(1) < y.shape[1]).reshape(len(y), -1).all(1)
+    if (structure := structure_of(problem)).coefficients.traced:
+        few &= torch.from_numpy(structure.still.copy())
     return few & ~few.all()
 
 
@@ -187,9 +191,7 @@ def make_finite(problem: Problem, precision: float, agreed: Callable[[Callable[[
 def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     """With a coarsest grid that is stable, and that follows the equation roughly."""
     found, in_time = examine_time(problem := on_host(problem))
-    if any(time.ndim for time in problem.given_times):  # its fractions are of all the items' times together
-        in_time = meshes.uniform(round(1 / min(step for _, step, _ in in_time)))
-    elif problem.horizon < 0:
+    if (problem.horizon < 0).all():
         in_time = meshes.mirrored(in_time)
     breaks = torch.from_numpy(found) if len(found) else None
     timeline, marks, observed = _timeline(problem, breaks)
@@ -208,7 +210,7 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     stiff = _stiff_setup(problem, adaptive, setup, constraints) if options.scheme == "auto" and not bridged else None
     setup = stiff or _explicit_setup(adaptive, setup, constraints, options)
     if bridged and options.scheme == "auto" and problem.d <= KEYED_STATE:
-        setup = with_exact_drift(adaptive, setup, constraints)
+        setup = with_exact_drift(adaptive, setup)
     if problem.parts.exits:
         setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, options), uniform_waste=1.2))
     linearizations = [

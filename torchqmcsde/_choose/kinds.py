@@ -10,6 +10,7 @@ from torch import Tensor
 from .._check.probe import scattered, separating_masks
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
+from .._check.structure import structure_of
 from .._methods.stepping.coordinates import ComponentKind
 from .._methods.stepping.dynamics import Dynamics, dynamics_for
 from .._methods.stepping.setup import GridSetup
@@ -20,7 +21,6 @@ _VANISHING = 1e-5  # of a component's usual variance
 _FAR = 6  # standard deviations, from which no path reaches a bound
 _MILD = 2.0  # the variance of a logarithm over the horizon
 _FARTHER = 64  # times as far from a bound: a drift like the distance's 1/6th power has doubled there
-_TIMES = 512  # as many as `time_profile` looks at for a large state
 
 
 class _Edge(NamedTuple):
@@ -155,6 +155,7 @@ def _slopes(model: Dynamics, probe: _Probe) -> Tensor:
 
 
 def _noise_is_constant(model: Dynamics, probe: _Probe) -> bool:
+    """In the model's coordinates. For an affine diffusion, a few states prove it."""
     problem = probe.problem
     times, far = scattered(problem, 16, 0)
     x0 = problem.x0.expand_as(far)
@@ -163,13 +164,7 @@ def _noise_is_constant(model: Dynamics, probe: _Probe) -> bool:
         y = model.coordinates.of(
             y.where((y * x0[:, :1] > 0) | (model.coordinates.of(x0[:, :1]) != 0), x0[:, :1] * 1e-3)
         )
-    count = _TIMES if problem.d * math.prod(problem.batch) <= _MOST_NUMBERS else 16
-    dense = (
-        problem.t0
-        + problem.cast(torch.linspace(0, 1, count, device="cpu")).view(-1, *(1,) * len(problem.batch)) * problem.horizon
-    )
-    t = torch.cat([each.expand(-1, *problem.batch) for each in (probe.t, times, dense)])
-    y = torch.cat([y, y[:, :1].expand(-1, count, *problem.batch)], 1)
+    t = torch.cat([each.expand(-1, *problem.batch) for each in (probe.t, times)])
     found = model.diffusion(t, y)
     sigma = found.tensor[:, None] if found.diagonal else found.columns(problem.axes)
     first = sigma[:, :, :1]
@@ -183,6 +178,8 @@ def bounds_warning(problem: Problem, times: Tensor | None) -> str:
 
 def classified(problem: Problem, infer: bool, fix_noise: bool, times: Tensor | None) -> GridSetup:
     """With `infer`, structure is also read from probes alone. It may not outlast a change of the parameters."""
+    structure = structure_of(problem)
+    infer = infer and structure.coefficients.traced
     if problem.bounds is None and (problem.sde.additive and problem.constant is not None or not infer):
         return GridSetup()
     probe = _Probe(problem, times)
@@ -191,4 +188,5 @@ def classified(problem: Problem, infer: bool, fix_noise: bool, times: Tensor | N
     model = dynamics_for(problem, setup)
     if (kinds >= ComponentKind.EDGE).any():
         return replace(setup, slopes=_slopes(model, probe))
-    return replace(setup, constant_noise=fix_noise and model.constant is None and _noise_is_constant(model, probe))
+    provable = fix_noise and structure["diffusion"].affine and not structure["diffusion"].reads_time
+    return replace(setup, constant_noise=provable and model.constant is None and _noise_is_constant(model, probe))

@@ -1,17 +1,27 @@
 """MSTG as a method: when it applies."""
 
+from functools import partial
 from typing import Any
 
 from .._check.host import on_host
 from .._check.problem import Problem
-from .._methods.method import Method, Unsuitable
+from .._check.structure import structure_of
+from .._engine.evaluator import Sampling
+from .._judge.summary import Summary
+from .._methods.method import Method, Unsuitable, Witness
 from .._methods.mstg.frame import ALTERNATIVE
 from .._methods.mstg.levels import MSTGLevels
 from .._methods.mstg.setup import Reference
+from .._methods.stepping.levels import GridLevels
 from .._model.payoffs import parts_of
 from .._model.sde import SDE
+from .._plan.series import Series
+from .design import GridOptions, refinable_setup
 from .reference_drift import fit_reference
 from .time_profile import examine_time
+from .time_stepping import grid_with, plain_witness
+
+_FIRST_LOOK, _CLOSE_LOOK, _CLOSE_DOUBLINGS = 16, 128, 2  # steps of a second opinion, and past the first stable grid
 
 
 def refusal(sde: SDE, payoff: Any) -> str | None:
@@ -47,6 +57,7 @@ def _gradient_refusal(problem: Problem) -> str | None:
 
 class StochasticGrid(Method[Reference]):
     name, provisional = "MSTG", True  # a pilot can miss heavy tails in its levels
+    suspicion = f"MSTG's series has not converged, although its last levels are small. {ALTERNATIVE}"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -61,3 +72,16 @@ class StochasticGrid(Method[Reference]):
         if self.refusal:
             raise Unsuitable(self.refusal)
         return MSTGLevels(self.problem, setup)
+
+    def witness(self, series: Series[Reference], summary: Summary, sampling: Sampling, closely: bool) -> Witness | None:
+        """Levels that vanish prove nothing, unless the drift is affine and random times can miss no pulse."""
+        problem, structure = self.problem, structure_of(self.problem)
+        if structure["drift"].affine and not structure.all_of("drift", "running cost").reads_time:
+            return None
+        if not closely:
+            return plain_witness(problem, sampling, _FIRST_LOOK)
+        grids = GridLevels(
+            problem, "auto", 1, setup := sampling.agreed(partial(refinable_setup, problem, GridOptions()))
+        )
+        grid = max(_CLOSE_DOUBLINGS, grid_with(grids, _CLOSE_LOOK))
+        return None if setup.warning else Witness(grids.on_grid(grid), grids.hierarchy.steps(grid))

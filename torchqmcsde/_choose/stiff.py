@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from .._check.structure import structure_of
 from .._methods.stepping import exponential, implicit
 from .._methods.stepping.schemes import Scheme
 from .._methods.stepping.setup import GridSetup, Mesh
@@ -63,7 +64,11 @@ class _Residual:
         self.radius = max(1.0, abs(rates).max())
         self._period = 1 / max(1.0, abs(rates.imag[abs(rates.imag) > abs(rates.real)]).max(initial=0))
         self._rounding = torch.finfo(problem.dtype).eps ** 0.45
-        self.exact = scheme.exact_noise and not (problem.parts.accrues or problem.jumps)
+        self.exact = (
+            scheme.exact_noise
+            and structure_of(problem)["drift"].affine
+            and not (problem.parts.accrues or problem.jumps)
+        )
 
     def rate(self, local: Linearization) -> float:
         excess = ((local.jacobians - self._matrix).abs() - self._rounding * self._matrix.abs().amax(1, True)).relu()
@@ -84,14 +89,11 @@ def _with_linear_part(explicit: AdaptivePaths, plain: GridSetup) -> GridSetup:
     return replace(plain, linear_part=torch.stack([centre, widths + 0.01 * widths.max() + (widths.max() == 0)]))
 
 
-def with_exact_drift(explicit: AdaptivePaths, setup: GridSetup, constraints: MeshConstraints) -> GridSetup:
+def with_exact_drift(explicit: AdaptivePaths, setup: GridSetup) -> GridSetup:
     """The same mesh with exponential steps, if the equation is linear, so that they add no bias of their own."""
-    if setup.kinds is not None or not (
-        explicit.scheme.dynamics.constant and explicit.inspections[-1].local.rates.any()
-    ):
-        return setup
-    residual = _Residual(constraints.scheme_for(linear := _with_linear_part(explicit, setup)), linear, constraints)
-    return linear if all(residual.rate(inspection.local) == 0 for inspection in explicit.inspections[-4:]) else setup
+    model = explicit.scheme.dynamics
+    linear = setup.kinds is None and model.constant and structure_of(model.problem)["drift"].affine
+    return _with_linear_part(explicit, setup) if linear and explicit.inspections[-1].local.rates.any() else setup
 
 
 def exponential_setup(

@@ -58,6 +58,14 @@ class Integrand(ABC):
     def parameters(self) -> Iterable[Tensor]:
         return ()
 
+    def is_payoff(self, level: int) -> bool:
+        """And not a correction to it."""
+        return level == 0
+
+    def shows_tail(self, level: int, reduction: VarianceReduction) -> bool:
+        """Whether its values are the payoffs of separate paths."""
+        return self.is_payoff(level)
+
     def never_differentiable(self) -> bool:
         """Whether that is known without running any path."""
         return False

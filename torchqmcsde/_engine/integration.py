@@ -19,7 +19,15 @@ from .evaluator import Evaluator, Sampling
 from .integrand import Integrand
 from .ranks import Ranks
 from .recompute import ChunkedSum, Terms, detached
-from .running_sums import RunningSums, empty_statistics, merge_statistics, reduce_statistics, statistics_of
+from .running_sums import (
+    RunningSums,
+    empty_statistics,
+    merge_statistics,
+    reduce_statistics,
+    statistics_of,
+    tail_slots,
+    with_tails,
+)
 
 _REPLAY_SLACK = 1e-2  # of a level's size: far above any rounding, half precision included
 
@@ -58,20 +66,31 @@ class _Accumulator:
         self.evaluator, self._diagnosed, self.dtype = evaluator, diagnosed, widest(evaluator.integrand.device)
         self.weights: list[Tensor | None] = [None] * len(evaluator.allocations)
         self.all_statistics: list[Tensor | None] = [None] * len(evaluator.allocations)
+        sampling, integrand = evaluator.sampling, evaluator.integrand
+        tails = diagnosed and sampling.check and sampling.replicates > 1 and sampling.readout is None
+        slots = tail_slots(math.prod(evaluator.shape)) if tails else 0
+        self._slots = [
+            slots if integrand.shows_tail(each.level, each.reduction) else 0 for each in evaluator.allocations
+        ]
 
     def _summed(
-        self, values: Tensor, weights: Tensor | None, block: Block, diagnosed: bool
+        self, values: Tensor, weights: Tensor | None, part: AllocatedBlock, diagnosed: bool
     ) -> tuple[Tensor, Tensor | None]:
         """The sums by replicate, and the statistics."""
+        block = part.block
         averaged, replicates = len(values) < block.rows, self.evaluator.sampling.replicates
         if averaged:
             weights = values.new_full((), block.rows, dtype=self.dtype) if weights is None else weights.sum(0, True)
         values = values.to(self.dtype) if self._diagnosed or weights is not None else values
         weighted = values if weights is None else values * weights
         total = _by_replicate(weighted, block._replace(count=1) if averaged else block, replicates, self.dtype)
-        return total, statistics_of(
-            values.detach(), weighted.detach(), block.rows if averaged else 1
-        ) if diagnosed else None
+        if not diagnosed:
+            return total, None
+        statistics = statistics_of(values.detach(), weighted.detach(), block.rows if averaged else 1)
+        if slots := self._slots[part.allocation]:
+            first = block.replicates.start * self.evaluator.allocations[part.allocation].count + block.start
+            statistics = with_tails(statistics, values.detach(), weights, slots, first)
+        return total, statistics
 
     def sums(self, chunk: Sequence[AllocatedBlock], recorded: bool = True) -> tuple[Terms, list[_Record]]:
         """It changes nothing, so that threads may call it at once."""
@@ -81,7 +100,7 @@ class _Accumulator:
         for part, (groups, weights) in zip(chunk, evaluator.read(chunk), strict=True):
             if weights is not None:
                 weights = weights.to(self.dtype).view(*weights.shape, *(1,) * (groups[0].ndim - weights.ndim))
-            parts = [self._summed(values, weights, part.block, recorded and self._diagnosed) for values in groups]
+            parts = [self._summed(values, weights, part, recorded and self._diagnosed) for values in groups]
             total, statistics = parts[0] if len(parts) == 1 else map(_side_by_side, zip(*parts, strict=True))
             sums[part.allocation] = _add(sums[part.allocation], cast(Tensor, total))
             if recorded and weights is not None:
@@ -108,7 +127,7 @@ class _Accumulator:
                 ranks.reduce([drawn])
             if self._diagnosed:
                 self.all_statistics[index] = statistics = merge_statistics(
-                    self.all_statistics[index], empty_statistics(like[0])
+                    self.all_statistics[index], empty_statistics(like[0], self._slots[index])
                 )
                 reduce_statistics(statistics, ranks)
 

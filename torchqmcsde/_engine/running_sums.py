@@ -8,8 +8,24 @@ from torch import Tensor
 
 from .ranks import Ranks
 
-# Rows of the statistics: the first two are sums over paths, and the other three are maxima.
-_SUMS = 2
+# Rows of the statistics: the first two are sums over paths, and all others are maxima.
+_SUMS, _FIXED = 2, 5
+_TAIL_SLOTS, _MOST_TAILS = 512, 256  # maxima that stand for an output's tail, and outputs that get so many
+_CENTRE_PATHS = 33
+
+
+def tail_slots(outputs: int) -> int:
+    return _TAIL_SLOTS if outputs <= _MOST_TAILS else _TAIL_SLOTS // 8 if outputs <= 8 * _MOST_TAILS else 0
+
+
+def _largest_deviations(values: Tensor, weights: Tensor | None, slots: int, first: int) -> Tensor:
+    """From the median, weighted, in each of so many runs of paths. `first` places a few paths among the slots."""
+    some = values[:: len(values) // _CENTRE_PATHS | 1][:_CENTRE_PATHS]
+    deviations = (values - some.sort(0).values[len(some) // 2]).abs()
+    deviations = deviations if weights is None else deviations * weights
+    if len(values) % slots:
+        deviations = torch.cat([deviations, deviations.new_zeros(-len(values) % slots, *values.shape[1:])])
+    return deviations.roll(first, 0) if len(deviations) == slots else deviations.unflatten(0, (slots, -1)).amax(1)
 
 
 def statistics_of(values: Tensor, weighted: Tensor, paths: int = 1) -> Tensor:
@@ -19,8 +35,14 @@ def statistics_of(values: Tensor, weighted: Tensor, paths: int = 1) -> Tensor:
     return torch.stack([sizes.sum(0), (weighted * values).sum(0), peak, values.amax(0), -values.amin(0)])
 
 
-def empty_statistics(like: Tensor) -> Tensor:
-    return torch.stack([torch.full_like(like, 0 if row < _SUMS else -torch.inf) for row in range(5)])
+def with_tails(statistics: Tensor, values: Tensor, weights: Tensor | None, slots: int, first: int) -> Tensor:
+    return torch.cat([statistics, _largest_deviations(values, weights, slots, first)])
+
+
+def empty_statistics(like: Tensor, slots: int) -> Tensor:
+    empty = like.new_zeros(_FIXED + slots, *like.shape)
+    empty[_SUMS:_FIXED] = -torch.inf
+    return empty
 
 
 def merge_statistics(first: Tensor | None, second: Tensor) -> Tensor:
@@ -41,7 +63,7 @@ class RunningSums:
     count: int
     totals: Tensor  # (R, *shape), differentiable
     weights: Tensor | None  # broadcasts to totals; None if every weight is 1
-    statistics: Tensor | None  # (5, *shape), for diagnosis
+    statistics: Tensor | None  # (5 + slots, *shape), for diagnosis
     partial: bool = False  # whether the paths come from a mixture that is not complete
     own: int | None = None  # under a readout, how many of the values are the integrand's
 
@@ -97,6 +119,12 @@ class RunningSums:
     def peak(self) -> Tensor:
         """The largest part of the mean that a single path holds."""
         return self._row(2) / self._weight
+
+    @property
+    def maxima(self) -> Tensor:
+        """The largest deviations in separate sets of paths, if they were kept."""
+        assert self.statistics is not None
+        return self.statistics[_FIXED:]
 
     @property
     def largest_change(self) -> Tensor:

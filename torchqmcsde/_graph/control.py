@@ -6,7 +6,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .recording import RECORDER
+from .following import FOLLOWER
+from .recording import Recorder
 from .trees import leaves, mapped
 
 T = TypeVar("T")
@@ -16,7 +17,7 @@ _FEW_PATHS = 4  # so few all meet the body, since a probe must find the tensors 
 
 def holds(condition: Tensor) -> bool:
     """Whether it does on every path. A kernel takes that for granted, and hands over to torch if it finds otherwise."""
-    if (recorder := RECORDER.get()) is None:
+    if not isinstance(recorder := FOLLOWER.get(), Recorder):
         return bool(condition.all())
     recorder.mark("require", [condition])
     return True
@@ -30,8 +31,8 @@ def repeat_while(
     `going` is `(paths, *batch)`, and the tensors of `state` end in those axes. `body` may see only some of the paths,
     so all that it needs of them must be in `state`. Without `wait`, the host never asks whether all are done.
     """
-    if RECORDER.get() is not None:
-        return _recorded(going, body, state, limit)
+    if isinstance(recorder := FOLLOWER.get(), Recorder):
+        return _recorded(recorder, going, body, state, limit)
     if wait and len(going) > _FEW_PATHS:
         return _on_fewer_paths(going, body, state, limit)
     for _ in range(limit):
@@ -62,9 +63,10 @@ def _on_fewer_paths(going: Tensor, body: Callable[[T], tuple[Tensor, T]], state:
     return going, state
 
 
-def _recorded(going: Tensor, body: Callable[[T], tuple[Tensor, T]], state: T, limit: int) -> tuple[Tensor, T]:
-    recorder, before = RECORDER.get(), (going, state)
-    assert recorder is not None
+def _recorded(
+    recorder: Recorder, going: Tensor, body: Callable[[T], tuple[Tensor, T]], state: T, limit: int
+) -> tuple[Tensor, T]:
+    before = going, state
     inside = mapped(torch.clone, before)
     recorder.mark("loop", [limit, leaves(before)], leaves(inside))
     changed = _masked(inside[0], body, inside[1])

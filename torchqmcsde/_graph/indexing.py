@@ -104,7 +104,11 @@ def _written(lanes: Lanes, x: Symbols, selection: _Selection, values: Any, accum
         new = old + new.to(x.dtype) if accumulate else new.to(x.dtype)
         if traced:
             return where(traced[0].checked(chosen[0]).equals(k), new, old)
-        return where(chosen[0], new, old) if chosen else new
+        if not chosen:
+            return new
+        if x.dtype.is_floating_point:  # a NaN may be what another mask left out
+            new.builder.require(~chosen[0] | new.equals(new))
+        return where(chosen[0], new, old)
 
     entries, choosers = x.entries.flatten(), [mask] if mask is not None else [each.entries for each in traced]
     for k in range(traced[0].size if traced else 1):

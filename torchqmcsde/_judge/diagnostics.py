@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._check.calls import BlowUp
-from .._check.probe import within_walls
+from .._check.probe import on_every_date, within_walls
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._model.linear import with_outputs
@@ -52,7 +52,7 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
         states = [x, x + 1e-4 * (x.abs() + 1e-2)]
         if problem.dated is not None:
             noisy = noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
-            here, nudged = (problem.path_value(t1, torch.cat([y] * len(problem.dated.times), 1)) for y in states)
+            here, nudged = (problem.path_value(t1, on_every_date(problem, y)) for y in states)
             # Only an output that keeps to the start's own value is known to read no later time.
             start = problem.x0.expand_as(x)
             moved = problem.path_value(t1, torch.cat([start] + [x] * (len(problem.dated.times) - 1), 1))
@@ -70,7 +70,7 @@ def sampling_diagnostics(problem: Problem, summary: Summary, tolerance: Tensor |
 def constant_payoff(problem: Problem, summary: Summary) -> Diagnostic:
     constant = summary.constant
     if problem.check and constant.any():
-        constant = constant & _could_vary(problem, constant).cpu()
+        constant = constant & _could_vary(problem, constant).cpu() & (not summary.certain())
     elif not problem.check:
         constant = constant & with_outputs(problem.horizon != 0, constant.ndim - len(problem.batch))
     paths = sum(level_sums.paths for level_sums in summary.sums)
@@ -91,6 +91,14 @@ def sparse_payoff(summary: Summary, tolerance: Tensor | float) -> list[Diagnosti
             lambda: (
                 f"A handful of the {paths:,} paths carry the whole estimate{_where(rare)}: a rare event or a "
                 f"heavy tail, for which the error bar is unreliable. {_MORE_PATHS}"
+            ),
+        ),
+        Diagnostic(
+            heavy := summary.tail.heavy & (2 * summary.tail.unseen > tolerance),
+            lambda: (
+                f"The payoff has a heavy tail{_where(heavy)}: the chance of a value over x falls only as "
+                f"x^-{1 / summary.tail.shape[heavy][0]:.2g}. Much of the mean may lie beyond the paths, and the error "
+                "bar cannot show that. Cap the payoff, or estimate a bounded one that gives it, as a put gives a call."
             ),
         ),
         Diagnostic(

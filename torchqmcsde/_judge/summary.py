@@ -12,6 +12,7 @@ from torch import Tensor
 from .._devices import moved, widest
 from .._engine.running_sums import RunningSums, replicate_variance
 from .estimate import Account, Estimate, LevelRow
+from .tails import Tail, tail_of
 
 _NORMAL_RESOLUTION = 2.0**-28  # the error in a mean from normals that come on a grid of 30 bits
 _FEWEST_EFFECTIVE_PATHS = 4  # if one path holds over a quarter of the mean, the next sample may double it
@@ -42,6 +43,7 @@ class Summary:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     unseen: Sequence[Tensor] | None = None  # for each level, a squared error that its replicates cannot show
     resolution: Tensor | float = 0.0  # the integrand's own error, relative to the payoff's spread
+    certain: Callable[[], bool] = bool  # whether a payoff that has not varied is known never to
 
     @cached_property
     def _terms(self) -> list[Tensor]:
@@ -70,7 +72,8 @@ class Summary:
     def rounding(self) -> Tensor:
         """The error that no number of paths removes."""
         first = self.sums[0]
-        floor = 2 * torch.finfo(self.dtype).eps * first.size + (_NORMAL_RESOLUTION + self.resolution) * first.spread
+        spread = first.spread.minimum(first.largest_change)  # the latter, under importance sampling
+        floor = 2 * torch.finfo(self.dtype).eps * first.size + (_NORMAL_RESOLUTION + self.resolution) * spread
         return floor * (first.span > 0)
 
     @cached_property
@@ -115,6 +118,12 @@ class Summary:
         """Outputs that a handful of paths carry, although many were drawn."""
         peak = self._weighted(level_sums.peak for level_sums in self.sums).amax(0)
         return (peak * _FEWEST_EFFECTIVE_PATHS > self.size) & (self.sums[0].paths >= 256)
+
+    @cached_property
+    def tail(self) -> Tail:
+        """Of the payoff, on the level that has the most paths of it."""
+        measured = (level_sums for level_sums in self.sums if len(level_sums.maxima))
+        return tail_of(max(measured, key=lambda level_sums: level_sums.paths, default=self.sums[0]), self.dtype)
 
     @property
     def unguided(self) -> Tensor:

@@ -10,13 +10,14 @@ import torch
 from torch.overrides import _get_current_function_mode_stack
 from torch.utils._device import DeviceContext
 
-from .._graph.recording import RECORDER
+from .._graph.following import FOLLOWER
 from .llvm import binding
 
 # What a graph costs, in seconds, for each of its operations, each number that they compute, and each term of a product.
 # Only their ratios count. They decide from sizes alone, never from the clock or the cache, so that a seed repeats.
 _EAGER_CALL, _EAGER_NUMBER = 5e-6, 1e-9
 _COMPILING, _COMPILING_NUMBER, _COMPILING_TERM = 9e-3, 2.5e-4, 1e-4
+_SLOWER_TERM, _UNNOTICED = 1e-10, 0.2  # what a kernel loses to BLAS; a wait that is not felt
 _LAUNCH_CALLS = 8  # that a kernel's own launch takes as long as
 _REUSED, _SINGLE_USE = 64, 3  # the passes that a kernel serves: in a module, and in a call to a tolerance
 _MOST_NUMBERS, _MOST_NUMBERS_ASKED = 4000, 20000  # on one path: compiling takes about half a second, and several
@@ -80,6 +81,7 @@ class Size(NamedTuple):
     operations: int
     numbers: float
     terms: float
+    products: float
 
 
 @dataclass
@@ -109,7 +111,7 @@ class Compiler:
 
     @property
     def suspended(self) -> bool:
-        return _EAGER.get() or RECORDER.get() is not None
+        return _EAGER.get() or FOLLOWER.get() is not None
 
     @property
     def stepping(self) -> bool:
@@ -133,17 +135,26 @@ class Compiler:
         self.paid.clear()
         self.outcomes.clear()
 
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For a run that is no part of the result, and so no part of the account."""
+        outcomes = dict(self.outcomes)
+        try:
+            yield
+        finally:
+            self.outcomes = outcomes
+
     def could_pay(self, load: Load) -> bool:
         """For any function at all. If not, it is not worth a recording."""
         eager = load.calls * _EAGER_CALL + load.paths * _EAGER_NUMBER
         return bool(self._asked) or self.passes * eager >= _COMPILING_NUMBER
 
     def pays(self, size: Size, load: Load) -> bool:
-        """Matrix products are no faster in a kernel."""
+        """A kernel that is slow to build must repay that soon, since there may be no later call."""
         calls = load.calls * max(0, size.operations - _LAUNCH_CALLS)
-        eager = calls * _EAGER_CALL + load.paths * size.numbers * _EAGER_NUMBER
+        saved = calls * _EAGER_CALL + load.paths * (size.numbers * _EAGER_NUMBER - size.products * _SLOWER_TERM)
         compiling = _COMPILING + size.numbers * _COMPILING_NUMBER + size.terms * _COMPILING_TERM
-        return bool(self._asked) or self.passes * eager >= compiling
+        return bool(self._asked) or (self.passes if compiling < _UNNOTICED else _SINGLE_USE) * saved >= compiling
 
     def account(self) -> str:
         """A sentence for `Estimate.explain`. A part too small to repay a kernel is not worth a mention."""

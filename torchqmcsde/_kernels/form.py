@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._graph.following import FOLLOWER
 from .._graph.lowering import Input
-from .._graph.recording import RECORDER, Recorder, Recording, Untraceable
+from .._graph.recording import Recorder, Recording, Untraceable
 from .._graph.state import Snapshot
 from .._graph.trees import leaves, mapped, refilled
 from .cache import kept
@@ -89,7 +90,8 @@ class Form:
     @property
     def size(self) -> Size:
         recording = self.recording
-        return Size(len(recording.operations), recording.numbers / self.lanes, recording.unrolled / self.lanes)
+        counts = recording.numbers, recording.unrolled, recording.products
+        return Size(len(recording.operations), *(count / self.lanes for count in counts))
 
     def _some(self, tensor: Tensor, count: int) -> Tensor:
         """A dense copy of so many paths, spread over all, with every batch item."""
@@ -101,7 +103,7 @@ class Form:
     def _recorded(self, carry: Any, row: Any, z: Any) -> Recording:
         graphed = torch.is_grad_enabled()
         recorder = Recorder(leaves((carry, row, z)), self._compiler.most_numbers * self.lanes, graphed)
-        token = RECORDER.set(recorder)
+        token = FOLLOWER.set(recorder)
         # A step may use autograd itself, and a checkpoint around the call must not count what that saves.
         unsaved = torch.autograd.graph.saved_tensors_hooks(lambda each: each, lambda each: each)
         try:
@@ -111,7 +113,7 @@ class Form:
         except Exception as error:  # if it is the function's own, torch will raise it again, on the real paths
             raise recorder.refusal or Untraceable(f"a trial on two paths raised {error!r}") from error
         finally:
-            RECORDER.reset(token)
+            FOLLOWER.reset(token)
         return recorder.finished(leaves((after, self.output)))
 
     def _compiled(self) -> Compiled | str:

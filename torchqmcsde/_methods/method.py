@@ -1,9 +1,13 @@
 """The interface behind which methods are peers."""
 
 from abc import ABC, abstractmethod
-from typing import Generic
+from typing import Any, Generic, NamedTuple
+
+from torch import Tensor
 
 from .._check.problem import Problem
+from .._engine.evaluator import Sampling
+from .._judge.summary import Summary
 from .._plan.plan import S
 from .._plan.series import Series
 
@@ -12,12 +16,22 @@ class Unsuitable(ValueError):
     """This method cannot take the problem, although another can."""
 
 
+class Witness(NamedTuple):
+    """For a second opinion. Level 0 of `series` is the payoff, and level 1 its change from a coarser grid."""
+
+    series: Series[Any]
+    steps: int
+    bias: Tensor | None = None  # its own, unless level 1 must show that
+    needed: bool = False  # whether there is cause for doubt, so that the cost is no object
+
+
 class Method(ABC, Generic[S]):
     """One way to turn a problem into a series of levels."""
 
     name: str
     pilot_price = 1.0  # of its setup and survey, in tunings: a rival with less work ahead is not challenged
     provisional = False  # whether its pilot may miss a fault, so that its run is only a trial while it has rivals
+    suspicion = ""  # the likely cause, and the remedy, if a second opinion disagrees
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -35,4 +49,12 @@ class Method(ABC, Generic[S]):
 
     def after_blow_up(self, setup: S) -> S | None:
         """A safer setup, if there is one."""
+        return None
+
+    def witness(self, series: Series[S], summary: Summary, sampling: Sampling, closely: bool) -> Witness | None:
+        """For a first look at its result, or a close one. None if the problem's structure leaves no doubt."""
+        return None
+
+    def after_doubt(self, setup: S, levels: int) -> S | None:
+        """A setup with no shortcut, if a result on so many levels did not stand."""
         return None

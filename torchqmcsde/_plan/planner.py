@@ -9,12 +9,14 @@ from functools import partial
 from typing import Generic
 
 from .._engine.reduction import SORTED
+from .._judge.tails import tail_of
 from .importance import find_mixture, rare_outputs
 from .pilot import Pilot
 from .plan import Plan, S
 from .series import Series
 from .stopping import StoppingRule
 
+_HIDDEN_MEAN = 0.8  # the shape of a tail in which plain paths would miss most of the mean
 _SORTED_GAIN = 200  # past this, sorted paths leave no other reduction a chance
 
 
@@ -83,9 +85,12 @@ class Planner(Generic[S]):
 
     def _seek_rare_events(self) -> None:
         first, rule = self.pilot.sums[0], self.rule
-        if not (first.mean.isfinite().all() and (rare := rare_outputs(first)).any()):
+        if not first.mean.isfinite().all():
             return
-        if not (rare := rule.worth_a_search(self.pilot, rare)).any():
+        rare = rule.worth_a_search(self.pilot, rare) if (rare := rare_outputs(first)).any() else rare
+        if len(first.maxima):  # however small its values look
+            rare = rare | (tail_of(first, self.pilot.series.dtype).least > _HIDDEN_MEAN)
+        if not rare.any():
             return
         series = self.pilot.series.for_rare_events(None)
         while series and (reduction := rule.sampling.agreed(partial(find_mixture, series, self.pilot.sampling, rare))):

@@ -8,6 +8,7 @@ from ..._devices import moved, precise
 from ..._model.linear import Linear
 from ..method import Unsuitable
 from .flow import Flow, steady_flow
+from .random_grid import Forgetting
 from .setup import Reference
 from .timed_noise import TimedNoise, tabulate
 
@@ -80,11 +81,13 @@ class Frame:
         self.problem, horizon = problem, problem.horizon
         sigma, missed = (problem.constant, 0.0) if problem.constant else tabulate(problem)
         self.root = root = noise_root(problem, sigma) if problem.constant else _average(problem, sigma)
-        self.rates = self.forgetting = None
+        self.rates: Tensor | None = None
+        self.forgetting: Forgetting | None = None
         if rates is not None:
-            reverting, rates = bool((rates < 0).all(0).any()), self._per_item(rates) * horizon.abs()
-            if reverting:  # a little under the slowest rate of decay, and 0 if that is slow
-                self.forgetting = (-0.7 * rates.detach().amax(0)[0] - 1.4).clamp(min=0)
+            reverting, rates = bool((rates < 0).any()), self._per_item(rates) * horizon.abs()
+            if reverting:  # a little under the rates of decay, and 0 for a slow one
+                pulls = (-0.7 * rates.detach()[:, 0] - 1.4).clamp(min=0)
+                self.forgetting = Forgetting(pulls.amin(0), pulls.amax(0))
             self.rates = rates.where(rates.abs() > 1e-12, 1e-12)  # any value is valid, and the flow divides by it
         size, inverse = horizon.abs().sqrt(), None
         if root.diagonal and basis is None:

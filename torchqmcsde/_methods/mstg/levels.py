@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._check.problem import Problem
+from ..._check.rounding import resolution
 from ..._devices import moved
 from ..._engine.integrand import Draw, Level
 from ..._engine.running_sums import RunningSums
@@ -20,7 +21,7 @@ from . import branching, decay
 from .flow import Flow
 from .frame import Frame
 from .on_branches import OnBranches
-from .random_grid import ExponentialGaps, StickBreaking, Update, shortened, survival
+from .random_grid import ExponentialGaps, StickBreaking, Update, survival
 from .setup import Reference
 
 _SPLIT_STEPS = 8  # each split doubles a path's work, so later steps take the paper's weight
@@ -192,18 +193,18 @@ class MSTGLevels(ModelLevels[Reference]):
     ) -> Tensor:
         length = update.gap * self.problem.horizon.abs()
         if before is not None and self._forgetting is not None:
-            share, slope = shortened(share, self._forgetting * update.gap)
-            length = length * slope
+            factor, _, slope = self._forgetting.over(update.gap).shortening(1 - share, share, share * (1 - share))
+            share, length = share * factor, length * slope
         gap = (update.gap * share).clamp(min=torch.finfo(self.dtype).eps)
         branches = self._advance(before, pull, update, self.frame.flow(update.start, gap), split)
         rate = partial(self._read, self.problem.rate, update.start + gap)
         return self._terms(rate, branches, None if split else before, origin) * length
 
     def resolution(self, sums: Sequence[RunningSums]) -> Tensor | float:
-        """Of the noise's table, where the sums are. The host reads it once."""
+        """Of the noise's table and of the dtype, where the sums are. The host reads it once."""
         if isinstance(found := self.frame.resolution, Tensor):
             self.frame.resolution = found = moved(found, sums[0].totals.device, sums[0].totals.dtype)
-        return found
+        return found + resolution(self.problem, len(sums))
 
     def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
         return decay.assess(Summary(sums, self.dtype, resolution=self.resolution(sums)), error)

@@ -38,10 +38,25 @@ def survival(normals: Tensor) -> Tensor:
     return ((normals * math.sqrt(0.5)).erfc() / 2).clamp(limits.tiny, 1 - limits.eps)
 
 
-def shortened(share: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-    """A map of (0, 1) onto itself that draws shares toward 1 / `pull`, and its slope, which is at most 1 + `pull`."""
-    divisor = 1 + pull * (1 - share)
-    return share / divisor, (1 + pull) / divisor.square()
+class Forgetting(NamedTuple):
+    """The least and the greatest rate at which a component forgets an update."""
+
+    slow: Tensor
+    fast: Tensor
+
+    def over(self, time: Tensor) -> "Forgetting":
+        return Forgetting(self.slow * time, self.fast * time)
+
+    def shortening(self, rest: Tensor, place: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For the map x -> x / (1 + pull (1 - x)) of (0, 1) onto itself: its factors on x and on 1 - x, and its slope.
+
+        `rest` is 1 - x. The pull falls from `fast` to `slow` as `place` rises with x from 0 to 1, so that every
+        component's time scale gets points. `stretch` is x (1 - x) times the slope of `place`.
+        """
+        span = ((1 + self.fast) / (1 + self.slow)).log()
+        pull = (1 + self.fast) * (-span * place).exp() - 1
+        factor = 1 / (1 + pull * rest)
+        return factor, (1 + pull) * factor, (1 + pull) * factor**2 * (1 + span * stretch)
 
 
 def _joined(parts: Sequence[Tensor], axis: int = 0) -> Tensor:
@@ -110,11 +125,11 @@ class StickBreaking(RandomGrid):
     leading direction, and a bridge across them measured worse.
 
     Under strong mean reversion an update is soon forgotten. Uniform times would seldom show the ones that count, and
-    leave the deep levels with tails too heavy to measure. So `forgetting`, the rate per horizon, pulls the first
+    leave the deep levels with tails too heavy to measure. So `forgetting`, in rates per horizon, pulls the first
     update toward the end, or with a `running` cost, each later update toward the one before.
     """
 
-    def __init__(self, d: int, forgetting: Tensor | None = None, running: bool = False) -> None:
+    def __init__(self, d: int, forgetting: Forgetting | None = None, running: bool = False) -> None:
         super().__init__(d)
         self._forgetting, self._running = forgetting, running
 
@@ -124,13 +139,13 @@ class StickBreaking(RandomGrid):
         taken, kept = -log_kept.expm1(), log_kept.exp()
         if self._forgetting is None or self._running == (step == 0):
             return taken, kept
+        uniforms = log_uniforms.exp()
+        stretch = taken * remaining * uniforms
         if self._running:
-            taken, slope = shortened(taken, pull := self._forgetting * left / remaining)
-            ratio = (1 + pull) / (1 + pull * kept)
+            on_taken, on_kept, slope = self._forgetting.over(left / remaining).shortening(kept, 1 - uniforms, stretch)
         else:
-            (_, slope), ratio = shortened(kept, self._forgetting), 1 / (1 + self._forgetting * taken)
-            taken = taken * (1 + self._forgetting) * ratio
-        return taken, kept * ratio, slope * ratio ** (remaining - 1)
+            on_kept, on_taken, slope = self._forgetting.shortening(taken, uniforms, stretch)
+        return taken * on_taken, kept * on_kept, slope * on_kept ** (remaining - 1)
 
     def _radii(self, level: int) -> int:
         return level if self.d > 1 else 0
@@ -158,7 +173,7 @@ class StickBreaking(RandomGrid):
         rows = sum(draw.head.shape[1] for draw in draws) if draws[0].level else 1  # level 0 has no random time
         left = draws[0].head.new_ones(rows, *draws[0].head.shape[2:])
         if self._forgetting is not None and draws[0].level:
-            left = left + 0 * self._forgetting  # each item has its own times
+            left = left + 0 * self._forgetting.fast  # each item has its own times
         for step in range(draws[0].level + 1):
             start, gap, importance = 1 - left, left, None
             if going := [i for i, draw in enumerate(draws) if draw.level > step]:

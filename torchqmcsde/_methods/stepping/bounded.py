@@ -14,7 +14,7 @@ from ..._model.linear import Linear
 from .coordinates import Partition
 from .dynamics import Dynamics
 from .grid import Grid, Step, StepTable
-from .schemes import Scheme
+from .schemes import Memory, Scheme
 
 _CELLS = 1 << 13  # the table then has the moments to about 1e-9
 _MOST_SPREAD = 0.999  # a deviation of 1,000 times the mean: nearly all the mass is on the bound by then
@@ -77,6 +77,7 @@ class Bounded(Scheme):
 
     purpose = "A component comes close to a bound, so its steps are drawn from a law that stays inside."
     order, calls, copies = 2, 9.0, 2
+    shows_normals = False
 
     def __init__(self, dynamics: Dynamics, slopes: Tensor) -> None:
         super().__init__(dynamics)
@@ -84,7 +85,8 @@ class Bounded(Scheme):
         assert coordinates is not None
         labels = [kind.bounded for kind in coordinates.kinds]
         self._parts, self._all = Partition(labels), all(labels)
-        self._lower, self._upper = (self._parts.split(end)[True] for end in coordinates.range())
+        self.components = [index for index, bounded in enumerate(labels) if bounded]
+        self.lower, self.upper = (self._parts.split(end)[True] for end in coordinates.range())
         self._slopes = self._parts.split(problem.cast(slopes).view(-1, *(1,) * problem.axes))[True]
         self._from_below = coordinates.bounded_above
         self._lines = problem.cast(torch.from_numpy(_table())).unbind()
@@ -106,7 +108,7 @@ class Bounded(Scheme):
         return [grid.steps.part(0, grid.size, flow=factors)]
 
     def _within(self, y: Tensor) -> Tensor:
-        return y.clamp(self._lower, self._upper if self._from_below else None)
+        return y.clamp(self.lower, self.upper if self._from_below else None)
 
     def _squared_normal(self, distance: Tensor, deviation: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """A draw with mean `distance`, and its coefficient of z^2."""
@@ -118,10 +120,10 @@ class Bounded(Scheme):
 
     def _drawn(self, mean: Tensor, variance: Tensor, skew: Tensor, z: Tensor) -> Tensor:
         """With that mean and variance, and where there is room for it, `skew` / 8 as the coefficient of z^2."""
-        distance, bound, side = mean - self._lower, self._lower, None
+        distance, bound, side = mean - self.lower, self.lower, None
         if self._from_below:
-            above = self._upper - mean
-            bound, side = bound.where(distance <= above, self._upper), 2 * (distance <= above).to(mean.dtype) - 1
+            above = self.upper - mean
+            bound, side = bound.where(distance <= above, self.upper), 2 * (distance <= above).to(mean.dtype) - 1
             distance, skew, z = distance.minimum(above), skew * side, z * side
         drawn, own_skew = self._squared_normal(distance, variance.sqrt(), z)
         room = (1 - 2 * variance / (distance**2 + variance / 16)).relu()
@@ -164,6 +166,17 @@ class Bounded(Scheme):
         return self._split(self.dynamics.variances(sigma))
 
     def move(self, step: Step, y: Tensor, dw: Tensor) -> Tensor:
+        return self._moved(step, y, dw)[0]
+
+    def no_memory(self, x: Tensor) -> Memory:
+        """For an exit at a bound: the normals that the bounded components last took."""
+        return (torch.zeros_like(self._split(x).bounded),) if self.shows_normals else ()
+
+    def advance(self, step: Step, y: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        y, normals = self._moved(step, y, dw)
+        return y, (normals.expand_as(memory[0]),) if memory else ()
+
+    def _moved(self, step: Step, y: Tensor, dw: Tensor) -> tuple[Tensor, Tensor]:
         model, tiny = self.dynamics, self._tiny
         h, per_root, gain, variance_gain, centre_share, undamped = step.flow
         h, per_root = h[0], per_root[0]
@@ -173,7 +186,7 @@ class Bounded(Scheme):
 
         # The variance is read on both sides of the step's centre, as far out as the paths are on average.
         centre = before.bounded.lerp(mean, centre_share)
-        room = (centre - self._lower).minimum(self._upper - centre) if self._from_below else centre - self._lower
+        room = (centre - self.lower).minimum(self.upper - centre) if self._from_below else centre - self.lower
         reach = (first.bounded * (h / 2) + tiny).sqrt().minimum(room)
         halfway = before.free if self._all else before.free + drifts.free * (step.dt / 2)
         up, down = model.diffusions(
@@ -187,16 +200,17 @@ class Bounded(Scheme):
         normals = self._split(standard * per_root)
         bounded = self._within(self._drawn(mean, middle.bounded * variance_gain, skew, normals.bounded))
         if self._all:
-            return self._corrected(step, before, _Parts(bounded, before.free), drifts)
+            return self._corrected(step, before, _Parts(bounded, before.free), drifts), normals.bounded
 
         free, rest = before.free + drifts.free * step.dt, normals.free
         last = self._variances(model.diffusion(step.end, self._joined(bounded, free)))
+        noisy = middle.free + last.free > tiny  # a component with no noise keeps its bits
         if regression is not None:
             implied = (bounded - mean) * undamped * middle.bounded.rsqrt()
-            free = free + middle.free.sqrt() * regression(implied)
+            free = free + noisy * middle.free.sqrt() * regression(implied)
             rest = rest - regression(normals.bounded)
-        free = free + ((first.free + last.free) * (h / 2) + tiny).sqrt() * rest
-        return self._corrected(step, before, _Parts(bounded, free), drifts)
+        free = free + (noisy | (first.free > 0)) * ((first.free + last.free) * (h / 2) + tiny).sqrt() * rest
+        return self._corrected(step, before, _Parts(bounded, free), drifts), normals.bounded
 
     def _corrected(self, step: Step, before: _Parts, moved: _Parts, drifts: _Parts) -> Tensor:
         """The trapezoid rule, for the part of the drift that the move has not yet followed."""

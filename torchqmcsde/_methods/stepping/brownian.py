@@ -69,7 +69,8 @@ def _is_long(bounds: Sequence[int]) -> bool:
 
 
 def _steps(lengths: tuple[tuple[float, int], ...]) -> np.ndarray:
-    return np.repeat(*map(np.array, zip(*lengths, strict=True)))
+    sizes, counts = np.array(lengths).T
+    return np.repeat(sizes, counts.astype(int))
 
 
 def _knots(steps: np.ndarray, bounds: Sequence[int]) -> np.ndarray:

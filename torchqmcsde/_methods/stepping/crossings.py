@@ -6,8 +6,12 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from ..._check.rough_paths import rough_states
+from ..._check.structure import structure_of
 from ..._model.linear import with_outputs
 from ..._model.payoffs import FirstExit, RunningMax
+from .absorbing import Absorbing
+from .bounded import Bounded
 from .carry import Carry
 from .event_functions import EventFunction
 from .grid import Instant, Step
@@ -38,6 +42,9 @@ class Exit(Observer, payoff=FirstExit):
     def __init__(self, scheme: Scheme) -> None:
         super().__init__(scheme)
         self._event_function, self._payoff = EventFunction(self.dynamics), self.problem.parts
+        self._absorbing = None
+        if isinstance(scheme, Bounded) and (absorbing := Absorbing(scheme, self._event_function)).components:
+            self._absorbing, scheme.shows_normals = absorbing, True
 
     def _record(self, t: Tensor, y: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """A parabola through the state and a point near the wall straightens a curved scale."""
@@ -88,11 +95,15 @@ class Exit(Observer, payoff=FirstExit):
     def stepped(self, step: Step, before: Tensor, carry: Carry, normals: Tensor | None) -> Carry:
         assert carry.weight is not None
         h, root = step.dt.abs().clamp(min=torch.finfo(before.dtype).tiny ** 0.5), step.dt.detach().abs().sqrt()
+        absorbed = self._absorbing(step, before, carry.y, *carry.memory) if self._absorbing else None
+        carry = carry._replace(y=absorbed.y) if absorbed else carry
         near, (far, normal) = carry.seen[0], self._record(step.arrival, carry.y, root)
-        stays = -(near * far.relu() * (-2 / h)).expm1()
+        stays, crossed = -(near * far.relu() * (-2 / h)).expm1(), far <= 0
+        if absorbed:
+            stays, crossed = absorbed.stays.where(absorbed.at_bound, stays), crossed & ~absorbed.at_bound
         stay = reduce(torch.mul, stays)  # the backward pass of `prod` waits for the device
         alive = carry.weight != 0
-        gone = (far <= 0).any(0) | ~alive
+        gone = crossed.any(0) | ~alive
         stay, y = stay.masked_fill(gone, 0), before.where(gone, carry.y)
         t, at_exit = step.t, before
         if self._payoff.rate is not None or self._payoff.on_exit is not None:
@@ -100,7 +111,8 @@ class Exit(Observer, payoff=FirstExit):
             shares = (
                 math.sqrt(math.pi / 2) * near * h.rsqrt() * torch.special.erfcx((near + far.abs()) * (2 * h).rsqrt())
             )
-            walls, share = gone, shares[0]
+            shares = absorbed.shares.where(absorbed.at_bound, shares) if absorbed else shares
+            walls, share = torch.zeros_like(gone, dtype=torch.int64), shares[0]
             if len(shares) > 1:
                 walls = ((1 - stays) / (shares + 1e-3)).detach().max(0).indices
                 share = shares.gather(0, walls[None])[0]
@@ -111,6 +123,7 @@ class Exit(Observer, payoff=FirstExit):
                 at_exit = self._on_wall(
                     t, self._exit_state(step, before, carry.y, share).where(alive, before), walls, root, len(far)
                 )
+                at_exit = absorbed.placed(at_exit, walls) if absorbed else at_exit
         return self._left(carry, t, at_exit, 1 - stay)._replace(y=y, seen=(far.abs(), normal))
 
     def _exit_state(self, step: Step, before: Tensor, after: Tensor, share: Tensor) -> Tensor:
@@ -130,6 +143,16 @@ class Exit(Observer, payoff=FirstExit):
 
     def keys(self, carry: Carry) -> Tensor:
         return carry.y if len(carry.y) <= KEYED_STATE else carry.seen[0].amin(0, True)
+
+    def is_certain(self) -> bool:
+        problem, structure = self.problem, structure_of(self.problem)
+        if self._absorbing is None or problem.sde.jumps or not structure[self._payoff.watched_name].affine:
+            return False
+        if structure.all_of(self._payoff.terminal_name, "running cost").reads_state:
+            return False
+        with problem.dry_run():
+            states = ((t, self.dynamics.coordinates_of_new(problem.inside(x))) for t, x in rough_states(problem))
+            return all(self._absorbing.never_reached(*each) for each in states)
 
     def facing(self, carry: Carry) -> Tensor | None:
         return carry.seen[1] if len(carry.y) > 1 else None

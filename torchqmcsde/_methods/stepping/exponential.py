@@ -59,6 +59,7 @@ def _root(covariance: Tensor, check: bool) -> Tensor:
     scales = (variances + 1e-30 * variances.detach().amax(-1, True) + 1e-200).sqrt()[..., None]
     lift = 1e-13 * d * torch.eye(d, dtype=covariance.dtype, device=covariance.device)
     root = scales * torch.linalg.cholesky_ex(covariance / scales / scales.mT + lift)[0]
+    root = root * (variances > 0)[..., None]  # a component with no noise keeps its bits
     if not (check or root.is_cpu):  # the order is not worth a wait for the device
         return root
     left, _, right = torch.linalg.svd(root.detach().nan_to_num(0, 0, 0))

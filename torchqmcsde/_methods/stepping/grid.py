@@ -206,7 +206,7 @@ def _fractions(edges: np.ndarray, t1: np.ndarray) -> tuple[float, ...]:
 def _positions(counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each step: its interval, the share of that interval done at its end, and the interval's steps."""
     sizes = np.repeat(counts, counts).astype(float)
-    done = np.concatenate([np.arange(1, count + 1) for count in counts]) / sizes
+    done = (np.arange(1, len(sizes) + 1) - np.repeat(np.cumsum(counts) - counts, counts)) / sizes
     return np.repeat(np.arange(len(counts)), counts), done, sizes
 
 

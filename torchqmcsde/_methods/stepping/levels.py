@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from ..._check.problem import Problem
+from ..._check.rounding import resolution
 from ..._engine.integrand import Draw, Level
+from ..._engine.reduction import VarianceReduction
 from ..._engine.running_sums import RunningSums
 from ..._judge.summary import Diagnostic, Summary
 from ..._kernels.table import Rows
@@ -39,6 +41,12 @@ class GridLevels(ModelLevels[GridSetup]):
     def grid_of(self, level: int) -> tuple[int, bool]:
         """The level's grid, and whether the payoff on the next coarser one is subtracted."""
         return 0, False
+
+    def is_payoff(self, level: int) -> bool:
+        return not self.grid_of(level)[1]
+
+    def shows_tail(self, level: int, reduction: VarianceReduction) -> bool:
+        return self.is_payoff(level) and not (reduction.sorting and self.hierarchy.transition.observer.resamples)
 
     def paths(self, level: int) -> Paths:
         if (key := self.grid_of(level)) not in self._paths:
@@ -88,6 +96,8 @@ class GridLevels(ModelLevels[GridSetup]):
 
     def _with_warnings(self, summary: Summary, grid: int) -> Summary:
         """For a value that relies on `grid`."""
+        summary.resolution = resolution(self.problem, self.hierarchy.steps(grid))
+        summary.certain = self.hierarchy.transition.observer.is_certain
         everywhere, warning = lambda: torch.ones_like(summary.sums[0].totals[0], dtype=torch.bool), self.setup.warning
         if warning:
             summary.diagnostics.insert(0, Diagnostic(everywhere(), lambda: warning))
@@ -123,6 +133,12 @@ class GridLevels(ModelLevels[GridSetup]):
     def with_setup(self, **changes: int) -> "GridLevels":
         return type(self)(*self._arguments, replace(self.setup, **changes))  # type: ignore[arg-type]
 
+    def on_grid(self, grid: int) -> "GridLevels":
+        """The payoff on that grid, and its change from the one before. They share this one's kernels."""
+        other = _OneGrid.__new__(_OneGrid)
+        vars(other).update(vars(self), grid=grid)
+        return other
+
     def carried(self, shifts: Tensor, source: int, target: int) -> Tensor:
         split = self.problem.start_dimension
         hierarchy, grids = self.hierarchy, range(self.grid_of(source)[0], self.grid_of(target)[0])
@@ -134,3 +150,10 @@ class GridLevels(ModelLevels[GridSetup]):
         halvings = [partial(hierarchy.scheme.halved, steps(grid), steps(grid + 1)) for grid in regular]
         moved = self.paths(source).brownian.carried(shifts[:, split:].numpy(), self.paths(target).brownian, halvings)
         return torch.cat([shifts[:, :split], torch.from_numpy(moved)], 1)
+
+
+class _OneGrid(GridLevels):
+    grid: int
+
+    def grid_of(self, level: int) -> tuple[int, bool]:
+        return self.grid, level > 0

@@ -44,6 +44,10 @@ class Observer:
         """For each path, a unit vector along the Brownian motion that matters most, if there is one."""
         return None
 
+    def is_certain(self) -> bool:
+        """Whether, if all paths have had one value, no other path could have another."""
+        return False
+
     def final(self, t: Tensor, carry: Carry, dates: Tensor | None) -> Tensor | None:
         """`(paths, *batch, *outputs)`. `dates` holds the states that were observed, `(d, dates, paths, *batch)`."""
         if dates is None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._check.host import on_host
 from ..._check.rough_paths import rough_states
+from ..._check.structure import structure_of
 from ..._engine.chunks import Allocation
 from ..._engine.evaluator import Evaluator, Sampling
 from ..._engine.running_sums import RunningSums
@@ -125,6 +126,7 @@ class RefinedGrids(GridLevels):
         if self.setup.neglected:
             bias = bias + self._neglected(sums)
         summary = Summary(sums, self.dtype, best.weights.unbind(-1), bias, best.evident, unseen=unseen)
+        summary = self._with_warnings(summary, max(0, len(corrections) - 1))
         if len(corrections) > 1:
             before, final = map(means.measured, corrections[-2:])
             matters = final.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding
@@ -132,7 +134,7 @@ class RefinedGrids(GridLevels):
             if sums[0].own is not None:  # among a network's weights, some corrections pass through 0 by chance
                 growing = growing & (4 * growing.sum() > (final.most > 0).sum())
             summary.diagnostics.append(Diagnostic(growing, lambda: _GROWING))
-        return self._with_warnings(summary, max(0, len(corrections) - 1))
+        return summary
 
     def _neglected(self, sums: Sequence[RunningSums]) -> Tensor:
         return self.setup.neglected * (sums[0].mean.abs() + sums[0].spread)
@@ -140,6 +142,10 @@ class RefinedGrids(GridLevels):
     @cached_property
     def _exact(self) -> Tensor:
         """For each batch item, whether two grids take the same noise, even a large one, to the same state."""
+        # Jumps and walls depend on more than the states that the grids share. Samples prove nothing of a curved drift.
+        problem = self.problem
+        if problem.jumps or problem.parts.continuous or not structure_of(problem).coefficients.affine:
+            return with_outputs(torch.zeros(self.batch, dtype=torch.bool, device="cpu"), len(self.outputs))
         evaluator = Evaluator(self, [Allocation(1, 64, 0)], Sampling(PILOT_SEED, 1))
         agree = torch.ones(self.batch, dtype=torch.bool, device=self.device)
         with self.problem.dry_run(), self.problem.call.in_pieces():
@@ -149,8 +155,6 @@ class RefinedGrids(GridLevels):
                 fine, coarse = (each.carry.y[:, : part.block.rows] for each in self.finished(draw))
                 rounding = 64 * torch.finfo(self.dtype).eps ** 0.9 * fine.abs().amax(1, keepdim=True)
                 agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
-        if self.problem.jumps or self.problem.parts.continuous:
-            agree = agree & False  # these depend on more than the states that the grids share
         return with_outputs(agree.cpu(), len(self.outputs))
 
     def diverges(self, sums: Sequence[RunningSums]) -> bool:

@@ -1,6 +1,6 @@
 """The schemes by name, and which one suits an equation."""
 
-from ..._check.probe import is_elementwise
+from ..._check.noise import is_elementwise
 from ..._check.problem import Problem
 from .bounded import Bounded
 from .dynamics import Dynamics, dynamics_for

@@ -1,0 +1,57 @@
+"""What the diffusion reads of the state. Where the structure cannot tell, samples do."""
+
+import torch
+from torch import Tensor
+
+from .._support.side_effects import untouched
+from .probe import at_start, scattered, separating_masks
+from .problem import Problem
+from .structure import structure_of
+
+
+def _differ(first: Tensor, second: Tensor) -> bool:
+    rounding = 64 * torch.finfo(first.dtype).eps
+    return not torch.isclose(first, second, rtol=rounding, atol=0, equal_nan=True).all()
+
+
+def check_additive(problem: Problem, closely: bool = True) -> None:
+    """Refuse a diffusion that is declared additive but reads the state."""
+    if problem.constant is not None or not problem.sde.additive or not problem.check:
+        return
+    if closely and not structure_of(problem)["diffusion"].reads_state:
+        return
+    paths = 1024 if closely and problem.x0.numel() <= 64 else 16
+    with problem.dry_run(), problem.call.in_pieces():
+        t, x = scattered(problem, paths, 0)
+        if _differ(problem.diffusion(t, x).tensor, problem.diffusion(t, at_start(problem, paths)).tensor):
+            raise ValueError(
+                "The SDE says additive=True, but its diffusion depends on the state x. Remove additive=True, and "
+                "use time stepping: tq.expectation, tq.Multilevel or tq.EulerMaruyama."
+            )
+
+
+def noise_at_start(problem: Problem) -> Tensor:
+    """Its graph shows what the diffusion reads that the caller may differentiate by."""
+    with untouched(problem.device):
+        return problem.diffusion(problem.t0.detach(), at_start(problem, 2)).tensor
+
+
+def is_elementwise(problem: Problem) -> bool:
+    """Whether the noise is diagonal, with each component's factor a function of that component alone.
+
+    To be wrong costs a scheme its order, and not its limit.
+    """
+    if problem.noise != "diagonal":
+        return False
+    if problem.d == 1 or problem.sde.additive or structure_of(problem)["diffusion"].elementwise:
+        return True
+    if problem.device.type == "meta":
+        return False
+    with problem.dry_run():
+        (t, x), (_, other) = scattered(problem, 16, 0), scattered(problem, 16, 1)
+        plain = problem.diffusion(t, x).tensor.expand_as(x)
+        for held in separating_masks(problem):
+            moved = problem.diffusion(t, x.where(held, other)).tensor
+            if _differ(plain, moved.where(held, plain)):
+                return False
+    return True
