@@ -15,7 +15,11 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="for tests/contract: cpu, cuda, mps or simulated")
     parser.addoption("--tf32", action="store_true", help="let float32 matrix products round, as training scripts do")
     parser.addoption("--deterministic", action="store_true", help="with torch.use_deterministic_algorithms")
-    parser.addoption("--no-float64", action="store_true", help="the simulated device lacks it, as MPS does")
+    parser.addoption(
+        "--no-float64",
+        action="store_true",
+        help="the simulated device lacks it and some special functions, as MPS does",
+    )
 
 
 def pytest_configure(config):
@@ -25,6 +29,7 @@ def pytest_configure(config):
         simulated_device.install()
     if config.getoption("no_float64") or config.getoption("device") == "mps":
         simulated_device.settings.float64, helpers.WIDEST = False, torch.float32
+        simulated_device.settings.lacking = ("special_log_ndtr", "special_erfcx", "special_ndtri")
     if config.getoption("tf32"):
         torch.backends.cuda.matmul.allow_tf32 = True
     if config.getoption("deterministic"):

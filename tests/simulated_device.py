@@ -1,8 +1,8 @@
 """An accelerator that computes on the CPU, on torch's `privateuse1` backend.
 
 It refuses mixed devices, and counts operations, reads by the host and copies from it. It rounds matrix products as
-TF32 does whenever torch's flag says so, refuses what CUDA refuses in deterministic mode, and on demand has no float64
-or little memory. A process cannot undo `install`.
+TF32 does whenever torch's flag says so, refuses what CUDA refuses in deterministic mode, and on demand has no float64,
+little memory or fewer operations. A process cannot undo `install`.
 """
 
 import contextlib
@@ -41,6 +41,7 @@ NOT_DETERMINISTIC = _names("median.dim nanmedian.dim kthvalue histc put_")
 class Settings:
     float64: bool = True
     largest: float = float("inf")  # bytes in one tensor
+    lacking: tuple[str, ...] = ()  # operations
     free: int = 1 << 34  # bytes, as the device reports them
 
 
@@ -126,6 +127,8 @@ def _on_host(value):
 
 
 def _check_and_count(operation, name, args, kwargs, tensors, stays):
+    if name in settings.lacking:
+        raise NotImplementedError(f"The operator 'aten::{name}' is not implemented for this device.")
     from_host = [each for each in tensors if not isinstance(each, Simulated)]
     if name in ("_to_copy", "copy_", "_copy_from") and (from_host or not stays):
         _count("copies" if stays else "reads", name)

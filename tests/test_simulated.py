@@ -8,6 +8,8 @@ import pytest
 from tests import simulated_device
 from tests.helpers import ROOT
 
+FILES = ["tests/contract/test_features.py", "tests/contract/test_backends.py"]
+
 
 @pytest.mark.skipif(not simulated_device.AVAILABLE, reason="this torch has no backends in Python")
 @pytest.mark.parametrize(
@@ -16,6 +18,6 @@ from tests.helpers import ROOT
     ids=lambda each: each[0],
 )
 def test_the_features_on_a_simulated_device(options):
-    command = [sys.executable, "-m", "pytest", "-q", "tests/contract/test_features.py", "--device=simulated", *options]
+    command = [sys.executable, "-m", "pytest", "-q", *FILES, "--device=simulated", *options]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout[-5000:]

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import log_ndtr
 from .._kernels.compiler import Load
 from .._kernels.form import stepped
 from .._model.linear import Linear
@@ -33,7 +34,7 @@ def _after_events(
             x = after_impulse(problem, impulse, time, x).where(within.any(0), x)
     for jumps, rate in zip(problem.jumps, jump_rates(problem, t, x) if problem.jumps else (), strict=True):
         z = normals(problem, generator, 1 + jumps.marks, x.shape[1])
-        x = after_jump(problem, jumps, t, x, z[1:]).where(-torch.special.log_ndtr(z[0]) < rate * dt.abs(), x)
+        x = after_jump(problem, jumps, t, x, z[1:]).where(-log_ndtr(z[0]) < rate * dt.abs(), x)
     return x
 
 

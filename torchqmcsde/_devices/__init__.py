@@ -1,21 +1,26 @@
 """What differs between devices: copies, precision, memory. Knows only torch."""
 
-from .budget import Budget, budget_for, free_bytes, release_memory
+from .budget import Budget, budget_for, free_bytes, is_out_of_memory, release_memory
 from .precision import add_product_, precise, product, running_sum, widest
-from .transfer import HOST, moved, read_together, tensors_in
+from .special import erfcx, log_ndtr
+from .transfer import HOST, moved, read_together, stream_of, tensors_in
 
 __all__ = [
     "HOST",
     "Budget",
     "add_product_",
     "budget_for",
+    "erfcx",
     "free_bytes",
+    "is_out_of_memory",
+    "log_ndtr",
     "moved",
     "precise",
     "product",
     "read_together",
     "release_memory",
     "running_sum",
+    "stream_of",
     "tensors_in",
     "widest",
 ]

@@ -1,6 +1,6 @@
 """Copies between the host and a device."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -19,6 +19,14 @@ def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None
     if device.type == "cuda":  # from pageable memory, CUDA may wait for its queue
         tensor = tensor.contiguous().pin_memory()
     return tensor.to(device, non_blocking=device.type != "mps")  # MPS may read the source after it is freed
+
+
+def stream_of(device: torch.device) -> Hashable:
+    """For the key of a cache that outlasts a call. Another stream would not wait for a copy that this one has begun."""
+    module = getattr(torch, device.type, None)
+    if module is None or device.type == "cpu" or not hasattr(module, "current_stream"):
+        return None
+    return module.current_stream(device)
 
 
 def read_together(tensors: Sequence[Tensor | None]) -> list[Tensor | None]:

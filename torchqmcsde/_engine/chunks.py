@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
-from .._devices import Budget, budget_for, free_bytes, release_memory
+from .._devices import Budget, budget_for, free_bytes, is_out_of_memory, release_memory
 from .._points import Block
 from .integrand import Integrand, Level
 from .ranks import Ranks
@@ -76,7 +76,9 @@ class ChunkLimit:
         while True:
             try:
                 return work()
-            except torch.OutOfMemoryError:
+            except RuntimeError as error:
+                if not is_out_of_memory(error):
+                    raise
                 if self.halvings >= _MOST_HALVINGS:
                     self.halvings = before
                     raise

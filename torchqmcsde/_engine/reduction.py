@@ -1,11 +1,12 @@
 """Changes of variable that keep a Gaussian mean and make it easier for Sobol' points."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from .._devices import add_product_, moved, product
+from .._devices import add_product_, moved, product, stream_of
 from .._kernels.linear import MOST_ROWS, LowRankUpdate, SparseMap
 from .mixture import Mixture
 
@@ -30,7 +31,7 @@ class VarianceReduction:
     reflectors: Tensor | None = None
     mixture: Mixture | None = None
     sorting: bool = False
-    _factors: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = field(
+    _factors: dict[tuple[torch.dtype, torch.device, Hashable], tuple[Tensor, Tensor]] = field(
         default_factory=dict, init=False, repr=False
     )
     _updates: dict[torch.dtype, LowRankUpdate] = field(default_factory=dict, init=False, repr=False)
@@ -102,13 +103,14 @@ class VarianceReduction:
 
     def factors(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
         """The rotation as I - left @ right (the compact WY form), cached on the device."""
-        if (dtype, device) not in self._factors:
+        key = dtype, device, stream_of(device)
+        if key not in self._factors:
             assert self.reflectors is not None
             rows = self.reflectors.double()
             gram = rows @ rows.T
             right = torch.linalg.solve_triangular(gram.triu(1) + gram.diag().diag() / 2, rows, upper=True)
-            self._factors[dtype, device] = moved(rows.T, device, dtype), moved(right, device, dtype)
-        return self._factors[dtype, device]
+            self._factors[key] = moved(rows.T, device, dtype), moved(right, device, dtype)
+        return self._factors[key]
 
     def leave_devices(self) -> None:
         self._factors.clear()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import moved, read_together, widest
+from .._devices import is_out_of_memory, moved, read_together, widest
 from .._engine.chunks import Allocation, power_of_two_below
 from .._engine.dependencies import with_inputs
 from .._engine.evaluator import Evaluator, Sampling
@@ -105,9 +105,9 @@ def _attempted(work: Callable[[], T | None]) -> T | None:
     try:
         with torch.enable_grad(), eagerly():
             return work()
-    except torch.OutOfMemoryError:
-        raise
-    except (RuntimeError, TypeError, ValueError):
+    except (RuntimeError, TypeError, ValueError) as error:
+        if is_out_of_memory(error):
+            raise
         return None
 
 

@@ -1,7 +1,7 @@
 """Sobol' points under a linear matrix scramble and a digital shift, expanded by index."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cache, lru_cache
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from .._devices import moved
+from .._devices import moved, stream_of
 from .base import Block, Layout, host_generator, random_words
 from .iid import IndependentPoints
 
@@ -65,9 +65,9 @@ def _span(directions: np.ndarray) -> np.ndarray:
 
 
 def _tables(
-    scramble: tuple[int, ...], shape: tuple[int, int], bits: int, width: int, device: torch.device
+    scramble: tuple[int, ...], shape: tuple[int, int], bits: int, width: int, device: torch.device, stream: Hashable
 ) -> list[Tensor]:
-    """For `shape` `(D, replicates)`, one table for each `width` bits of the index."""
+    """For `shape` `(D, replicates)`, one table for each `width` bits of the index. `stream` only keys the cache."""
     tiers = 1 + sum(limit < shape[0] for limit in _TIERS)
     directions = np.concatenate([_tier(index)[:, :bits] for index in range(tiers)])[: shape[0]]
     directions = rescramble(directions, random_words(host_generator(scramble, 1), *shape, BITS))
@@ -105,7 +105,7 @@ class SobolPoints(IndependentPoints):
         if (key := (layout.seed, shape, bits)) not in kept:
             scramble = (sum(layout.seed) % _SCRAMBLES,) if alone else layout.seed
             make = _kept_tables if alone and small else _tables
-            kept[key] = make(scramble, shape, bits, self._width, layout.device), []
+            kept[key] = make(scramble, shape, bits, self._width, layout.device, stream_of(layout.device)), []
         self._tables, self._shifts = kept[key]
         for stream in range(len(self._shifts), layout.streams):
             self._shifts.append(moved(_shifts(layout.seed, stream, shape), layout.device))

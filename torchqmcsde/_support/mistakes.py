@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._devices import tensors_in
+from .._devices import is_out_of_memory, tensors_in
 
 _AS_NUMBER = ("__bool__", "__float__", "__int__", "__index__", "item")
 _PRODUCTS = ("linear", "matmul", "__matmul__", "mm", "addmm")
@@ -52,7 +52,7 @@ class _FailureWatch(TorchFunctionMode):
 
 def failure_of(error: Exception, call: Callable[[], object]) -> Failure:
     """Repeats the `call` that raised `error`, and watches it."""
-    if isinstance(error, torch.OutOfMemoryError) or error.__cause__ is not None:
+    if is_out_of_memory(error) or error.__cause__ is not None:
         return Failure()
     with _FailureWatch() as watch, suppress(Exception):
         call()
@@ -95,6 +95,8 @@ def explain(
 
     A `flat` call has one leading axis, as a sampler's network does.
     """
+    if is_out_of_memory(error) and not isinstance(error, torch.OutOfMemoryError):
+        return torch.OutOfMemoryError(*error.args)
     if failure.operation in _AS_NUMBER:
         time = "" if t is None else f"t is a tensor of shape {tuple(t.shape)}, one time for each path, and "
         return TypeError(

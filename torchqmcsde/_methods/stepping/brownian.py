@@ -1,7 +1,7 @@
 """Brownian increments from a Gaussian vector, with the directions that matter most in front."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._devices import moved, product
+from ..._devices import moved, product, stream_of
 from ..._kernels.linear import MOST_ROWS, SparseMap
 from .grid import Grid
 
@@ -97,6 +97,7 @@ def _bridge(
     strengths: tuple[float, ...],
     dtype: torch.dtype,
     device: torch.device,
+    stream: Hashable,  # only keys the cache
 ) -> list[_Part]:
     steps = _steps(lengths)
     long = _is_long(bounds)
@@ -180,7 +181,9 @@ class Brownian:
             increments = self._maps[key](*inputs).view(shape)
             return increments if scaled else increments * roots
 
-        bridge = _bridge(self._lengths, tuple(self._bounds), self._strengths, head.dtype, head.device)
+        bridge = _bridge(
+            self._lengths, tuple(self._bounds), self._strengths, head.dtype, head.device, stream_of(head.device)
+        )
         sizes = [(self._bounds[index + 1] - self._bounds[index]) * self._channels for index in segments]
         fresh = inputs[1].split(sizes) if inputs[1:] else [None] * len(sizes)
         parts = [_normals(bridge[index], head, own).view(shape) for index, own in zip(segments, fresh, strict=True)]

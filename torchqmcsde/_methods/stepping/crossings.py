@@ -6,6 +6,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from ..._devices import erfcx, log_ndtr
 from ..._model.linear import with_outputs
 from ..._model.payoffs import FirstExit, RunningMax
 from .carry import Carry
@@ -23,7 +24,7 @@ KEYED_STATE = 2  # a larger state is sorted by its distance to the nearest wall 
 def bridge_excess(change: Tensor, variance: Tensor, normals: Tensor) -> Tensor:
     """How far the maximum of a Brownian bridge lies above the mean of its ends."""
     floor = torch.finfo(change.dtype).tiny
-    return (change * change - 2 * variance * torch.special.log_ndtr(normals) + floor).sqrt() / 2
+    return (change * change - 2 * variance * log_ndtr(normals) + floor).sqrt() / 2
 
 
 class Exit(Observer, payoff=FirstExit):
@@ -97,9 +98,7 @@ class Exit(Observer, payoff=FirstExit):
         t, at_exit = step.t, before
         if self._payoff.rate is not None or self._payoff.on_exit is not None:
             # The mean share of the step that passes before a bridge hits, given that it does.
-            shares = (
-                math.sqrt(math.pi / 2) * near * h.rsqrt() * torch.special.erfcx((near + far.abs()) * (2 * h).rsqrt())
-            )
+            shares = math.sqrt(math.pi / 2) * near * h.rsqrt() * erfcx((near + far.abs()) * (2 * h).rsqrt())
             walls, share = gone, shares[0]
             if len(shares) > 1:
                 walls = ((1 - stays) / (shares + 1e-3)).detach().max(0).indices

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._check.problem import Problem
-from ..._devices import moved
+from ..._devices import moved, stream_of
 from ..._graph.trees import mapped
 from ..._kernels.table import Table
 from .setup import Mesh
@@ -146,6 +146,7 @@ class Timeline:
             problem.axes,
             problem.dtype,
             problem.device,
+            stream_of(problem.device),
         )
         if (grid := _KEPT.get(key)) is None:
             if len(_KEPT) >= _MOST_KEPT:

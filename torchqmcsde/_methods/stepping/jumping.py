@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._check.effects import after_jump, jump_rates
 from ..._check.problem import Problem
-from ..._devices import moved, running_sum
+from ..._devices import log_ndtr, moved, running_sum
 from ..._graph.control import holds, repeat_while
 from ..._kernels.table import Rows, Table
 from ..._model.events import MAX_JUMPS, check_rate, too_many_jumps
@@ -82,7 +82,7 @@ class JumpPart:
         if self._least is not None:
             used = used.maximum(self._least * span.length.detach()) * (used > 0)
         total = used.sum(0)
-        wait = -torch.special.log_ndtr(paths.queue[0].detach()) / total
+        wait = -log_ndtr(paths.queue[0].detach()) / total
         jumps, kind = wait < paths.left, torch.zeros_like(paths.kind)
         if self._several:
             kind = (running_sum(used, 0)[:-1] < torch.special.ndtr(paths.queue[1]) * total).sum(0)
