@@ -2,6 +2,7 @@
 
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -147,6 +148,13 @@ def test_a_tolerance_is_met_with_the_same_numbers(workers, sde, payoff, order):
         return float(tq.expectation(sde, payoff, x0, 1.0, **options))
 
     assert on(2, run) == pytest.approx(on(1, run), rel=1e-9)
+    assert len(workers) > 1
+
+
+def test_an_idle_thread_of_the_users_keeps_no_chunk_from_the_workers(workers):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        tq.EulerMaruyama(ou(), square, steps=2, samples=256, chunk_size=256)(f64([1.0]), 1.0)
     assert len(workers) > 1
 
 

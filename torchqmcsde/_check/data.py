@@ -17,9 +17,8 @@ from .._model.payoffs import parts_of
 from .._model.sde import SDE, correlation_root
 from .._support import arguments
 from .._support.arguments import batch_shape
-from .._support.side_effects import autocast_dtype
-from .calls import Caller
 from .inputs import read_start, read_time
+from .watched_calls import WatchedCaller, savable
 
 _START_REACH = 5  # beyond it lies a mass of 3e-7
 
@@ -50,16 +49,15 @@ class ProblemData:
         self.sde, self.payoff = sde, payoff
         start, self.parts = read_start(x0, sde, sde.state_dims), parts_of(payoff)
         self.dated = self.parts.dated
+        start = start._replace(root=None if start.root is None else savable(start.root))
         start = start.with_zeros(sde.integrals) if sde.integrals else start
         self.check = check = check and not start.mean.is_meta
         self.dtype, self.device, self.d = start.mean.dtype, start.mean.device, start.mean.shape[-1]
         self.budget = budget_for(self.device)
         if check:
             arguments.finite("x0", start.mean)
-        self.call, self._complex = (
-            Caller(autocast_dtype(self.device), start.layout, sde.scalar_time),
-            bool(start.layout and start.layout.complex),
-        )
+        self.call = WatchedCaller(self.device, start.layout, sde.scalar_time)
+        self._complex = bool(start.layout and start.layout.complex)
         self.noise = "general" if self._complex else sde.noise
         self.jumps = [event for event in sde.jumps if isinstance(event, Jumps)]
         self.impulses = [event for event in sde.jumps if isinstance(event, Impulse)]
@@ -180,7 +178,7 @@ class ProblemData:
         return value.permute(*range(outputs, value.ndim), *range(outputs)) if outputs else value
 
     def cast(self, tensor: Tensor) -> Tensor:
-        return moved(tensor, self.device, self.dtype)
+        return moved(savable(tensor), self.device, self.dtype)
 
     @cached_property
     def t0(self) -> Tensor:

@@ -18,6 +18,7 @@ from .calls import Caller, Packing
 from .probe import evaluate_all, probe_states
 from .problem import Problem
 from .substitution import Substitution
+from .watched_calls import WatchedCaller
 
 
 class _NeedsDevice(Exception):
@@ -30,7 +31,7 @@ def _refuse_devices(tensor: Tensor) -> Tensor:
     return tensor
 
 
-class _HostCaller(Caller):
+class _HostCaller(WatchedCaller):
     def __init__(self, caller: Caller, device: torch.device) -> None:
         vars(self).update(vars(caller), around=None, _cutting=True)
         self._device, self.portable, self.on_trial = device, False, False

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._points import MAX_POINTS
 from . import arguments
-from .side_effects import fresh_seed
+from .generators import fresh_seed
 
 MAX_STEPS = 1 << 20  # a pass then takes minutes in calls to torch alone
 

@@ -1,7 +1,6 @@
 """Keeps extra evaluations, such as a pilot's, from leaving a mark on the user's modules."""
 
 import re
-import secrets
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,48 +9,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._guards import TracingContext
+
+from .generators import forked, replayer
 
 Contexts = Callable[[], AbstractContextManager[Any]]
 _HOOK_FILTER = ("ignore", re.compile(".*when there are global hooks on modules"), Warning, None, 0)
-_LOCK = threading.Lock()
-_REWINDING: list[int] = []  # the threads that are about to put torch's generator back
-
-
-def fresh_seed() -> int:
-    """From torch's generator, unless another thread would rewind it and so hand out the same seed again."""
-    with _LOCK:
-        if any(thread != threading.get_ident() for thread in _REWINDING):
-            return secrets.randbits(63)
-        return int(torch.randint((1 << 63) - 1, (), device="cpu"))
-
-
-@contextmanager
-def _forked(device: torch.device) -> Iterator[None]:
-    with _LOCK:
-        _REWINDING.append(thread := threading.get_ident())
-    restore = _generators(device)
-    try:
-        yield
-    finally:
-        restore()
-        with _LOCK:
-            _REWINDING.remove(thread)
-
-
-def _generators(device: torch.device) -> Callable[[], None]:
-    """A function that puts the host's generator, and the device's, back as they are now."""
-    module = getattr(torch, device.type, None)
-    host, own = (
-        torch.get_rng_state(),
-        module.get_rng_state(device) if module and hasattr(module, "get_rng_state") else None,
-    )
-
-    def restore() -> None:
-        torch.set_rng_state(host)
-        if module and own is not None:
-            module.set_rng_state(own, device)
-
-    return restore
 
 
 @contextmanager
@@ -66,9 +29,14 @@ def _hook_unreported() -> Iterator[None]:
             filters.remove(_HOOK_FILTER)
 
 
+def _tracing() -> bool:
+    """Whether this thread is. `torch.compiler.is_compiling` says whether any is."""
+    return torch.compiler.is_dynamo_compiling() or TracingContext.try_get() is not None
+
+
 @contextmanager
 def untouched(device: torch.device) -> Iterator[set[nn.Module]]:
-    """Restore torch's generators, and the buffers of every module that this thread calls meanwhile.
+    """Undo this thread's random draws, and restore the buffers of every module that it calls meanwhile.
 
     A hook finds the modules, since a lambda can hide them from `.modules()`, and they are yielded.
     """
@@ -76,9 +44,10 @@ def untouched(device: torch.device) -> Iterator[set[nn.Module]]:
     saved: dict[tuple[nn.Module, str], tuple[Tensor, Tensor]] = {}
 
     def remember(module: nn.Module, _: Any = None) -> None:
-        if not torch.compiler.is_compiling() and threading.get_ident() == thread:
-            met.add(module)
-            for name, buffer in module.named_buffers(recurse=hasattr(module, "_orig_mod")):
+        if not _tracing() and threading.get_ident() == thread:
+            compiled = hasattr(module, "_orig_mod")  # the hook will not see its parts
+            met.update(module.modules() if compiled else [module])
+            for name, buffer in module.named_buffers(recurse=compiled):
                 owner, _, leaf = name.rpartition(".")
                 key = module.get_submodule(owner) if owner else module, leaf
                 if key not in saved and not buffer.is_meta and not nn.parameter.is_lazy(buffer):
@@ -86,7 +55,7 @@ def untouched(device: torch.device) -> Iterator[set[nn.Module]]:
 
     try:
         hook = nn.modules.module.register_module_forward_pre_hook(remember)
-        with hook, _hook_unreported(), _forked(device):
+        with hook, _hook_unreported(), forked(device):
             yield met
     finally:
         for (module, name), (buffer, values) in saved.items():
@@ -101,12 +70,11 @@ def untouched(device: torch.device) -> Iterator[set[nn.Module]]:
 
 def rewinder(untouching: Contexts, device: torch.device) -> Contexts:
     """Those contexts, with generators that are as they are now, so that dropout repeats its masks."""
-    restore = _generators(device)
+    replayed = replayer(device)
 
     @contextmanager
     def rewound() -> Iterator[None]:
-        with untouching(), exact_arithmetic(device):
-            restore()
+        with untouching(), exact_arithmetic(device), replayed():
             yield
 
     return rewound

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .. import SDE, Estimate, FixedGrid, sample
 from .._support import arguments
+from .._support.generators import DrawWatch
 from .._support.mistakes import parameters_of
 from .._support.side_effects import untouched
 from .._support.warning import warn
@@ -157,7 +158,8 @@ class ValueFunction(ExpectedReward):
                 common_noise=True,
                 **options,
             )
-            return reward(states).to(states.dtype).amax(0).nan_to_num(0, 0, 0)
+            rewards = DrawWatch(device)("reward", lambda: reward(states))
+            return rewards.to(states.dtype).amax(0).nan_to_num(0, 0, 0)
 
     def _exponential(self, problem: ReverseProblem, shift: Tensor) -> Callable[[Tensor], Tensor]:
         """With a single replicate, its square comes too, on a last axis: nothing else would show a heavy tail."""
