@@ -1,6 +1,7 @@
 """A diffusers network and scheduler as a `diffusion.Model`."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -10,11 +11,13 @@ from torch import Tensor, nn
 
 from .._support import arguments
 from ..diffusion import EDM, VE, DiscreteVP, Flow, Model
+from ._diffusers_kinds import NETWORKS, SCHEDULERS, Inputs, diffusers_class
 
 _PREDICTIONS = {"epsilon": "noise", "v_prediction": "v", "sample": "data"}
 # Parts of the names of schedulers for distilled networks, which jump to the data and so give no score.
-_DISTILLED = ("LCM", "TCD", "CMStochastic", "Consistency", "SCM", "FlowMap", "Piflow", "DMD")
-_ADDED = ("text_embeds", "time_ids", "image_embeds")  # a UNet takes these inside `added_cond_kwargs`
+_DISTILLED = re.compile("LCM|TCD|CMStochastic|Consistency|SCM|FlowMap|Piflow|DMD(?!PM)")
+# A network takes these inside `added_cond_kwargs`, unless it has an argument of that name.
+_ADDED = ("text_embeds", "time_ids", "image_embeds", "hint", "resolution", "aspect_ratio")
 _OWN_LOOP = "Run its own loop in tq.GaussianExpectation, with tq.interop.noise_from."
 
 
@@ -44,14 +47,32 @@ def _edm_timestep(scheduler: Any, t: Tensor) -> Tensor:
     return scheduler.precondition_noise(t) if hasattr(scheduler, "precondition_noise") else t.log() / 4
 
 
+def _check_scheduler(scheduler: Any, names: str) -> None:
+    config, name = scheduler.config, type(scheduler).__name__
+    if _DISTILLED.search(names) or config.get("scheduler_type") == "dmd":
+        raise ValueError(
+            f"scheduler is a {name}, whose network is distilled and gives no score; expected a DDPM-like, EDM or "
+            f"flow-matching one. {_OWN_LOOP}"
+        )
+    if diffusers_class(scheduler) not in (None, *SCHEDULERS) or config.get("stages", 1) != 1:
+        raise _unknown_schedule(scheduler)
+    if config.get("prediction_type") == "flow_prediction" and not config.get("use_flow_sigmas", True):
+        raise ValueError(
+            f"The {name} has prediction_type='flow_prediction' on a DDPM schedule; expected use_flow_sigmas=True too."
+        )
+
+
+def _unknown_schedule(scheduler: Any) -> ValueError:
+    return ValueError(
+        f"scheduler is a {type(scheduler).__name__} with no known noise schedule; expected DDPMScheduler or one of its "
+        f"kin with alphas_cumprod, or an EDM or flow-matching one with a single stage. {_OWN_LOOP}"
+    )
+
+
 def _convention(scheduler: Any) -> _Convention:
     config, names = scheduler.config, " ".join(kind.__name__ for kind in type(scheduler).__mro__)
     kind = config.get("prediction_type", "epsilon")
-    if any(part in names for part in _DISTILLED):
-        raise ValueError(
-            f"scheduler is a {type(scheduler).__name__}, whose network is distilled and gives no score; expected a "
-            f"DDPM-like, EDM or flow-matching one. {_OWN_LOOP}"
-        )
+    _check_scheduler(scheduler, names)
     if "ScoreSdeVe" in names:
         return _Convention(VE(config.sigma_min, config.sigma_max), "score", _noise_level)
     if "FlowMatch" in names or kind == "flow_prediction":
@@ -60,10 +81,7 @@ def _convention(scheduler: Any) -> _Convention:
         sign = -1.0 if arguments.choice("prediction_type", kind, ("epsilon", "v_prediction")) == "epsilon" else 1.0
         return _Convention(EDM(config.sigma_min, config.sigma_max, config.sigma_data), "v", _edm_timestep, sign)
     if not hasattr(scheduler, "alphas_cumprod") or config.get("use_flow_sigmas"):
-        raise ValueError(
-            f"scheduler is a {type(scheduler).__name__} with no known noise schedule; expected one with "
-            f"alphas_cumprod, such as DDPMScheduler, or an EDM or flow-matching one. {_OWN_LOOP}"
-        )
+        raise _unknown_schedule(scheduler)
     if config.get("timestep_type") == "continuous" and kind == "v_prediction":
         low, high = (1 / scheduler.alphas_cumprod[[0, -1]].double() - 1).sqrt().tolist()
         return _Convention(
@@ -73,12 +91,24 @@ def _convention(scheduler: Any) -> _Convention:
     return _Convention(DiscreteVP(scheduler.alphas_cumprod), prediction, _same)
 
 
+def _uncompiled(unet: Any) -> Any:
+    return getattr(unet, "_orig_mod", unet)
+
+
+def _argument_names(unet: Any) -> list[str]:
+    """Those after the sample."""
+    network = _uncompiled(unet)
+    return list(inspect.signature(getattr(network, "forward", network)).parameters)[1:]
+
+
 class _Network(nn.Module):
     def __init__(self, unet: Any, scheduler: Any, guidance_scale: float, unconditional: Any) -> None:
         super().__init__()
         self.unet, self._scheduler, self.convention = unet, scheduler, _convention(scheduler)
         self._guidance, self._unconditional = guidance_scale, unconditional
-        names = list(inspect.signature(getattr(unet, "forward", unet)).parameters)[1:]
+        self._inputs = NETWORKS.get(diffusers_class(_uncompiled(unet)), Inputs())
+        names = _argument_names(unet)
+        self._added = [name for name in _ADDED if name not in names]
         self._time_name = "timestep" if "timestep" in names else names[0]
         self._condition_name = next((name for name in names if name != self._time_name), None)
 
@@ -86,10 +116,10 @@ class _Network(nn.Module):
         given: dict[str, Any] = {
             key: each.to(x.dtype) if each.is_floating_point() else each for key, each in named.items()
         }
-        if added := {key: given.pop(key) for key in _ADDED if key in given}:
+        if added := {key: given.pop(key) for key in self._added if key in given}:
             given["added_cond_kwargs"] = added
         result = self.unet(x, **{self._time_name: t}, **given).sample[:, : x.shape[1]]  # the rest is a variance
-        return result.to(t.dtype) * self.convention.sign
+        return result.to(t.dtype) * (self.convention.sign * self._inputs.sign)
 
     def _with_unconditional(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
         empty = self._unconditional
@@ -109,7 +139,7 @@ class _Network(nn.Module):
         named = {str(self._condition_name): each for each in condition} | named
         if isinstance(schedule, EDM):
             x = (x * (t.square() + schedule.sigma_data**2).rsqrt().view(-1, *(1,) * (x.ndim - 1))).to(x.dtype)
-        t = self.convention.timestep(self._scheduler, t)
+        t = self._inputs.timestep(self.convention.timestep(self._scheduler, t), self.unet, self._scheduler)
         if self._guidance == 1:
             return self._predicted(x, t, named)
         wanted, plain = self._predicted(torch.cat([x, x]), torch.cat([t, t]), self._with_unconditional(named)).chunk(2)
@@ -117,14 +147,21 @@ class _Network(nn.Module):
 
 
 def _check_network(unet: Any) -> None:
-    names, config = inspect.signature(getattr(unet, "forward", unet)).parameters, unet.config
-    if isinstance(unet, nn.Module) and hasattr(unet, "save_config") and ("timestep" not in names or "img_ids" in names):
+    config, kind = unet.config, diffusers_class(unet)
+    if kind is not None and kind not in NETWORKS:
         raise ValueError(
-            f"unet is a {type(unet).__name__}; expected a denoiser that takes an image and a timestep, such as a "
-            f"UNet2DModel, UNet2DConditionModel or DiTTransformer2DModel. {_OWN_LOOP}"
+            f"unet is a {type(unet).__name__}; expected a denoiser whose use of time is known: "
+            f"{', '.join(map(str, NETWORKS))}. For another, give tq.diffusion.Model a function that calls it as its "
+            "pipeline does."
         )
-    if config.get("time_cond_proj_dim"):
-        raise ValueError(f"The network has time_cond_proj_dim, so it is distilled; expected a score model. {_OWN_LOOP}")
+    if kind == "CogVideoXTransformer3DModel" and config.get("use_rotary_positional_embeddings"):
+        raise ValueError(
+            "The network has use_rotary_positional_embeddings, which its pipeline computes; expected a network that "
+            "needs none. Wrap its call in a tq.diffusion.Model."
+        )
+    for option in ("time_cond_proj_dim", "use_meanflow"):
+        if config.get(option):
+            raise ValueError(f"The network has {option}, so it is distilled; expected a score model. {_OWN_LOOP}")
     if config.get("time_embedding_type") == "learned":
         raise ValueError(
             "The network's time_embedding_type is 'learned', which takes whole timesteps only; expected 'positional' "
@@ -132,6 +169,14 @@ def _check_network(unet: Any) -> None:
         )
     if isinstance(unet, nn.Module) and any(each.training and hasattr(each, "token_drop") for each in unet.modules()):
         warnings.warn("The network is in training mode, where it drops labels at random. Call .eval().", stacklevel=3)
+
+
+def _null_class(unet: Any) -> Any:
+    """PixArt has `num_embeds_ada_norm` too, but no classes."""
+    null = unet.config.get("num_embeds_ada_norm")
+    if null is None or unet.config.get("norm_type", "ada_norm_zero") != "ada_norm_zero":
+        return None
+    return {"class_labels": null} if "class_labels" in _argument_names(unet) else null
 
 
 def from_diffusers(
@@ -148,7 +193,8 @@ def from_diffusers(
     flow matching.
 
     Args:
-        unet: A `UNet2DModel`, `UNet2DConditionModel` or `DiTTransformer2DModel`. It gets fractional timesteps.
+        unet: A UNet, or a transformer such as DiT, PixArt or SD3, compiled or not. It gets fractional timesteps. A
+            network of diffusers whose use of time is not known is refused.
         scheduler: One with `alphas_cumprod`, such as DDPM's, an EDM or flow-matching one, or a `ScoreSdeVeScheduler`.
         shape: `(channels, height, width)`. The default comes from the network's config.
         guidance_scale: Classifier-free guidance. 1 is none.
@@ -160,13 +206,13 @@ def from_diffusers(
             f"unet is a {type(unet).__name__} and scheduler is a {type(scheduler).__name__}; expected a diffusers "
             "model and scheduler, such as pipeline.unet and pipeline.scheduler."
         )
-    _check_network(unet)
+    _check_network(_uncompiled(unet))
     if shape is None:
         size = unet.config.get("sample_size")
         if size is None:
             raise ValueError("The network's config has no sample_size. Pass shape=(channels, height, width).")
         shape = (unet.config.in_channels, *((size, size) if isinstance(size, int) else size))
-    unconditional = unet.config.get("num_embeds_ada_norm") if unconditional is None else unconditional
+    unconditional = _null_class(unet) if unconditional is None else unconditional
     if (scale := arguments.positive("guidance_scale", guidance_scale, or_zero=True)) != 1 and unconditional is None:
         raise ValueError(
             f"guidance_scale is {guidance_scale}, but unconditional is None; expected what stands for no condition, "
