@@ -186,3 +186,47 @@ def test_names_replace_the_drift_in_a_joint_method_too():
         tq.interop.from_torchsde(Tilted("diagonal"), logqp=True)
     with pytest.raises(ValueError, match="A key of names is 'f'"):
         tq.interop.from_torchsde(Tilted("diagonal"), names={"f": "prior"})
+
+
+class PartlySilent:
+    """Its drift differs from the prior's by `gap`, and its noise is the constant `sigma`."""
+
+    sde_type = "ito"
+
+    def __init__(self, sigma, gap):
+        self.sigma, self.gap = torch.tensor(sigma), torch.tensor(gap)
+        self.noise_type = "diagonal" if self.sigma.ndim == 1 else "general"
+
+    def f(self, t, y):
+        return self.gap.expand_as(y)
+
+    def h(self, t, y):
+        return 0 * y
+
+    def g(self, t, y):
+        return self.sigma.expand(len(y), *self.sigma.shape)
+
+
+def divergence(sigma, gap):
+    sde = tq.interop.from_torchsde(PartlySilent(sigma, gap), logqp=True)
+    return float(tq.EulerMaruyama(sde, lambda y: y[..., -1], steps=2, samples=4)(torch.zeros(2), 1.0, seed=0))
+
+
+@pytest.mark.parametrize("sigma", [[0.0, 0.0], [2.0, 0.0], [[2.0], [0.0]], [[1.0, 1.0], [1.0, 1.0]]])
+def test_a_divergence_that_no_noise_can_carry_is_an_error(sigma):
+    with pytest.raises(FloatingPointError, match="returned inf"):
+        divergence(sigma, [1.0, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("sigma", "gap", "truth"),
+    [
+        ([2.0, 0.0], [1.0, 0.0], 1 / 8),
+        ([1e-8, 1.0], [1e-8, 0.0], 1 / 2),
+        ([[2.0], [0.0]], [1.0, 0.0], 1 / 8),
+        ([[0.3, 0.3], [0.7, 0.7]], [0.3, 0.7], 1 / 4),
+        ([[1e-8, 0.0], [0.0, 1.0]], [1e-8, 1.0], 1.0),
+    ],
+)
+def test_a_divergence_with_degenerate_noise(sigma, gap, truth):
+    assert divergence(sigma, gap) == pytest.approx(truth, rel=1e-5)

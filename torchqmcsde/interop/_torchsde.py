@@ -1,5 +1,6 @@
 """torchsde's models as `SDE`s."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from .. import SDE
+from .._devices import is_out_of_memory
 from .._support import arguments
 
 _Field = Callable[[Tensor, Tensor], Tensor]
 _FEW_TIMES = 16  # up to which a call for each is cheaper than vmap
 _USUAL_SIZE, _LARGEST_SIZE = 64, 4096  # of the noise: the larger sizes are tried only if need be
-_LEAST_NOISE = 1e-7  # that a drift is divided by, as in torchsde
+_ROUNDING = 64  # in units of eps: how far two ways to compute one drift may differ
 _METHODS = {
     "drift": "f",
     "diffusion": "g",
@@ -55,6 +57,23 @@ def _path_by_path(field: _Field, t: Tensor, y: Tensor, shared: bool) -> Tensor:
         return torch.stack([field(time, rows)[item] for item, time in enumerate(times)])
 
     return torch.stack(list(map(one, t, y)))
+
+
+def _divergence_rate(f: Tensor, h: Tensor, g: Tensor, diagonal: bool) -> Tensor:
+    """|u|^2 / 2 for the least u with g u = f - h. If there is none, the two laws are singular, and it is infinite."""
+    gap, eps = f - h, torch.finfo(g.dtype).eps
+    slack = _ROUNDING * eps * (f.abs() + h.abs())
+    if diagonal:
+        silent = g == 0
+        u = (gap / g.masked_fill(silent, 1)).masked_fill(silent, 0)
+        unreached = silent & (gap.abs() > slack)
+    else:
+        sizes = g.detach().abs().amax(-1)
+        scales = sizes.masked_fill(sizes == 0, 1)  # so that the rank does not depend on the components' units
+        u = (torch.linalg.pinv(g / scales[..., None]) * (gap / scales)[..., None, :]).sum(-1)
+        miss = gap - (g * u[..., None, :]).sum(-1)
+        unreached = miss.abs() > slack + math.sqrt(eps) * sizes * u.abs().sum(-1, keepdim=True)
+    return (u.square().sum(-1) / 2).masked_fill(unreached.any(-1), math.inf)
 
 
 class _Adapter(nn.Module):
@@ -125,7 +144,7 @@ class _Adapter(nn.Module):
                     "expected a row for each row of y. If it needs a fixed number of rows, give x0 that many."
                 )
         except (RuntimeError, ValueError, AssertionError) as error:
-            if isinstance(error, torch.OutOfMemoryError) or not self._takes_one_path(field, t, x):
+            if is_out_of_memory(error) or not self._takes_one_path(field, t, x):
                 raise
             self._has_context = True
             return self._flat(field, t, x)
@@ -150,9 +169,7 @@ class _Adapter(nn.Module):
         joined = torch.cat([f.expand(y.shape)[..., None], g[..., None] if self._diagonal else g], -1)
         if not self._logqp:
             return joined
-        gap = f - self._call("h", t, y)
-        u = gap * g / (g * g + _LEAST_NOISE**2) if self._diagonal else (g.pinverse() @ gap[..., None])[..., 0]
-        rate = u.square().sum(-1)[:, None, None] / 2
+        rate = _divergence_rate(f, self._call("h", t, y), g, self._diagonal)[:, None, None]
         return torch.cat([joined, nn.functional.pad(rate, (0, joined.shape[-1] - 1))], 1)
 
     def _f_and_product(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -202,7 +219,7 @@ def from_torchsde(
         obj: Has `noise_type`, `sde_type`, and `f` and `g`, `f_and_g`, `f` and `g_prod`, or `f_and_g_prod`.
         names: As in torchsde: other methods to use, such as `{"drift": "h"}`.
         logqp: The state gains a last component, which `x0` leaves out. It starts at 0, and gathers the KL divergence
-            from the prior with the drift `h`.
+            from the prior with the drift `h`. If `f - h` points where g has no noise, that is infinite: an error.
         noise_size: The number of Brownian motions, if only products with g are given. Sizes up to 4,096 are tried.
         additive: Says that g ignores `y`, although `noise_type` is not `"additive"`.
     """
