@@ -57,6 +57,18 @@ def equals_one_process(group):
         )
 
 
+def sums_sparse_gradients(group):
+    for samples, replicates in ((64, 4), (1, 1)):  # with one path, a rank has no work
+        table, gradients = nn.Embedding.from_pretrained(f64([[1.0], [2.0], [3.0]]), False, sparse=True), []
+        sde = tq.SDE(lambda t, x, table=table: table(torch.tensor(1)), 0.5)
+        for each in (group, None):
+            estimator = tq.EulerMaruyama(sde, first, steps=2, samples=samples, replicates=replicates, group=each)
+            gradients += torch.autograd.grad(estimator(X0, 0.5, seed=0).value, table.weight)
+        for gradient in gradients:
+            assert gradient.is_sparse
+            same(gradient.to_dense(), f64([[0.0], [0.5], [0.0]]))
+
+
 def sorts_alike(group):
     well = tq.SDE(lambda t, x: 3 * x * (1 - x**2), 0.9)
     pair = [tq.FixedGrid(well, first, steps=48, samples=1024, replicates=6, group=each) for each in (group, None)]
@@ -175,7 +187,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{sys.argv[1]}", timedelta(seconds=60), 2, int(sys.argv[2]))
     checks = equals_one_process, shares_the_paths, agrees_on_seed_plan_and_stopping, works_under_ddp
-    checks += retries_together, refuses_modules_that_talk
+    checks += retries_together, refuses_modules_that_talk, sums_sparse_gradients
     for check in (*checks, sorts_alike, differentiates_alike, finds_the_same_rare_event, an_error_reaches_every_rank):
         check(dist.group.WORLD)
         print(check.__name__, flush=True)

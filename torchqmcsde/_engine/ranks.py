@@ -102,9 +102,21 @@ class Ranks:
     def total(self, work: Callable[[], list[Tensor]], device: torch.device) -> list[Tensor]:
         """The sums over the ranks of the tensors that `work` returns."""
         local = self.each(work)
+        if self.group is None:
+            return local
+        # A rank that met no chunk has dense zeros, where the others have a sparse gradient.
+        found = self.gather(lambda: {index: each.sparse_dim() for index, each in enumerate(local) if each.is_sparse})
+        sparse_axes = {index: axes for report in found for index, axes in report.items()}
         with torch.no_grad():
-            self.reduce(local, device=device)
+            self.reduce([each for index, each in enumerate(local) if index not in sparse_axes], device=device)
+            for index, axes in sorted(sparse_axes.items()):
+                local[index] = self._sparse_total(local[index], axes)
         return local
+
+    def _sparse_total(self, tensor: Tensor, axes: int) -> Tensor:
+        """Not every backend can reduce sparse tensors, and a dense one might not fit."""
+        first, *others = self.gather(lambda: (tensor if tensor.is_sparse else tensor.to_sparse(axes)).coalesce().cpu())
+        return sum(others, first).coalesce().to(tensor.device)
 
 
 def _portable(error: BaseException | None) -> BaseException | None:
@@ -116,7 +128,8 @@ def _portable(error: BaseException | None) -> BaseException | None:
 
 def _fingerprint(tensor: Tensor) -> tuple[tuple[int, ...], float, float]:
     """The shape, a sum that depends on the entries' order, and the scale of that sum."""
-    terms = precise(tensor.detach()).flatten().nan_to_num(0, 0, 0)
+    values = tensor.detach() if tensor.layout == torch.strided else tensor.detach().to_sparse().coalesce().values()
+    terms = precise(values).flatten().nan_to_num(0, 0, 0)
     terms = terms * torch.arange(len(terms), device=terms.device).add(0.5).sin()
     return tuple(tensor.shape), terms.sum().item(), terms.norm().item()
 
