@@ -106,3 +106,11 @@ def test_backward_through_a_jump_warns():
 def test_bad_input(build, message):
     with pytest.raises((TypeError, ValueError, FloatingPointError), match=message):
         build()
+
+
+def test_items_get_their_own_noise_from_an_axis_of_z():
+    with pytest.raises(ValueError, match="common_noise is False.*an axis of z"):
+        tq.GaussianExpectation(lognormal, 3, common_noise=False)
+    estimate = tq.GaussianExpectation(lambda z, scales: (scales * z).exp(), 2, samples=256)(f64([0.5, 0.5]), seed=0)
+    assert_right(estimate, [math.exp(1 / 8)] * 2, within=0.01)
+    assert estimate.value[0] != estimate.value[1]

@@ -89,6 +89,11 @@ class GaussianExpectation(Planned[Setup]):
         **options: Unpack[SharedOptions],
     ) -> None:
         super().__init__(samples, 0, options)
+        if not self._options.common_noise:
+            raise ValueError(
+                "common_noise is False, but fn gets one z for each path, whatever its arguments; expected True. For "
+                "noise of their own, give the items an axis of z, as in shape=(items, ...)."
+            )
         arguments.register(self, "fn", arguments.function("fn", fn, "fn(z, *args)"))
         sizes = shape if isinstance(shape, Sequence) else [shape]
         self.shape = tuple(arguments.count("An entry of shape", size, 1, MAX_DIMENSION) for size in sizes)
