@@ -54,3 +54,16 @@ def test_a_state_dict_opens_whole(version, name, monkeypatch):
     monkeypatch.setattr(estimator, "_new_plan", lambda *_: pytest.fail("the stored plan was not used"))
     assert_right(estimator(*arguments, seed=0), truth, within=0.03 * truth, slack=slack)
     assert all(torch.equal(value, state[key]) for key, value in estimator.state_dict().items())
+
+
+@pytest.mark.parametrize("kind", [tq.MSTG, tq.Multilevel])
+def test_a_plan_alone_leaves_a_new_correlation_as_it_is(kind):
+    def build(rho):
+        sde = tq.SDE(lambda t, x: 0 * x, 1.0, correlation=[[1, rho], [rho, 1]])
+        return kind(sde, lambda x: x.prod(-1), samples=512)
+
+    x0, new = torch.zeros(2, dtype=torch.float64), build(-0.3)
+    state = build(0.8).tune(x0, 1.0).state_dict()
+    new.load_state_dict({"_extra_state": state["_extra_state"]}, strict=False)
+    assert_right(new(x0, 1.0, seed=0), -0.3, within=0.1)
+    assert new.state_dict()["_extra_state"].equal(state["_extra_state"])
