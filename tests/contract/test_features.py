@@ -173,7 +173,7 @@ def test_set_up_and_the_pilot_fit_in_little_memory(device, kind, chunk_size):
             raise torch.OutOfMemoryError
         return x
 
-    sde = tq.SDE(lambda t, x: -0.5 * within_memory(x), lambda t, x: 1 + 0 * t * within_memory(x), additive=True)
+    sde = tq.SDE(lambda t, x: -0.5 * within_memory(x), lambda t, x: 1 + t + 0 * within_memory(x), additive=True)
     x0, options = torch.ones(1, device=device), {"chunk_size": chunk_size, "replicates": 4}
     if kind == "expectation":
         estimate = tq.expectation(sde, first, x0, 1.0, atol=0.05, method="multilevel", seed=0, **options)

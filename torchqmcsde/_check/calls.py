@@ -131,9 +131,11 @@ class Caller:
                 self.layout.unpacked(inputs[-1]),
             ]
         try:
-            result = self._autocast(function, inputs) if recorder is None else recorder.call(name, function, inputs)
+            result = (
+                self._eagerly(name, function, inputs) if recorder is None else recorder.call(name, function, inputs)
+            )
         except (RuntimeError, TypeError, ValueError) as error:
-            failure = failure_of(error, lambda: self._autocast(function, inputs))
+            failure = failure_of(error, lambda: self._eagerly(name, function, inputs))
             if failure.operation in ("view", "view_as") and name not in self.dense:
                 self.dense |= {name}
                 return self._call(name, function, t, x, False, pack)
@@ -153,7 +155,7 @@ class Caller:
             return x.new_full((), float(result))
         return moved(_as_tensor(name, result), x.device, x.dtype)
 
-    def _autocast(self, function: Callable[..., Any], inputs: list[Tensor]) -> Any:
+    def _eagerly(self, name: str, function: Callable[..., Any], inputs: list[Tensor]) -> Any:
         if self.autocast is None:
             return function(*inputs)
         with torch.autocast(inputs[-1].device.type, self.autocast, cache_enabled=False):

@@ -18,6 +18,7 @@ from .calls import Caller, Packing
 from .probe import evaluate_all, probe_states
 from .problem import Problem
 from .substitution import Substitution
+from .watched_calls import WatchedCaller
 
 
 class _NeedsDevice(Exception):
@@ -30,7 +31,7 @@ def _refuse_devices(tensor: Tensor) -> Tensor:
     return tensor
 
 
-class _HostCaller(Caller):
+class _HostCaller(WatchedCaller):
     def __init__(self, caller: Caller, device: torch.device) -> None:
         vars(self).update(vars(caller), around=None, _cutting=True)
         self._device, self.portable, self.on_trial = device, False, False
@@ -73,7 +74,7 @@ def _bring_tensors(problem: Problem, other: Problem) -> None:
         vars(other).pop(name, None)
 
 
-def _runs_on_host(other: Problem, caller: _HostCaller) -> bool:
+def _passes_trial(other: Problem, caller: _HostCaller) -> bool:
     """The device has just met the same shapes, so any tensor that a function keeps is there, and is seen."""
     caller.on_trial = True
     try:
@@ -96,6 +97,11 @@ def on_host(problem: Problem) -> Problem:
         if problem.device != HOST:
             with problem.dry_run():
                 _bring_tensors(problem, other)
-                caller.portable = _runs_on_host(other, caller)
+                caller.portable = _passes_trial(other, caller)
         problem.host_copy = other
     return problem.host_copy
+
+
+def runs_on_host(problem: Problem) -> bool:
+    """Whether the functions of a problem on an accelerator need nothing of it."""
+    return getattr(on_host(problem).call, "portable", False)

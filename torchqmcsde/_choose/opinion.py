@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from scipy.special import ndtri
@@ -11,6 +12,7 @@ from .._engine.chunks import Allocation, power_of_two_below
 from .._engine.deadline import OutOfTime
 from .._engine.evaluator import Sampling
 from .._engine.integration import integrate
+from .._engine.ranks import Ranks
 from .._engine.running_sums import RunningSums
 from .._judge.estimate import t_quantile
 from .._judge.summary import Diagnostic, Summary
@@ -44,7 +46,8 @@ def _heard(witness: Witness, work: float, sampling: Sampling, closely: bool) -> 
     count = _MOST if witness.needed else power_of_two_below(min(_MOST, max(_FEWEST, affordable)))
     count *= _CLOSER // 2 if closely else 1
     sampling = replace(sampling, seed=(*_SEED, closely), replicates=replicates, points="sobol", readout=None)
-    seen, *changes = integrate(witness.series, [Allocation(level, count, level) for level in levels], sampling)
+    allocations = [Allocation(level, count, level) for level in levels]
+    seen, *changes = sampling.agreed(partial(integrate, witness.series, allocations, replace(sampling, ranks=Ranks())))
     if witness.bias is not None:
         return seen, witness.bias
     (change,) = changes

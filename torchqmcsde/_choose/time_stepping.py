@@ -7,7 +7,7 @@ from functools import partial
 
 import torch
 
-from .._check.host import on_host
+from .._check.host import on_host, runs_on_host
 from .._check.problem import Problem
 from .._check.structure import structure_of
 from .._engine.evaluator import Sampling
@@ -38,7 +38,7 @@ def plain_witness(problem: Problem, sampling: Sampling, steps: int) -> Witness:
     """The user's equation as it stands, on tamed steps."""
     breaks, _ = sampling.agreed(partial(examine_time, on_host(problem)))
     setup = GridSetup(breaks=torch.from_numpy(breaks) if len(breaks) else None, mesh=meshes.uniform(steps // 2))
-    grids = GridLevels(problem, "tamed", 1, setup)
+    grids = GridLevels(on_host(problem) if runs_on_host(problem) else problem, "tamed", 1, setup)
     grids.mirrored = False
     return Witness(grids.on_grid(1), grids.hierarchy.steps(1))
 

@@ -10,22 +10,23 @@ from .ranks import Ranks
 
 # Rows of the statistics: the first two are sums over paths, and all others are maxima.
 _SUMS, _FIXED = 2, 5
-_TAIL_SLOTS, _MOST_TAILS = 512, 256  # maxima that stand for an output's tail, and outputs that get so many
+# Maxima that stand for an output's tail. They are prime in number, since the largest values of a net recur at powers
+# of two.
+_TAIL_SLOTS, _FEWER_SLOTS, _MOST_TAILS = 509, 61, 256
 _CENTRE_PATHS = 33
 
 
 def tail_slots(outputs: int) -> int:
-    return _TAIL_SLOTS if outputs <= _MOST_TAILS else _TAIL_SLOTS // 8 if outputs <= 8 * _MOST_TAILS else 0
+    return _TAIL_SLOTS if outputs <= _MOST_TAILS else _FEWER_SLOTS if outputs <= 8 * _MOST_TAILS else 0
 
 
 def _largest_deviations(values: Tensor, weights: Tensor | None, slots: int, first: int) -> Tensor:
-    """From the median, weighted, in each of so many runs of paths. `first` places a few paths among the slots."""
+    """From the median, weighted, for paths that are dealt to the slots in turn. `first` is the first path's number."""
     some = values[:: len(values) // _CENTRE_PATHS | 1][:_CENTRE_PATHS]
     deviations = (values - some.sort(0).values[len(some) // 2]).abs()
     deviations = deviations if weights is None else deviations * weights
-    if len(values) % slots:
-        deviations = torch.cat([deviations, deviations.new_zeros(-len(values) % slots, *values.shape[1:])])
-    return deviations.roll(first, 0) if len(deviations) == slots else deviations.unflatten(0, (slots, -1)).amax(1)
+    padding = (0, 0) * (values.ndim - 1) + (first % slots, -(first + len(values)) % slots)
+    return torch.nn.functional.pad(deviations, padding).unflatten(0, (-1, slots)).amax(0)
 
 
 def statistics_of(values: Tensor, weighted: Tensor, paths: int = 1) -> Tensor:

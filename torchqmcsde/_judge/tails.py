@@ -30,7 +30,8 @@ def tail_of(level_sums: RunningSums, dtype: torch.dtype) -> Tail:
         return Tail(*[torch.zeros_like(level_sums.mean)] * 3)
     top = maxima.topk(3 * count, 0).values
     logs = top.log()
-    whole, end = (logs[:size].mean(0) - logs[size] for size in (count, count // 4))
+    # The divisor allows for large values that shared a slot.
+    whole, end = ((logs[:size].mean(0) - logs[size]) / (1 + size / len(maxima) / 4) for size in (count, count // 4))
     # A few values far above the rest make a gap and not a tail, so its end must be heavy by itself.
     shape = whole.minimum(1.4 * end)
     # Where most paths share one value, the least of the others are no threshold.

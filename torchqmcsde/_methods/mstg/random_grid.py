@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._devices import moved
+from ..._devices import moved, stream_of
 from ..._engine.integrand import Draw
 
 _RAYLEIGH_WEIGHT = 1 / math.sqrt(2 * math.pi)  # see `branching.pair`
@@ -96,7 +96,7 @@ class ExponentialGaps(RandomGrid):
 
 
 @lru_cache(maxsize=256)
-def _slots(d: int, level: int, radii: int, device: torch.device) -> Tensor:
+def _slots(d: int, level: int, radii: int, device: torch.device, stream: object) -> Tensor:
     """Where to find, in this order: n + 1 normal vectors, n times, then `radii` radii and as many axes.
 
     In front come the first step's leading factor, the times, the radii and the other leading factors.
@@ -157,7 +157,8 @@ class StickBreaking(RandomGrid):
         n, radii = draw.level, self._radii(draw.level)
         if n == 0:
             return _Coordinates([draw.head], *[draw.head[:0]] * 4)
-        ordered = draw.head.index_select(0, _slots(self.d, n, radii, draw.head.device))
+        device = draw.head.device
+        ordered = draw.head.index_select(0, _slots(self.d, n, radii, device, stream_of(device)))
         normals, uniforms = ordered[: self.d * (n + 1)], survival(ordered[self.d * (n + 1) :])
         logs = uniforms[: n + radii].log()
         if self.d == n == 1:

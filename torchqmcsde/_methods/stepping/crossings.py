@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._check.rough_paths import rough_states
 from ..._check.structure import structure_of
+from ..._devices import erfcx, log_ndtr
 from ..._model.linear import with_outputs
 from ..._model.payoffs import FirstExit, RunningMax
 from .absorbing import Absorbing
@@ -27,7 +28,7 @@ KEYED_STATE = 2  # a larger state is sorted by its distance to the nearest wall 
 def bridge_excess(change: Tensor, variance: Tensor, normals: Tensor) -> Tensor:
     """How far the maximum of a Brownian bridge lies above the mean of its ends."""
     floor = torch.finfo(change.dtype).tiny
-    return (change * change - 2 * variance * torch.special.log_ndtr(normals) + floor).sqrt() / 2
+    return (change * change - 2 * variance * log_ndtr(normals) + floor).sqrt() / 2
 
 
 class Exit(Observer, payoff=FirstExit):
@@ -113,6 +114,8 @@ class Exit(Observer, payoff=FirstExit):
             )
             shares = absorbed.shares.where(absorbed.at_bound, shares) if absorbed else shares
             walls, share = torch.zeros_like(gone, dtype=torch.int64), shares[0]
+            shares = math.sqrt(math.pi / 2) * near * h.rsqrt() * erfcx((near + far.abs()) * (2 * h).rsqrt())
+            walls, share = gone, shares[0]
             if len(shares) > 1:
                 walls = ((1 - stays) / (shares + 1e-3)).detach().max(0).indices
                 share = shares.gather(0, walls[None])[0]

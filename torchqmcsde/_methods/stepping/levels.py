@@ -92,11 +92,12 @@ class GridLevels(ModelLevels[GridSetup]):
         return values
 
     def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
-        return self._with_warnings(Summary(sums, self.dtype), 0)
+        return self._with_warnings(
+            Summary(sums, self.dtype, resolution=resolution(self.problem, self.hierarchy.steps(0))), 0
+        )
 
     def _with_warnings(self, summary: Summary, grid: int) -> Summary:
         """For a value that relies on `grid`."""
-        summary.resolution = resolution(self.problem, self.hierarchy.steps(grid))
         summary.certain = self.hierarchy.transition.observer.is_certain
         everywhere, warning = lambda: torch.ones_like(summary.sums[0].totals[0], dtype=torch.bool), self.setup.warning
         if warning:

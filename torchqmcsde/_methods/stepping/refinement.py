@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._check.host import on_host
 from ..._check.rough_paths import rough_states
+from ..._check.rounding import resolution
 from ..._check.structure import structure_of
 from ..._engine.chunks import Allocation
 from ..._engine.evaluator import Evaluator, Sampling
@@ -126,7 +127,7 @@ class RefinedGrids(GridLevels):
         if self.setup.neglected:
             bias = bias + self._neglected(sums)
         summary = Summary(sums, self.dtype, best.weights.unbind(-1), bias, best.evident, unseen=unseen)
-        summary = self._with_warnings(summary, max(0, len(corrections) - 1))
+        summary.resolution = resolution(self.problem, self.hierarchy.steps(len(corrections)))
         if len(corrections) > 1:
             before, final = map(means.measured, corrections[-2:])
             matters = final.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding
@@ -134,7 +135,7 @@ class RefinedGrids(GridLevels):
             if sums[0].own is not None:  # among a network's weights, some corrections pass through 0 by chance
                 growing = growing & (4 * growing.sum() > (final.most > 0).sum())
             summary.diagnostics.append(Diagnostic(growing, lambda: _GROWING))
-        return summary
+        return self._with_warnings(summary, max(0, len(corrections) - 1))
 
     def _neglected(self, sums: Sequence[RunningSums]) -> Tensor:
         return self.setup.neglected * (sums[0].mean.abs() + sums[0].spread)
