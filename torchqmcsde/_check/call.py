@@ -21,7 +21,7 @@ from .noise import check_additive, is_elementwise
 from .options import Options
 from .probe import evaluate_all, find_traits, probe_states
 from .problem import Problem, opened
-from .purity import watched_twice
+from .purity import watched
 from .rounding import state_spacing, time_resolution
 from .structure import structure_of
 from .substitution import reachable_modules
@@ -77,10 +77,11 @@ def examine(problem: Problem, sampling: Sampling) -> None:
 
 def _workload(problem: Problem) -> Workload:
     x = probe_states(problem)
-    stateless, watch = watched_twice(problem, partial(evaluate_all, problem, x))
-    weights = sum(tensor.numel() for tensor, _ in watch.read.values())
-    large = weights > _MANY_WEIGHTS or watch.largest > _WIDE_LAYER * x[0].numel()
-    return Workload(stateless, large, max(1, watch.largest * x.element_size() // x.shape[1]))
+    stateless, survey = watched(problem, partial(evaluate_all, problem, x))
+    if survey is None:
+        return Workload(False, sum(each.numel() for each in problem.parameters()) > _MANY_WEIGHTS, 1)
+    large = sum(survey.constants.values()) > _MANY_WEIGHTS or survey.largest > _WIDE_LAYER * x[0].numel()
+    return Workload(stateless, large, max(1, survey.largest * x.element_size() // x.shape[1]))
 
 
 def _check_collectives(problem: Problem, options: Options) -> None:

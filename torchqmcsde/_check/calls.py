@@ -131,11 +131,10 @@ class Caller:
                 self.layout.unpacked(inputs[-1]),
             ]
         try:
-            result = (
-                self._eagerly(name, function, inputs) if recorder is None else recorder.call(name, function, inputs)
-            )
+            followed = function if recorder is None else lambda *inputs: recorder.call(name, function, inputs)
+            result = self._invoked(name, followed, inputs)
         except (RuntimeError, TypeError, ValueError) as error:
-            failure = failure_of(error, lambda: self._eagerly(name, function, inputs))
+            failure = failure_of(error, lambda: self._invoked(name, function, inputs))
             if failure.operation in ("view", "view_as") and name not in self.dense:
                 self.dense |= {name}
                 return self._call(name, function, t, x, False, pack)
@@ -155,7 +154,7 @@ class Caller:
             return x.new_full((), float(result))
         return moved(_as_tensor(name, result), x.device, x.dtype)
 
-    def _eagerly(self, name: str, function: Callable[..., Any], inputs: list[Tensor]) -> Any:
+    def _invoked(self, name: str, function: Callable[..., Any], inputs: list[Tensor]) -> Any:
         if self.autocast is None:
             return function(*inputs)
         with torch.autocast(inputs[-1].device.type, self.autocast, cache_enabled=False):

@@ -1,4 +1,4 @@
-"""Finds out whether two threads may call the user's functions at once, by watching two calls.
+"""Finds out whether two threads may call the user's functions at once, by watching a call.
 
 The answer is yes only for functions that visibly keep no state: they assign to nothing that outlasts the call, draw no
 random numbers, and call nothing but torch and arithmetic.
@@ -15,16 +15,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from .._devices import tensors_in
+from .._graph.following import Follower
+from .._graph.survey import Survey
 from .calls import Evaluation
 from .problem import Problem
+from .structure import surveyed
 
 _TORCH, _OWN = os.path.dirname(torch.__file__), os.path.dirname(os.path.dirname(__file__))
 # Python code whose own assignments are known to be harmless.
 _TORCH_PARTS = ["nn/modules", "nn/functional", "_tensor", "functional", "overrides", "_jit_internal", "_VF"]
-_TORCH_PARTS += ["autograd/grad_mode", "distributions", "utils/_contextlib"]
+_TORCH_PARTS += ["autograd/grad_mode", "distributions", "utils/_contextlib", "utils/_python_dispatch", "amp"]
 _TRUSTED = (
     _OWN + os.sep,
     "<frozen",
@@ -36,43 +37,29 @@ _READERS = {"get", "items", "keys", "values", "index"}  # of containers
 _ESCAPES = {"numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "backward", "data", "grad"}
 
 
-class Watch(TorchFunctionMode):
-    """Of one call of each function."""
+class _PythonWatch:
+    """Of the Python code that each call runs."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.stateless, self.largest = True, 0
-        self.read: dict[int, tuple[Tensor, int]] = {}  # the tensors from outside, with their versions
-        self._made: dict[int, Tensor] = {}
+        self._plain = True
         self._codes: set[CodeType] = set()
-        self._tensor_stores: set[tuple[CodeType, int]] = set()
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
-        name = getattr(function.__self__, "__name__", "") if name == "__get__" else name
-        if name == "__setitem__":
-            self._tensor_stores.add(((caller := sys._getframe(1)).f_code, caller.f_lasti))
-        self.stateless &= name not in _ESCAPES and kwargs.get("generator") is None
-        for tensor in tensors_in((args, tuple(kwargs.values()))):
-            if id(tensor) not in self._made:
-                self.read.setdefault(id(tensor), (tensor, _version(tensor)))
-        result = function(*args, **kwargs)
-        for tensor in tensors_in((result,)):
-            if id(tensor) not in self.read:
-                self._made[id(tensor)], self.largest = tensor, max(self.largest, tensor.numel())
-        return result
+        self._aside: FrameType | None = None  # the survey's own, whose work does not count
 
     def _profile(self, frame: FrameType, event: str, called: Any) -> None:
         code = frame.f_code
-        if code is nn.Module.__setattr__.__code__:
-            self.stateless = False
+        if self._aside is not None:
+            self._aside = None if event == "return" and frame is self._aside else self._aside
+        elif event == "call" and _is_the_surveys(code):
+            self._aside = frame
+        elif code is nn.Module.__setattr__.__code__:
+            self._plain = False
         elif not code.co_filename.startswith(_TRUSTED):
             self._codes.add(code)
-            self.stateless &= event != "c_call" or _is_arithmetic(called)
+            self._plain &= event != "c_call" or _is_arithmetic(called)
 
     def __call__(self, name: str, evaluate: Evaluation, x: Tensor) -> Tensor:
         if sys.getprofile() is not None:  # it could not be put back
-            self.stateless = False
+            self._plain = False
             return evaluate()
         sys.setprofile(self._profile)
         try:
@@ -80,23 +67,23 @@ class Watch(TorchFunctionMode):
         finally:
             sys.setprofile(None)
 
-    def _assigns(self, code: CodeType) -> bool:
-        """Anywhere in its code, on a branch taken or not."""
-        return any(
-            each.opname.endswith(("STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_SUBSCR"))
-            or (each.opname == "STORE_DEREF" and each.argval in code.co_freevars)
-            or (each.opname in ("STORE_SUBSCR", "STORE_SLICE") and (code, each.offset) not in self._tensor_stores)
-            for each in dis.get_instructions(code)
-        )
-
-    @property
-    def changed_nothing(self) -> bool:
-        written = any(_version(tensor) != version for tensor, version in self.read.values())
-        return self.stateless and not written and not any(map(self._assigns, self._codes))
+    def changed_nothing(self, tensor_stores: set[tuple[CodeType, int]]) -> bool:
+        return self._plain and not any(_assigns(code, tensor_stores) for code in self._codes)
 
 
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+def _is_the_surveys(code: CodeType) -> bool:
+    own = Survey.call.__code__
+    return code is Follower.__torch_dispatch__.__code__ or (code.co_filename == own.co_filename and code is not own)
+
+
+def _assigns(code: CodeType, tensor_stores: set[tuple[CodeType, int]]) -> bool:
+    """Anywhere in its code, on a branch taken or not."""
+    return any(
+        each.opname.endswith(("STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_SUBSCR"))
+        or (each.opname == "STORE_DEREF" and each.argval in code.co_freevars)
+        or (each.opname in ("STORE_SUBSCR", "STORE_SLICE") and (code, each.offset) not in tensor_stores)
+        for each in dis.get_instructions(code)
+    )
 
 
 def _is_arithmetic(function: Any) -> bool:
@@ -111,16 +98,15 @@ def _is_arithmetic(function: Any) -> bool:
     )
 
 
-def watched_twice(problem: Problem, evaluate: Callable[[], object]) -> tuple[bool, Watch]:
+def watched(problem: Problem, evaluate: Callable[[], object]) -> tuple[bool, Survey | None]:
     """Whether the functions that `evaluate` calls keep no state, and what else was seen of them."""
-    first, second = Watch(), Watch()
-    with problem.dry_run():
-        before = torch.get_rng_state()
-        evaluate()  # so that both meet what a first call has cached
-        for watch in (first, second):
-            with problem.call.intercepted(watch), watch:
-                evaluate()
-        drew = not torch.equal(before, torch.get_rng_state())
-        # A tensor that only one call reads was made where the watch cannot see, as in TorchScript.
-        stateless = first.changed_nothing and second.changed_nothing and first.read.keys() == second.read.keys()
-    return stateless and not drew, second
+    watch = _PythonWatch()
+
+    def under_watch() -> None:
+        with problem.call.intercepted(watch):
+            evaluate()
+
+    if (survey := surveyed(problem, under_watch)) is None:
+        return False, None
+    hidden = any(call.draws or call.keeps_state or call.called & _ESCAPES for call in survey.calls)
+    return not hidden and watch.changed_nothing(survey.tensor_stores), survey

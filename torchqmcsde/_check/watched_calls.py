@@ -1,4 +1,4 @@
-"""What surrounds each eager call of a user's function."""
+"""What surrounds each call of a user's function."""
 
 from collections.abc import Callable
 from functools import partial
@@ -35,8 +35,8 @@ class WatchedCaller(Caller):
             self._copies[id(tensor)] = tensor, savable(tensor)
         return self._copies[id(tensor)][1]
 
-    def _eagerly(self, name: str, function: Callable[..., Any], inputs: list[Tensor]) -> Any:
-        call = partial(self._draws, name, partial(super()._eagerly, name, function, inputs))
+    def _invoked(self, name: str, function: Callable[..., Any], inputs: list[Tensor]) -> Any:
+        call = partial(self._draws, name, partial(super()._invoked, name, function, inputs))
         if not (self._needs_copies and torch.is_grad_enabled()):
             try:
                 return call()

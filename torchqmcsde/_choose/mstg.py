@@ -1,7 +1,11 @@
 """MSTG as a method: when it applies."""
 
-from functools import partial
+import math
+from functools import cached_property, partial
 from typing import Any
+
+import numpy as np
+import torch
 
 from .._check.host import on_host
 from .._check.problem import Problem
@@ -13,6 +17,7 @@ from .._methods.mstg.frame import ALTERNATIVE
 from .._methods.mstg.levels import MSTGLevels
 from .._methods.mstg.setup import Reference
 from .._methods.stepping.levels import GridLevels
+from .._methods.stepping.setup import Mesh
 from .._model.payoffs import parts_of
 from .._model.sde import SDE
 from .._plan.series import Series
@@ -21,6 +26,7 @@ from .reference_drift import fit_reference
 from .time_profile import examine_time
 from .time_stepping import grid_with, plain_witness
 
+_BRIEF, _FEWEST_READINGS = 1 / 16, 64  # of the horizon: a stretch so short must be read so often
 _FIRST_LOOK, _CLOSE_LOOK, _CLOSE_DOUBLINGS = 16, 128, 2  # steps of a second opinion, and past the first stable grid
 
 
@@ -73,13 +79,31 @@ class StochasticGrid(Method[Reference]):
             raise Unsuitable(self.refusal)
         return MSTGLevels(self.problem, setup)
 
+    @cached_property
+    def _in_time(self) -> tuple[np.ndarray, Mesh]:
+        return examine_time(on_host(self.problem))
+
+    def blind_spot(self, summary: Summary) -> str:
+        """It reads the drift and a running cost at random times."""
+        if not structure_of(self.problem).all_of("drift", "running cost").reads_time or len(summary.sums) < 2:
+            return ""
+        (breaks, mesh), horizon = self._in_time, self.problem.horizon.abs().max().item()
+        share = min(np.diff(breaks).min(initial=math.inf) / horizon, *(step for _, step, _ in mesh))
+        if share > _BRIEF or share * summary.sums[1].paths >= _FEWEST_READINGS:
+            return ""
+        return (
+            f"A coefficient changes within a time of {share * horizon:.2g}, which too few of MSTG's random times fall "
+            f"in. {ALTERNATIVE}"
+        )
+
     def witness(self, series: Series[Reference], summary: Summary, sampling: Sampling, closely: bool) -> Witness | None:
         """Levels that vanish prove nothing, unless the drift is affine and random times can miss no pulse."""
         problem, structure = self.problem, structure_of(self.problem)
         if structure["drift"].affine and not structure.all_of("drift", "running cost").reads_time:
             return None
         if not closely:
-            return plain_witness(problem, sampling, _FIRST_LOOK)
+            breaks, _ = self._in_time
+            return plain_witness(problem, torch.from_numpy(breaks) if len(breaks) else None, _FIRST_LOOK)
         grids = GridLevels(
             problem, "auto", 1, setup := sampling.agreed(partial(refinable_setup, problem, GridOptions()))
         )

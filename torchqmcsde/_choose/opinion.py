@@ -68,6 +68,8 @@ def second_opinion(
     error = error if tolerance is None else error.maximum(tolerance)
 
     with sampling.threads.confined(), method.problem.dry_run(), method.problem.compiler.aside():
+        if reason := method.blind_spot(summary):
+            return Diagnostic(summary.finite, lambda: reason)
         for closely in (False, True):
             try:
                 if (witness := method.witness(series, summary, sampling, closely)) is None:

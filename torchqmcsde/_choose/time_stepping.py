@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 
@@ -19,7 +18,6 @@ from .._methods.stepping.refinement import RefinedGrids
 from .._methods.stepping.setup import GridSetup
 from .._plan.series import Series
 from . import mesh as meshes
-from .time_profile import examine_time
 
 _FIRST_LOOK, _CLOSE_LOOK = 32, 256  # the fewest steps of a second opinion
 _DOUBLINGS, _UNRESOLVED_DOUBLINGS = 1, 5  # past the finest grid of the run
@@ -34,10 +32,9 @@ def grid_with(grids: GridLevels, steps: int) -> int:
     return grid
 
 
-def plain_witness(problem: Problem, sampling: Sampling, steps: int) -> Witness:
+def plain_witness(problem: Problem, breaks: torch.Tensor | None, steps: int) -> Witness:
     """The user's equation as it stands, on tamed steps."""
-    breaks, _ = sampling.agreed(partial(examine_time, on_host(problem)))
-    setup = GridSetup(breaks=torch.from_numpy(breaks) if len(breaks) else None, mesh=meshes.uniform(steps // 2))
+    setup = GridSetup(breaks=breaks, mesh=meshes.uniform(steps // 2))
     grids = GridLevels(on_host(problem) if runs_on_host(problem) else problem, "tamed", 1, setup)
     grids.mirrored = False
     return Witness(grids.on_grid(1), grids.hierarchy.steps(1))
@@ -93,7 +90,7 @@ class TimeStepping(Method[GridSetup]):
         corrections = [level for level in range(len(summary.sums)) if not series.is_payoff(level)]
         finest, last = series.grid_of(corrections[-1])[0], summary.sums[corrections[-1]]
         if coordinates is not None and coordinates.found and not problem.parts.exits:  # bounds that nobody declared
-            return plain_witness(problem, sampling, max(steps, 2 * series.hierarchy.steps(finest)))
+            return plain_witness(problem, series.setup.breaks, max(steps, 2 * series.hierarchy.steps(finest)))
 
         needed = self._doubted or _unresolved(summary, corrections)
         grid = max(finest + (_UNRESOLVED_DOUBLINGS if needed else _DOUBLINGS + closely), grid_with(series, steps))

@@ -1,9 +1,11 @@
 """Runs the user's functions once, and finds what their operations prove. It goes on wherever a kernel would stop."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -44,6 +46,7 @@ class Survey(Follower):
         self.calls: list[Call] = []
         self.constants: dict[int, int] = {}  # the sizes of those from outside, by address
         self.largest = 0  # of the traced tensors
+        self.tensor_stores: set[tuple[CodeType, int]] = set()  # the instructions that assigned into a tensor
         self.signals: list[Tensor] = []  # functions of time that meet the state
         self.margins: list[Tensor] = []  # functions of time at whose zeros something may happen
 
@@ -60,6 +63,9 @@ class Survey(Follower):
 
     def met(self, name: str, args: Any) -> None:
         self.calls[-1].called.add(name)
+        if name == "__setitem__":
+            caller = sys._getframe(2)
+            self.tensor_stores.add((caller.f_code, caller.f_lasti))
         super().met(name, args)
 
     def _drew(self, name: str) -> None:

@@ -51,6 +51,10 @@ class Method(ABC, Generic[S]):
         """A safer setup, if there is one."""
         return None
 
+    def blind_spot(self, summary: Summary) -> str:
+        """What its paths are known to have been too few to see, if anything."""
+        return ""
+
     def witness(self, series: Series[S], summary: Summary, sampling: Sampling, closely: bool) -> Witness | None:
         """For a first look at its result, or a close one. None if the problem's structure leaves no doubt."""
         return None
