@@ -1,7 +1,10 @@
 """Ordinary inputs that sampling alone would misread. Each gets its right value, or a flag that names the cause."""
 
 import math
+import subprocess
+import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -95,6 +98,53 @@ def test_a_pulse_far_shorter_than_any_scan(name):
     assert_right(tq.expectation(sde, first, f64([0]), 1.0, seed=0), math.exp(-0.7), within=0.003, slack=1e-4)
 
 
+@pytest.mark.parametrize(
+    "build", [tq.MSTG, partial(tq.Multilevel, steps=4), partial(tq.Multilevel, variance_reduction=False)]
+)
+def test_an_estimator_that_cannot_follow_a_pulse_says_so(build):
+    estimator = build(tq.SDE(lambda t, x: PULSES["a distance"](t) - x, 0.3), first)
+    with pytest.warns(tq.ConvergenceWarning, match="changes within 1e-07 of the horizon"):
+        estimator(f64([0]), 1.0, seed=0)
+
+
+def test_a_short_pulse_that_a_second_opinion_is_too_small_to_see():
+    sde = tq.SDE(lambda t, x: 0.05 * PULSES["a distance"](t) - x.sin(), 1.0)
+    found, wanted = (
+        tq.expectation(sde, first, f64([0]), 1.0, atol=0.005, seed=0, method=each) for each in ("auto", "multilevel")
+    )
+    assert_right(found, wanted.value, within=0.02, slack=0.005)
+    assert float(found) > 0.015
+
+
+@pytest.mark.parametrize(
+    "on", [lambda t: t % 8 < 1e-3, lambda t: (math.pi / 4 * (t - 1)).cos() > math.cos(math.pi / 8e3)]
+)
+def test_brief_doses_that_recur(on):
+    assert_right(tq.expectation(tq.SDE(lambda t, x: 1e3 * on(t), 0.1), first, f64([0]), 100.0, seed=0), 13, within=0.04)
+
+
+def test_a_pulse_that_a_clock_in_the_state_sets_off():
+    drift = lambda t, x: torch.stack([20 * ((x[..., 1] > 3.3) & (x[..., 1] < 3.35)), torch.ones_like(x[..., 1])], -1)
+    found = tq.expectation(tq.SDE(drift, [0.1, 0.0]), first, f64([0, 0]), 10.0, seed=0)
+    assert_right(found, 1, within=0.004)
+
+
+def test_a_pulse_whose_ends_float32_blurs():
+    sde = tq.SDE(lambda t, x: 128 * ((t >= 2023) & (t < 2023 + 1 / 128)) - x, 0.1)
+    with pytest.warns(tq.ConvergenceWarning, match="float32 holds so roughly"):
+        tq.expectation(sde, first, torch.zeros(1), 2023.5, t0=2020.0, method="multilevel", seed=0)
+
+
+def test_a_short_time_limit_is_not_spent_on_importing_dynamo():
+    code = """
+import sys, torch, torchqmcsde as tq
+sde, x0 = tq.SDE(lambda t, x: 20 * (40 * x).sin(), 1.0), torch.zeros(8)
+tq.expectation(sde, lambda x: x.square().sum(-1), x0, 1.0, max_seconds=2, method="multilevel")
+print("torch._dynamo" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
 @pytest.mark.parametrize("wrapped", [lambda f: f, in_numpy])
 def test_a_window_beside_a_far_longer_horizon(wrapped):
     sde = tq.SDE(wrapped(lambda t, x: 10.0 * ((t > 0.4) & (t < 0.5))), lambda t, x: 0.01 * (1 + x * x).sqrt())
@@ -170,6 +220,20 @@ def test_a_bound_that_cannot_be_reached(drift):
     assert found.converged and float(found) == 0
 
 
+def test_extinction_under_growth_and_its_gradient():
+    rate = f64(0.5, requires_grad=True)
+    sde, truth = (
+        tq.SDE(lambda t, x: rate * x, lambda t, x: x.sqrt(), lower=0.0),
+        (0.6 * rate / (-3 * rate).expm1()).exp(),
+    )
+    assert_right(tq.expectation(sde, REACHED, f64([0.3]), 3.0, seed=0), truth, within=3e-3)
+    assert_right(
+        tq.gradient(sde, REACHED, f64([0.3]), 3.0, rate, rtol=0.05, seed=0),
+        *torch.autograd.grad(truth, rate),
+        within=0.04,
+    )
+
+
 def test_the_time_to_such_a_bound():
     waiting = tq.FirstExit(lambda t, x: x[..., 0], rate=lambda t, x: torch.ones_like(x[..., 0]))
     sde, truth = (
@@ -211,6 +275,8 @@ WILD = tq.SDE(lambda t, x: 0, lambda t, x: 8 * x)
 
 def test_a_heavy_tail_beside_a_constant():
     assert_right(tq.expectation(WILD, lambda x: x[..., 0] + 1, f64([1]), 1.0, rtol=0.01, seed=0), 2, within=0.05)
+    milder = tq.SDE(lambda t, x: 0, lambda t, x: 5 * x)
+    assert_right(tq.expectation(milder, lambda x: x[..., 0] + 100, f64([1]), 1.0, seed=1), 101, within=0.3)
     with pytest.warns(tq.ConvergenceWarning, match="heavy tail"):
         tq.GaussianExpectation(lambda z: 1 + (8 * z.double() - 32).exp(), (), variance_reduction=False)(seed=0)
 

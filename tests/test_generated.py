@@ -64,7 +64,7 @@ def test_beside_a_harder_item(model, harder):
     haste, horizon = f64([[1.0], [harder[0]]]), model.t1 * f64([1.0, harder[1]])
     x0 = model.start().expand(2, -1)
     found = tq.expectation(
-        model.sde(haste), model.functional(), x0, horizon, atol=f64([ATOL, 1e9]), seed=0, max_seconds=20
+        model.sde(haste), model.functional(), x0, horizon, atol=f64([ATOL, 1e9]), seed=0, max_seconds=5
     )
     assert_agrees(found, model, 0, must_converge=False)
 

@@ -25,7 +25,14 @@ from .structure import surveyed
 _TORCH, _OWN = os.path.dirname(torch.__file__), os.path.dirname(os.path.dirname(__file__))
 # Python code whose own assignments are known to be harmless.
 _TORCH_PARTS = ["nn/modules", "nn/functional", "_tensor", "functional", "overrides", "_jit_internal", "_VF"]
-_TORCH_PARTS += ["autograd/grad_mode", "distributions", "utils/_contextlib", "utils/_python_dispatch", "amp"]
+_TORCH_PARTS += [
+    "autograd/grad_mode",
+    "distributions",
+    "utils/_contextlib",
+    "utils/_python_dispatch",
+    "amp",
+    "_library/simple_registry",
+]
 _TRUSTED = (
     _OWN + os.sep,
     "<frozen",

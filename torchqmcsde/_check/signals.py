@@ -27,8 +27,13 @@ def _facts(problem: Problem) -> Facts:
     return structure_of(problem).all_of("drift", "diffusion", "running cost", "jump rate", problem.parts.watched_name)
 
 
+def _reads_a_clock(problem: Problem) -> bool:
+    """One in the state, as in an equation that was made autonomous."""
+    return not _facts(problem).affine and bool(structure_of(problem).clocks.any())
+
+
 def depends_on_time(problem: Problem) -> bool:
-    return _facts(problem).reads_time
+    return _facts(problem).reads_time or _reads_a_clock(problem)
 
 
 def _columns(tensors: list[Tensor], times: int, most: int) -> np.ndarray:
@@ -43,17 +48,22 @@ class Signals:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self.eps = problem, torch.finfo(problem.dtype).eps
+        self.most_places = 2048 if problem.x0.numel() <= 16 else 128  # that are worth a close look
         self._states = [1.07 * problem.x0 + 0.013]
         self._traced = _facts(problem).traced
         if not self._traced and problem.sde.probe and not problem.sde.scalar_time:
             _, x = rough_states(problem, 16, 4)[-1]
             self._states += [x.amin(1, True), x.amax(1, True)]
+        self.clocked = _reads_a_clock(problem)
 
     def _at(self, times: np.ndarray, state: Tensor) -> Tensor:
         """Each function, folded over its components."""
         problem = self._problem
         t = problem.cast(torch.from_numpy(times)).view(-1, *(1,) * len(problem.batch))
         x = state.expand(problem.d, len(times), *problem.batch).contiguous()
+        if self.clocked:
+            clocks = torch.from_numpy(structure_of(problem).clocks).to(x.device).view(-1, *(1,) * problem.axes)
+            x = (problem.x0 + problem.drift(t, x) * (t - problem.t0)).where(clocks, x)
         sigma = problem.diffusion(t, x)
         parts = [problem.drift(t, x), sigma.tensor if sigma.diagonal else sigma.tensor.flatten(0, 1)]
         if problem.parts.rate is not None:

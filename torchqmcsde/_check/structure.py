@@ -1,7 +1,8 @@
 """What the operations of a problem's functions prove. A shortcut that changes the model may rest on nothing else."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ class Facts(NamedTuple):
     items_apart: bool = False
     elementwise: bool = False  # whether each entry reads its own component alone
     idle: np.ndarray | bool = False  # for each component, whether its entries are 0 at every time and state
+    steady: np.ndarray | bool = False  # likewise, whether they are constant
     called: frozenset[str] = frozenset()  # torch's functions
 
     @property
@@ -37,7 +39,7 @@ class Facts(NamedTuple):
         return not self.marks & CURVED
 
 
-_ABSENT = Facts(True, 0, True, True, True, True)
+_ABSENT = Facts(True, 0, True, True, True, True, True)
 
 
 def _lined_up(marks: np.ndarray, call: Call, axes: int, field: bool) -> np.ndarray:
@@ -57,14 +59,16 @@ def _facts(call: Call, problem: Problem) -> Facts:
     path, item, component = indices_of(call.shape if field else shape, problem.axes, problem.d)
     marks = np.broadcast_to(marks, call.shape if field else shape)
     traced = not call.obstacle
-    idle = joined(marks, tuple(range(problem.axes))).ravel() & NONZERO == 0
+    rows = joined(marks, tuple(range(problem.axes))).ravel()
+    by_row = traced and field and len(rows) == problem.d
     return Facts(
         traced,
         int(joined(marks)) if traced else -1,
         paths_apart=traced and not PATH.strays(marks, path),
         items_apart=traced and not ITEM.strays(marks, item),
         elementwise=traced and field and not COMPONENT.strays(marks, component),
-        idle=traced and field and len(idle) == problem.d and idle,
+        idle=by_row and rows & NONZERO == 0,
+        steady=by_row and rows & (STATE | TIME) == 0,
         called=frozenset(call.called),
     )
 
@@ -98,6 +102,7 @@ class Structure:
     def __init__(self, problem: Problem) -> None:
         self._problem, x = problem, probe_states(problem)
         self.survey = survey = surveyed(problem, lambda: evaluate_all(problem, x))
+        self.in_time: Any = None  # see `examine_time`
         self._facts: dict[str, Facts] = {}
         for call in survey.calls if survey else ():
             found = _facts(call, problem)
@@ -118,12 +123,21 @@ class Structure:
     @property
     def still(self) -> np.ndarray:
         """The components that neither the drift nor the noise can move."""
+        return self["drift"].idle & self._quiet
+
+    @property
+    def clocks(self) -> np.ndarray:
+        """The components that move at a constant speed, with no noise."""
+        return self["drift"].steady & self._quiet & ~self.still & (not self._problem.sde.jumps)
+
+    @cached_property
+    def _quiet(self) -> np.ndarray:
         problem = self._problem
         quiet = self["diffusion"].idle
         if problem.constant is not None:
             variances = problem.constant.variances(problem.axes).detach().cpu()
             quiet = (variances.reshape(len(variances), -1) == 0).all(1).numpy()
-        return np.broadcast_to(self["drift"].idle & quiet, problem.d)
+        return np.broadcast_to(quiet, problem.d)
 
 
 def structure_of(problem: Problem) -> Structure:

@@ -100,10 +100,7 @@ class Choice:
             last_resort.planner.tune()
             yield last_resort, math.inf
             method, setup = last_resort.method, last_resort.planner.pilot.series.setup
-            if self._doubted is None:
-                safer = method.after_blow_up(setup)
-            else:
-                safer = method.after_doubt(setup, len(self._doubted[1].summary.sums))
+            safer = method.after_blow_up(setup) if self._doubted is None else method.after_doubt(setup)
             if safer is None:
                 return
             last_resort = self._surveyed(method, safer)
@@ -113,9 +110,13 @@ class Choice:
         return min(candidates, key=lambda candidate: candidate.planner.price)
 
     def _stands(self, candidate: Candidate, series: Series[Any], decision: Decision) -> bool:
-        """If a second opinion disagrees, the result is flagged."""
+        """It is flagged if a second opinion disagrees. One that fell short stands, unless paths blew up."""
         summary, rule = decision.summary, self._rule
-        if decision.shortfall is not None or summary.flagged:
+        if decision.shortfall is Shortfall.SECONDS:
+            return True
+        if (decision.shortfall or summary.flagged) and series.overshot(summary.sums):
+            return False
+        if summary.flagged or decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS):
             return True
         doubt = second_opinion(candidate.method, series, summary, rule.sampling, rule.tolerance(summary))
         if doubt is not None:

@@ -31,7 +31,7 @@ from .exit_times import exit_times
 from .kinds import bounds_warning, classified
 from .linearization import Linearization
 from .stiff import MeshConstraints, exponential_setup, implicit_setup, with_exact_drift
-from .time_profile import examine_time, sudden_among
+from .time_profile import examine_time, misplaced, sudden_among
 
 _FIRST_STEPS, _MOST_STEPS = 48, 1 << 13  # of the adaptive paths: before the stiff schemes are considered, and in all
 _UNIFORM_STEPS = 4 * _MOST_STEPS  # of the coarsest grid
@@ -141,7 +141,7 @@ def _regimes(adaptive: AdaptivePaths, y: torch.Tensor) -> torch.Tensor:
     gaps = y.sort(1).values.diff(dim=1) > 1e-5 * y.abs().amax(1, True)
     few = (2 * gaps.sum(1) < y.shape[1]).reshape(len(y), -1).all(1)
     if (structure := structure_of(problem)).coefficients.traced:
-        few &= torch.from_numpy(structure.still.copy())
+        few &= torch.from_numpy(structure.still)
     return few & ~few.all()
 
 
@@ -157,6 +157,17 @@ def _with_rare_jumps(problem: Problem, setup: GridSetup, adaptive: AdaptivePaths
     )
     rare = (rates.amax(0) * problem.horizon.abs() < _LEAST_JUMPS).any()
     return replace(setup, least_jumps=_LEAST_JUMPS) if rare else setup
+
+
+def _with_rounded_breaks(problem: Problem, setup: GridSetup, precision: float) -> GridSetup:
+    if (error := misplaced(problem)) <= 5 * precision:
+        return replace(setup, neglected=max(setup.neglected, error))
+    remedy = "Pass x0 in float64, or measure" if problem.dtype == torch.float32 else "Measure"
+    warning = (
+        f"A coefficient jumps at times that {problem.dtype} holds so roughly that its integral may be off by "
+        f"{error:.2%}. {remedy} time from t0."
+    )
+    return replace(setup, warning=setup.warning or warning)
 
 
 def _timeline(problem: Problem, breaks: torch.Tensor | None) -> tuple[Timeline, list[float], list[float]]:
@@ -218,7 +229,7 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
         for before, inspection in zip([None, *adaptive.inspections], adaptive.inspections, strict=False)
     ]
     setup = replace(setup, rates=_stored_rates(problem, linearizations), sort_axes=_sort_axes(adaptive))
-    setup = _with_rare_jumps(problem, setup, adaptive)
+    setup = _with_rounded_breaks(problem, _with_rare_jumps(problem, setup, adaptive), options.precision)
     if problem.endless is not None and problem.unending is not None:
         thinning = tuple(time / problem.endless.stages[-1][0] for time in problem.endless.thinning)
         setup = replace(setup, neglected=options.precision / 4, thinning=thinning * bool(problem.unending.all()))

@@ -1,10 +1,8 @@
 """MSTG as a method: when it applies."""
 
-import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 
 from .._check.host import on_host
@@ -17,16 +15,16 @@ from .._methods.mstg.frame import ALTERNATIVE
 from .._methods.mstg.levels import MSTGLevels
 from .._methods.mstg.setup import Reference
 from .._methods.stepping.levels import GridLevels
-from .._methods.stepping.setup import Mesh
 from .._model.payoffs import parts_of
 from .._model.sde import SDE
 from .._plan.series import Series
 from .design import GridOptions, refinable_setup
 from .reference_drift import fit_reference
-from .time_profile import examine_time
+from .time_profile import briefest, examine_time
 from .time_stepping import grid_with, plain_witness
 
 _BRIEF, _FEWEST_READINGS = 1 / 16, 64  # of the horizon: a stretch so short must be read so often
+_TABLE_SEES = 1 / 1024
 _FIRST_LOOK, _CLOSE_LOOK, _CLOSE_DOUBLINGS = 16, 128, 2  # steps of a second opinion, and past the first stable grid
 
 
@@ -52,7 +50,7 @@ def _gradient_refusal(problem: Problem) -> str | None:
     """Its times are fractions of the horizon, so autograd would not see them cross a discontinuity."""
     if problem.check and problem.horizon.requires_grad:
         with problem.dry_run():
-            breaks, _ = examine_time(on_host(problem))
+            breaks, _ = examine_time(problem)
         if len(breaks):
             return (
                 "MSTG has no gradient in t0 or t1 here, since a coefficient is discontinuous at "
@@ -79,22 +77,14 @@ class StochasticGrid(Method[Reference]):
             raise Unsuitable(self.refusal)
         return MSTGLevels(self.problem, setup)
 
-    @cached_property
-    def _in_time(self) -> tuple[np.ndarray, Mesh]:
-        return examine_time(on_host(self.problem))
-
-    def blind_spot(self, summary: Summary) -> str:
-        """It reads the drift and a running cost at random times."""
-        if not structure_of(self.problem).all_of("drift", "running cost").reads_time or len(summary.sums) < 2:
+    def blind_spot(self, series: Series[Reference], summary: Summary) -> str:
+        """It reads the drift and a running cost at random times, and the diffusion from a table."""
+        if len(summary.sums) < 2 or (share := briefest(self.problem)) > _BRIEF:
             return ""
-        (breaks, mesh), horizon = self._in_time, self.problem.horizon.abs().max().item()
-        share = min(np.diff(breaks).min(initial=math.inf) / horizon, *(step for _, step, _ in mesh))
-        if share > _BRIEF or share * summary.sums[1].paths >= _FEWEST_READINGS:
+        sampled = structure_of(self.problem).all_of("drift", "running cost").reads_time
+        if share > _TABLE_SEES and (not sampled or share * summary.sums[1].paths >= _FEWEST_READINGS):
             return ""
-        return (
-            f"A coefficient changes within a time of {share * horizon:.2g}, which too few of MSTG's random times fall "
-            f"in. {ALTERNATIVE}"
-        )
+        return f"A coefficient changes within {share:.2g} of the horizon, which MSTG's times may miss. {ALTERNATIVE}"
 
     def witness(self, series: Series[Reference], summary: Summary, sampling: Sampling, closely: bool) -> Witness | None:
         """Levels that vanish prove nothing, unless the drift is affine and random times can miss no pulse."""
@@ -102,7 +92,7 @@ class StochasticGrid(Method[Reference]):
         if structure["drift"].affine and not structure.all_of("drift", "running cost").reads_time:
             return None
         if not closely:
-            breaks, _ = self._in_time
+            breaks, _ = examine_time(problem)
             return plain_witness(problem, torch.from_numpy(breaks) if len(breaks) else None, _FIRST_LOOK)
         grids = GridLevels(
             problem, "auto", 1, setup := sampling.agreed(partial(refinable_setup, problem, GridOptions()))

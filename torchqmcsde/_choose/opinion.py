@@ -22,9 +22,9 @@ from .._plan.series import Series
 
 _SEED = (0, 0, 2)  # which is neither a user's nor the pilot's
 _WORK_SHARE = 0.05  # of the run, for the first look
-_FEWEST, _MOST = 16, 128  # points in a replicate
+_FEWEST, _MOST, _MOST_NEEDED = 16, 128, 2048  # points in a replicate
 _CLOSER = 8  # times the paths, for the second look
-_FALSE_ALARMS = 1e-2, 1e-4  # of each look
+_FIRST_ALARMS, _NEEDED_ALARMS, _CLOSE_ALARMS = 0.01, 0.2, 1e-4  # false ones: of a first look, with cause, and closely
 _UNSEEN = 0.005  # of the payoff's spread: a gap that so few paths cannot vouch for
 _VAGUE = 0.1  # of the same: a first look whose own bias is larger shows nothing
 _CUT_OFF = "A second opinion cast doubt on this result, and time ran out before that was settled. Raise max_seconds."
@@ -42,8 +42,11 @@ def _heard(witness: Witness, work: float, sampling: Sampling, closely: bool) -> 
     """Its sums, and its own bias."""
     replicates = 16 if closely else 8
     levels = range(1 + (witness.bias is None))
-    affordable = _WORK_SHARE * work / replicates / sum(witness.series.level(level).cost for level in levels)
-    count = _MOST if witness.needed else power_of_two_below(min(_MOST, max(_FEWEST, affordable)))
+    affordable = work / replicates / sum(witness.series.level(level).cost for level in levels)
+    if witness.needed:  # as much work again as the run's
+        count = power_of_two_below(min(_MOST_NEEDED, max(_MOST, affordable)))
+    else:
+        count = power_of_two_below(min(_MOST, max(_FEWEST, _WORK_SHARE * affordable)))
     count *= _CLOSER // 2 if closely else 1
     sampling = replace(sampling, seed=(*_SEED, closely), replicates=replicates, points="sobol", readout=None)
     allocations = [Allocation(level, count, level) for level in levels]
@@ -68,7 +71,7 @@ def second_opinion(
     error = error if tolerance is None else error.maximum(tolerance)
 
     with sampling.threads.confined(), method.problem.dry_run(), method.problem.compiler.aside():
-        if reason := method.blind_spot(summary):
+        if reason := method.blind_spot(series, summary):
             return Diagnostic(summary.finite, lambda: reason)
         for closely in (False, True):
             try:
@@ -77,9 +80,10 @@ def second_opinion(
                 seen, bias = _heard(witness, work, sampling, closely)
             except OutOfTime:
                 return Diagnostic(summary.finite, lambda: _CUT_OFF) if closely else None
+            alarms = _CLOSE_ALARMS if closely else _NEEDED_ALARMS if witness.needed else _FIRST_ALARMS
             gap = (seen.mean - value).abs()
             rounding = 64 * torch.finfo(series.dtype).eps * witness.steps**0.5 * seen.size
-            allowed = error + bias + _noise(seen, spread, _FALSE_ALARMS[closely]) + _UNSEEN * spread + rounding
+            allowed = error + bias + _noise(seen, spread, alarms) + _UNSEEN * spread + rounding
             vague = witness.bias is None and not (bias <= _VAGUE * seen.spread + error).all()
             if not (gap > allowed).any() and (closely or not vague):
                 return None

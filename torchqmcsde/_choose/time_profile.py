@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from scipy.ndimage import median_filter
 
+from .._check.host import on_host
 from .._check.problem import Problem
 from .._check.signals import Signals, depends_on_time
+from .._check.structure import structure_of
 from .._methods.stepping.setup import Mesh
 from .mesh import uniform
 
@@ -21,7 +23,7 @@ _SMALL_STATE = 16  # numbers in x0
 _MOST_BREAKS = 128  # more are taken for a fast oscillation
 _MOST_CELLS, _MISFIT = 256, 0.25  # the latter is a share of the profile's standard deviation
 _SPLIT = 16  # cells that each round cuts a cell into
-_MOST_ZEROS, _MOST_ROUNDS = 128, 24  # of one margin, past which it oscillates; of the search for them
+_MOST_ROUNDS = 24  # of the search for zeros
 _STEEP = 512  # times a profile's range over the span: a scan at even times may miss what changes faster
 _LEAST_JUMP = 1e-4  # of that range
 _SHORTER = 16  # an item whose horizon is so many times shorter than the scan gets one of its own
@@ -38,24 +40,39 @@ def _locate(signals: Signals, low: np.ndarray, width: float, scale: np.ndarray) 
     return low + width / 2
 
 
+def _dips(margins: np.ndarray) -> np.ndarray:
+    """The cells beside a time at which some margin comes so near 0 that it may get there unseen, as a sawtooth does."""
+    sizes = abs(margins)
+    before, here, after = sizes[:-2], sizes[1:-1], sizes[2:]
+    lowest = (here > 0) & (here < before) & (here < after) & (2 * here < np.maximum(before, after))
+    times = np.flatnonzero((lowest & (margins[:-2] * margins[2:] > 0)).any(1))
+    return np.union1d(times, times + 1)
+
+
 def _zeros(signals: Signals, times: np.ndarray, margins: np.ndarray, resolution: float) -> np.ndarray:
-    """Of the margins. One zero may bring others to light, as that of t - c does for |t - c| - w."""
-    margins = margins[:, steady := (np.diff(np.sign(margins), axis=0) != 0).sum(0) <= _MOST_ZEROS]
+    """Of the margins, and their dips. One zero may bring others to light, as that of t - c does for |t - c| - w."""
+    margins = margins[:, steady := (np.diff(np.sign(margins), axis=0) != 0).sum(0) <= signals.most_places]
     for _ in range(_MOST_ROUNDS):
-        cells, columns = np.diff(np.sign(margins), axis=0).nonzero()
+        crossings, columns = np.diff(np.sign(margins), axis=0).nonzero()
+        cells = np.union1d(crossings, _dips(margins))
         low, high = times[cells], times[cells + 1]
-        wide = high - low > 4 * resolution
-        if not wide.any() or len(np.unique(cells)) > 4 * _MOST_ZEROS:
+        if not (wide := high - low > 4 * resolution).any() or len(cells) > 4 * signals.most_places:
             break
-        before, after = margins[cells, columns], margins[cells + 1, columns]
-        secants = low + (high - low) * before / (before - after)
-        guesses = [secants - resolution, secants + resolution, *np.linspace(low, high, 5)[1:-1]]
-        new = np.setdiff1d(np.clip(guesses, low, high)[:, wide], times)
+        before, after = margins[crossings, columns], margins[crossings + 1, columns]
+        widths = np.diff(times)[crossings]
+        secants = (times[crossings] + widths * before / (before - after))[widths > 4 * resolution]
+        guesses = [secants - resolution, secants + resolution, np.linspace(low[wide], high[wide], 9)[1:-1].ravel()]
+        new = np.setdiff1d(np.concatenate(guesses).clip(times[0], times[-1]), times)
         if not len(new) or (found := signals(new).margins).shape[1] != len(steady):
             break
         order = np.argsort(times := np.concatenate([times, new]))
         times, margins = times[order], np.concatenate([margins, found[:, steady]])[order]
-    return np.unique(((low + high) / 2)[~wide])
+    return ((low + high) / 2)[~wide]
+
+
+def _near(times: np.ndarray, others: np.ndarray, reach: float) -> np.ndarray:
+    """Whether each of `times` is within `reach` of one of the sorted `others`."""
+    return np.searchsorted(others, times + reach) > np.searchsorted(others, times - reach)
 
 
 def _apart(times: np.ndarray, resolution: float) -> np.ndarray:
@@ -67,7 +84,7 @@ def _apart(times: np.ndarray, resolution: float) -> np.ndarray:
 def _steep_places(signals: Signals, zeros: np.ndarray, scan: np.ndarray, resolution: float) -> np.ndarray:
     """The jumps at those zeros, and steps across any narrow pulse or ramp around them."""
     span = scan[-1] - scan[0]
-    if not 0 < len(zeros := _apart(zeros, resolution)) <= _MOST_BREAKS:
+    if not 0 < len(zeros := _apart(zeros, resolution)) <= 2 * signals.most_places:
         return np.empty(0)
     least = 8 * resolution
     offsets = least * 4.0 ** np.arange(max(1, math.log(span / 16 / least, 4)))
@@ -79,16 +96,14 @@ def _steep_places(signals: Signals, zeros: np.ndarray, scan: np.ndarray, resolut
     widths, middles = np.diff(times), (times[1:] + times[:-1]) / 2
     steep = changes > _STEEP * widths / span
 
-    at_zero = abs(middles[:, None] - zeros).min(1) < least
-    jumps = zeros[
-        abs(zeros[:, None] - middles[steep & at_zero & (changes > _LEAST_JUMP)]).min(1, initial=np.inf) < least
-    ]
+    at_zero = _near(middles, zeros, least)
+    jumps = zeros[_near(zeros, middles[steep & at_zero & (changes > _LEAST_JUMP)], least)]
     # One more cell on each side takes the tails, which may be small only beside the pulse itself.
     inside = np.convolve(steep & (~at_zero | (changes <= _LEAST_JUMP)), np.ones(3), "same") > 0
     large = np.flatnonzero(inside & (changes > 0.01))
     edges = np.flatnonzero(np.diff(inside, prepend=False, append=False)) if len(large) else large
     ends = times[np.unique(np.concatenate([edges, large, large + 1]))]
-    return np.concatenate([jumps, ends]) if len(jumps) + len(ends) <= _MOST_BREAKS else jumps
+    return np.concatenate([jumps, ends]) if len(jumps) + len(ends) <= 2 * signals.most_places else jumps
 
 
 def _following(profiles: np.ndarray) -> Mesh:
@@ -144,17 +159,50 @@ def _scanned(signals: Signals, begin: float, span: float, count: int) -> tuple[n
         return breaks, uniform(1)
     changes = np.diff(profiles[:, varying], axis=0)
     sudden = _sudden(changes, scale[varying])
-    if not 0 < len(cells := np.flatnonzero(sudden.any(1))) <= _MOST_BREAKS:
+    cells = np.setdiff1d(np.flatnonzero(sudden.any(1)), known := ((breaks - times[0]) // width).astype(int))
+    sudden[known.clip(0, count - 1)] = True
+    if not sudden.any() or len(cells) > _MOST_BREAKS:
         return breaks, _following(profiles[:, varying])
     usual = median_filter(changes, (5, 1), mode="nearest")
     smooth = np.cumsum(np.vstack([0 * changes[:1], np.where(sudden, usual, changes)]), 0)
-    if len(cells := np.setdiff1d(cells, (breaks - times[0]) // width)):
-        breaks = np.concatenate([breaks, _locate(signals, times[cells], width, np.where(varying, scale, np.inf))])
+    if len(cells):
+        found = _locate(signals, times[cells], width, np.where(varying, scale, np.inf))
+        if signals.clocked:  # its rounding adds up over the steps, so a jump gets a short step to itself
+            found = (found[:, None] + np.array([-0.1, 0.1]) * signals.eps**0.5 * span).ravel()
+        breaks = np.concatenate([breaks, found])
     return breaks, _following(smooth[:, smooth.std(0) > 1e-5 * scale[varying]])
 
 
 def examine_time(problem: Problem) -> tuple[np.ndarray, Mesh]:
     """The times at which a coefficient is discontinuous, and steps that follow the rest over the whole horizon."""
+    if (structure := structure_of(problem)).in_time is None:
+        structure.in_time = _examined(on_host(problem))
+    return structure.in_time
+
+
+def briefest(problem: Problem, known: torch.Tensor | None = None) -> float:
+    """The shortest stretch of the horizon in which a coefficient changes, other than between `known` breaks."""
+    breaks, mesh = examine_time(problem)
+    lengths = np.diff(breaks) / problem.horizon.abs().max().item()
+    if known is not None:
+        missed = ~np.isin(breaks, known.numpy())
+        lengths = lengths[missed[1:] | missed[:-1]]
+    return min(lengths.min(initial=1), *(step for _, step, _ in mesh))
+
+
+def misplaced(problem: Problem) -> float:
+    """The relative error in the coefficients' integrals, from rounding the times at which they jump."""
+    breaks, _ = examine_time(problem)
+    ends = torch.cat([time.detach().flatten().cpu() for time in problem.given_times]).double().numpy()
+    edges = np.concatenate([[ends.min()], breaks, [ends.max()]])
+    blur = 3 * torch.finfo(problem.dtype).eps * abs(ends).max()
+    if not len(breaks) or blur < 1e-6 * np.diff(edges).min():
+        return 0.0
+    values = Signals(problem).outputs((edges[1:] + edges[:-1]) / 2)
+    return float((blur * abs(np.diff(values, axis=0)).sum(0) / (np.diff(edges) @ abs(values) + 1e-300)).max())
+
+
+def _examined(problem: Problem) -> tuple[np.ndarray, Mesh]:
     t0, t1 = (each.detach().flatten().double().numpy() for each in torch.broadcast_tensors(*problem.given_times))
     begins, ends = np.minimum(t0, t1)[t0 != t1], np.maximum(t0, t1)[t0 != t1]
     if not len(begins) or not _examinable(problem):

@@ -8,6 +8,7 @@ import torch
 
 from .._check.host import on_host, runs_on_host
 from .._check.problem import Problem
+from .._check.rough_paths import rough_states
 from .._check.structure import structure_of
 from .._engine.evaluator import Sampling
 from .._judge.summary import Summary
@@ -18,9 +19,11 @@ from .._methods.stepping.refinement import RefinedGrids
 from .._methods.stepping.setup import GridSetup
 from .._plan.series import Series
 from . import mesh as meshes
+from .time_profile import briefest
 
 _FIRST_LOOK, _CLOSE_LOOK = 32, 256  # the fewest steps of a second opinion
 _DOUBLINGS, _UNRESOLVED_DOUBLINGS = 1, 5  # past the finest grid of the run
+_UNRESOLVED_LOOK, _CLOCKED_LOOK = 1024, 4096
 _MOST_STEPS = 1 << 17
 
 
@@ -38,6 +41,15 @@ def plain_witness(problem: Problem, breaks: torch.Tensor | None, steps: int) -> 
     grids = GridLevels(on_host(problem) if runs_on_host(problem) else problem, "tamed", 1, setup)
     grids.mirrored = False
     return Witness(grids.on_grid(1), grids.hierarchy.steps(1))
+
+
+def _is_timed_unevenly(problem: Problem) -> bool:
+    """Whether a component moves alike on all paths, and unevenly. They then all miss what lies between its values."""
+    if problem.d == 1 and problem.constant is not None and problem.constant.tensor.all():
+        return False
+    _, x = rough_states(problem := on_host(problem), 4, 2)[-1]
+    alike = ((x == x[:, :1]) & (x != problem.x0)).all(1).reshape(problem.d, -1).any(1).numpy()
+    return bool((alike & ~structure_of(problem).clocks).any())
 
 
 def _unresolved(summary: Summary, corrections: list[int]) -> bool:
@@ -61,7 +73,7 @@ class TimeStepping(Method[GridSetup]):
     ) -> None:
         super().__init__(problem)
         self._kind, self._scheme, self._design, self._steps = kind, scheme, design, steps
-        self._doubted = False
+        self._doubted, self._heard = False, 0  # the latter is the grid of the last second opinion
 
     def setup(self) -> GridSetup:
         return self._design()
@@ -79,6 +91,20 @@ class TimeStepping(Method[GridSetup]):
             setup = replace(setup, kinds=kinds, constant_noise=False)
         return setup.finer()
 
+    def blind_spot(self, series: Series[GridSetup], summary: Summary) -> str:
+        """Grids that were given, or laid out for an earlier call, need not pass through this one's pulses."""
+        if not isinstance(series, RefinedGrids):
+            return ""
+        steps = series.hierarchy.steps(series.grid_of(len(summary.sums) - 1)[0])
+        share = briefest(self.problem, series.setup.breaks)
+        shortest = min((step for _, step, _ in series.setup.mesh), default=1.0)
+        if not steps or share >= min(2 / steps, shortest / 2):
+            return ""
+        return (
+            f"A coefficient changes within {share:.2g} of the horizon, which grids of {steps:,} steps may all miss. "
+            "Use tq.expectation, or let Multilevel lay out its grids anew, by tune and with no steps=."
+        )
+
     def witness(self, series: Series[GridSetup], summary: Summary, sampling: Sampling, closely: bool) -> Witness | None:
         """Corrections show the bias only once the grids resolve the equation, as any do for an affine one."""
         problem = self.problem
@@ -92,20 +118,23 @@ class TimeStepping(Method[GridSetup]):
         if coordinates is not None and coordinates.found and not problem.parts.exits:  # bounds that nobody declared
             return plain_witness(problem, series.setup.breaks, max(steps, 2 * series.hierarchy.steps(finest)))
 
+        steps = _CLOCKED_LOOK if _is_timed_unevenly(problem) else steps
         needed = self._doubted or _unresolved(summary, corrections)
+        steps = max(steps, _UNRESOLVED_LOOK) if needed else steps
         grid = max(finest + (_UNRESOLVED_DOUBLINGS if needed else _DOUBLINGS + closely), grid_with(series, steps))
         while grid > finest + 1 and series.hierarchy.steps(grid) > _MOST_STEPS:
             grid -= 1
         if series.hierarchy.steps(grid) > _MOST_STEPS:
             return None
+        self._heard = grid
         # The corrections still to come fall at least as the root of the step.
         change = last.mean.abs() + (last.variance.nan_to_num(0) / summary.replicates).sqrt()
         bias = change * math.sqrt(2) ** (finest - grid) / (math.sqrt(2) - 1)
         return Witness(series.on_grid(grid), series.hierarchy.steps(grid), bias, needed)
 
-    def after_doubt(self, setup: GridSetup, levels: int) -> GridSetup | None:
+    def after_doubt(self, setup: GridSetup) -> GridSetup | None:
         self._doubted = True
         if self.problem.bounds is None and setup.slopes is not None:
             return replace(setup, kinds=None, slopes=None)
-        finer = setup.finer(max(2, levels // 2))
+        finer = setup.finer(max(2, self._heard - 2))
         return finer if self.series(finer).hierarchy.steps(2) <= _MOST_STEPS // 2 else None

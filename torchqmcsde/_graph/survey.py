@@ -77,18 +77,20 @@ class Survey(Follower):
         super()._keeps_state(how)
 
     def call(self, name: str, function: Callable[..., Any], inputs: Sequence[Tensor]) -> Any:
+        self._begin(name, inputs)
+        with self:
+            result = super().call(name, function, inputs)
+        self.calls[-1].results = [self._marks(each) for each in (result if isinstance(result, tuple) else [result])]
+        return result
+
+    def _begin(self, name: str, inputs: Sequence[Tensor]) -> None:
         *times, x = inputs
-        self.calls.append(call := Call(name, tuple(x.shape)))
+        self.calls.append(Call(name, tuple(x.shape)))
         for t in times:
             self._storages[address_of(t)] = np.array(NONZERO | TIME)
         self._storages.pop(address_of(x), None)
         self._mark(x, self._own_marks(x))
         self._alive += inputs
-
-        with self:
-            result = super().call(name, function, inputs)
-        call.results = [self._marks(each) for each in (result if isinstance(result, tuple) else [result])]
-        return result
 
     def _own_marks(self, x: Tensor) -> np.ndarray:
         if self._is_large(x):

@@ -51,7 +51,7 @@ class Method(ABC, Generic[S]):
         """A safer setup, if there is one."""
         return None
 
-    def blind_spot(self, summary: Summary) -> str:
+    def blind_spot(self, series: Series[S], summary: Summary) -> str:
         """What its paths are known to have been too few to see, if anything."""
         return ""
 
@@ -59,6 +59,6 @@ class Method(ABC, Generic[S]):
         """For a first look at its result, or a close one. None if the problem's structure leaves no doubt."""
         return None
 
-    def after_doubt(self, setup: S, levels: int) -> S | None:
-        """A setup with no shortcut, if a result on so many levels did not stand."""
+    def after_doubt(self, setup: S) -> S | None:
+        """A setup with no shortcut, if a result did not stand."""
         return None

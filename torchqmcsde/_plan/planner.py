@@ -89,7 +89,7 @@ class Planner(Generic[S]):
             return
         rare = rule.worth_a_search(self.pilot, rare) if (rare := rare_outputs(first)).any() else rare
         if len(first.maxima):  # however small its values look
-            rare = rare | (tail_of(first, self.pilot.series.dtype).least > _HIDDEN_MEAN)
+            rare = rare | (tail_of(first, self.pilot.series.dtype).shape > _HIDDEN_MEAN)
         if not rare.any():
             return
         series = self.pilot.series.for_rare_events(None)

@@ -27,6 +27,7 @@ _PROJECTIONS = 4  # of the parameters' gradient. Each takes a backward pass, and
 _GRADIENT_WEIGHT = 0.5  # beside the value, whose noise also enters the gradient of any loss that is not linear in it
 _SECOND_GRAPH = 4  # what a second derivative holds, in graphs without checkpoints
 _MOST_SECOND_STEPS = 1024  # in all its chunks together: each step takes milliseconds, however few the paths
+_CHECKPOINT_SECONDS = 10  # with fewer left, it is too dear that torch's first checkpoint imports Dynamo
 
 T = TypeVar("T")
 
@@ -139,7 +140,8 @@ def learn_rotation(
 ) -> Rotation | None:
     """Onto the leading right singular vectors of the level's slopes."""
     paths = min(paths, _MOST_NUMBERS // integrand.level(level).dimension)
-    if paths < 2:
+    checkpointed = paths * integrand.level(level).whole_graph_bytes > integrand.budget.graph_bytes
+    if paths < 2 or (checkpointed and sampling.deadline.seconds_left < _CHECKPOINT_SECONDS):
         return None
     chunk = _second_order_chunk(integrand, level, paths) if training else None
     if chunk is not None and chunk < paths:

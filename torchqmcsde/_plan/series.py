@@ -19,6 +19,7 @@ from .._judge.summary import Summary
 from .allocation import Costs
 from .plan import S
 
+_OVERSHOOT = 1e6  # times the payoff's size on another level
 BIAS_SHARE = 0.3  # levels are added until the bias is this part of the error
 
 
@@ -67,6 +68,11 @@ class Series(Integrand, Generic[S]):
     def diverges(self, sums: Sequence[RunningSums]) -> bool:
         """Whether more levels would only make things worse."""
         return False
+
+    def overshot(self, sums: Sequence[RunningSums]) -> bool:
+        """Whether paths blew up on some level without overflowing, which leaves its sums of no use."""
+        sizes = torch.stack([level_sums.size for level, level_sums in enumerate(sums) if self.is_payoff(level)])
+        return bool(((sizes.amax(0) > _OVERSHOOT * sizes.amin(0)) & (sizes.amin(0) > 0)).any())
 
     def promising(self, sums: Sequence[RunningSums]) -> bool:
         """Whether a pilot with these sums can be believed, when other methods are on offer."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .bounded import Bounded
+from .bounded import Bounded, phi
 from .event_functions import EventFunction
 from .grid import Step
 
@@ -21,6 +21,7 @@ _EXPOSED, _TERMS = 10.0, 44  # lambda, less 2 nu, past which under 1e-4 of the p
 _LARGEST_NU = 6.0  # past this the drift carries paths onto the bound, and the plain step follows that
 _FLATTEST = 0.05  # noise that vanishes in proportion to the distance never reaches the bound
 _NU_CELLS, _ROOT_CELLS, _CELLS_A_UNIT = 16, 128, 20  # of the table of corrections
+_MOST_GROWTH = 8.0  # of the logarithm in a step
 _SCALE = 16  # which keeps the series within float32
 
 
@@ -50,6 +51,7 @@ class _Edge(NamedTuple):
     variance: Tensor
     flatness: Tensor  # 1, less the power of the distance in the noise
     nu: Tensor
+    growth: Tensor  # the slope of the drift, which a change of time and scale removes
 
     @property
     def reachable(self) -> Tensor:
@@ -146,23 +148,27 @@ class Absorbing:
         on_bounds = (self._with(y, index, end.where(end.isfinite(), y[self._scheme.components[index]])) for end in ends)
         return any((self._walls(t, each).abs() <= 1e-6 * self._walls(t, y)).any() for each in on_bounds)
 
+    def _coefficients(self, t: Tensor, y: Tensor, row: int) -> tuple[Tensor, Tensor]:
+        """One component's drift, as time passes, and its variance."""
+        drift, sigma = self._model.coefficients(t, y)
+        drift, variances = drift * self._model.problem.horizon.sign(), self._model.variances(sigma)
+        return drift.expand_as(y)[row], variances.expand_as(y)[row].clamp(min=torch.finfo(y.dtype).tiny ** 0.8)
+
     def _edge(self, t: Tensor, y: Tensor, index: int) -> _Edge:
-        model, row, tiny = self._model, self._scheme.components[index], torch.finfo(y.dtype).tiny ** 0.4
+        row, tiny = self._scheme.components[index], torch.finfo(y.dtype).tiny ** 0.4
         lower, upper = self._scheme.lower[index], self._scheme.upper[index]
         below = (y[row] - lower <= upper - y[row]) & lower.isfinite()
         bound, side = lower.where(below, upper), 2 * below.to(y.dtype) - 1
         # A coefficient is never read closer to a bound than a margin.
         distance = (side * (y[row] - bound)).maximum(4 * (tiny + torch.finfo(y.dtype).eps * bound.abs()))
         inside, halfway = (self._with(y, index, bound + side * distance * share) for share in (1, 0.5))
-        drift, sigma = model.coefficients(t, inside)
-        drift = (drift * model.problem.horizon.sign()).expand_as(y)[row]
-        variance, nearer = (
-            model.variances(each).expand_as(y)[row].clamp(min=tiny**2) for each in (sigma, model.diffusion(t, halfway))
-        )
+        (drift, variance), (nearer_drift, nearer) = (self._coefficients(t, each, row) for each in (inside, halfway))
+        change = side * (drift - nearer_drift)
+        growth = 2 * change / distance * (change.abs() > 64 * torch.finfo(y.dtype).eps * drift.abs())
         flatness = (1 - (variance / nearer).log2() / 2).clamp(_FLATTEST, 1)
-        nu = (0.5 - side * drift * distance / variance) / flatness
+        nu = (0.5 - (side * drift - growth * distance) * distance / variance) / flatness
         there, here = self._walls(t, self._with(y, index, bound)), self._walls(t, inside)
-        return _Edge(bound, side, distance, there.abs() <= 1e-6 * here, variance, flatness, nu)
+        return _Edge(bound, side, distance, there.abs() <= 1e-6 * here, variance, flatness, nu, growth)
 
     def _corrected(self, nu: Tensor, level: Tensor, drawn: Tensor) -> Tensor:
         row = (nu.detach() * _NU_CELLS + 0.5).long().clamp(0, _NU_CELLS)
@@ -184,13 +190,16 @@ class Absorbing:
         found, tiny = None, torch.finfo(before.dtype).tiny ** 0.4
         for index in self.components:
             edge = self._edge(step.middle, before, index)
-            level = (edge.distance / edge.flatness) ** 2 / (2 * edge.variance * step.dt.abs().clamp(min=tiny))
+            exponent = (edge.growth * (h := step.dt.abs().clamp(min=tiny))).clamp(-_MOST_GROWTH, _MOST_GROWTH)
+            level = (edge.distance / edge.flatness) ** 2 / (2 * edge.variance * h * phi(-2 * edge.flatness * exponent))
             near = (level < _EXPOSED + 2 * edge.nu) | (level * edge.flatness**2 < _NEAR)
             near = near & edge.reachable & (edge.nu < _LARGEST_NU)
             nu, level = edge.nu.where(near, 1), level.where(near, 1).clamp(min=tiny)
             stays, slope = _survival(nu, level)
             growth = self._corrected(nu, level, _survivor(nu, level, slope, edge.side * normals[index])) / level
-            moved = edge.bound + edge.side * edge.distance * growth ** (0.5 / edge.flatness.where(near, 1))
+            moved = edge.bound + edge.side * edge.distance * exponent.exp() * growth ** (
+                0.5 / edge.flatness.where(near, 1)
+            )
 
             plain = after[self._scheme.components[index]]
             lasts = ~edge.reachable | (edge.side * (plain - edge.bound) > 0)

@@ -42,7 +42,7 @@ def _table() -> np.ndarray:
     return np.concatenate([nodes[:, 1:] - slopes * p, slopes])
 
 
-def _phi(z: Tensor) -> Tensor:
+def phi(z: Tensor) -> Tensor:
     """(e^z - 1) / z."""
     small = z.abs() < 1e-3
     safe = z.masked_fill(small, 1)
@@ -101,7 +101,7 @@ class Bounded(Scheme):
         dt = grid.steps.columns.dt
         dt = dt.view(len(dt), *(1,) * (self._slopes.ndim + 1 - dt.ndim), *dt.shape[1:])
         h, z = dt.abs().clamp(min=self._tiny**0.25), self._slopes * dt
-        gain, variance_gain = _phi(torch.stack([z, 2 * z]))
+        gain, variance_gain = phi(torch.stack([z, 2 * z]))
         factors = torch.stack(
             torch.broadcast_tensors(h, h.rsqrt(), gain * dt, variance_gain, (-z).sigmoid(), 1 - z / 2), 1
         )

@@ -31,6 +31,11 @@ def bridge_excess(change: Tensor, variance: Tensor, normals: Tensor) -> Tensor:
     return (change * change - 2 * variance * log_ndtr(normals) + floor).sqrt() / 2
 
 
+def _hitting_share(near: Tensor, far: Tensor, h: Tensor) -> Tensor:
+    """The mean share of the step that passes before a bridge hits, given that it does."""
+    return math.sqrt(math.pi / 2) * near * h.rsqrt() * erfcx((near + far.abs()) * (2 * h).rsqrt())
+
+
 class Exit(Observer, payoff=FirstExit):
     """Each path carries its chance of being inside as its weight, which keeps the payoff smooth.
 
@@ -96,22 +101,19 @@ class Exit(Observer, payoff=FirstExit):
     def stepped(self, step: Step, before: Tensor, carry: Carry, normals: Tensor | None) -> Carry:
         assert carry.weight is not None
         h, root = step.dt.abs().clamp(min=torch.finfo(before.dtype).tiny ** 0.5), step.dt.detach().abs().sqrt()
-        absorbed = self._absorbing(step, before, carry.y, *carry.memory) if self._absorbing else None
+        absorbed = self._absorbing(step, before, carry.y, carry.memory[0]) if self._absorbing else None
         carry = carry._replace(y=absorbed.y) if absorbed else carry
         near, (far, normal) = carry.seen[0], self._record(step.arrival, carry.y, root)
         stays, crossed = -(near * far.relu() * (-2 / h)).expm1(), far <= 0
         if absorbed:
             stays, crossed = absorbed.stays.where(absorbed.at_bound, stays), crossed & ~absorbed.at_bound
         stay = reduce(torch.mul, stays)  # the backward pass of `prod` waits for the device
-        alive = carry.weight != 0
+        alive = carry.weight.ne(0)
         gone = crossed.any(0) | ~alive
         stay, y = stay.masked_fill(gone, 0), before.where(gone, carry.y)
         t, at_exit = step.t, before
         if self._payoff.rate is not None or self._payoff.on_exit is not None:
-            # The mean share of the step that passes before a bridge hits, given that it does.
-            shares = (
-                math.sqrt(math.pi / 2) * near * h.rsqrt() * torch.special.erfcx((near + far.abs()) * (2 * h).rsqrt())
-            )
+            shares = _hitting_share(near, far, h)
             shares = absorbed.shares.where(absorbed.at_bound, shares) if absorbed else shares
             walls, share = torch.zeros_like(gone, dtype=torch.int64), shares[0]
             shares = math.sqrt(math.pi / 2) * near * h.rsqrt() * erfcx((near + far.abs()) * (2 * h).rsqrt())
