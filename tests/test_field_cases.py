@@ -58,6 +58,12 @@ def test_an_idle_coordinate_does_not_hide_the_deep_levels():
     assert_right(wanted, 0.0, within=0.01)
 
 
+def test_mstg_on_an_event_that_only_its_later_levels_would_bring_about():
+    drift = lambda t, x: 0.5 * (2 * x).sin() + torch.stack([2 * x[..., 1].tanh(), 0 * x[..., 1]], -1)
+    with pytest.warns(tq.ConvergenceWarning):
+        tq.MSTG(tq.SDE(drift, 0.5), lambda x: x[..., 0] > 0.25, samples=1024)(f64([-0.66, -0.66]), 0.5, seed=0)
+
+
 def test_a_plan_that_passed_is_heard_again_on_other_inputs():
     estimator = tq.MSTG(tq.SDE(lambda t, x: -(x**3), 0.001), first)
     assert estimator(f64([0.01]), 1.0, seed=0).converged

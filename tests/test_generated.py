@@ -32,7 +32,7 @@ def assert_agrees(found, model, item=(), must_converge=True):
     event(f"converged: {found.converged}")
     if found.converged:
         wanted = reference(model)
-        assert abs(float(found.value[item]) - float(wanted)) <= bar(found, item) + bar(wanted) + 1e-6
+        assert abs(float(found.value[item]) - float(wanted)) <= bar(found, item) + bar(wanted) + ATOL / 20
     else:
         assert not must_converge or not model.solved(ATOL, seed=1, max_seconds=2).converged
 

@@ -17,6 +17,7 @@ from .._methods.mstg.setup import Reference
 from .._methods.stepping.levels import GridLevels
 from .._model.payoffs import parts_of
 from .._model.sde import SDE
+from .._plan.importance import rare_outputs
 from .._plan.series import Series
 from .design import GridOptions, refinable_setup
 from .reference_drift import fit_reference
@@ -24,7 +25,7 @@ from .time_profile import briefest, examine_time
 from .time_stepping import grid_with, plain_witness
 
 _BRIEF, _FEWEST_READINGS = 1 / 16, 64  # of the horizon: a stretch so short must be read so often
-_TABLE_SEES = 1 / 1024
+_TABLE_SEES, _FEWEST_PAYING = 1 / 1024, 8  # of the horizon; paths of level 1
 _FIRST_LOOK, _CLOSE_LOOK, _CLOSE_DOUBLINGS = 16, 128, 2  # steps of a second opinion, and past the first stable grid
 
 
@@ -79,7 +80,13 @@ class StochasticGrid(Method[Reference]):
 
     def blind_spot(self, series: Series[Reference], summary: Summary) -> str:
         """It reads the drift and a running cost at random times, and the diffusion from a table."""
-        if len(summary.sums) < 2 or (share := briefest(self.problem)) > _BRIEF:
+        if len(summary.sums) < 2:
+            return ""
+        first, second = summary.sums[:2]
+        unseen = rare_outputs(first) & (first.span > 0) & (second.effective_share * second.paths < _FEWEST_PAYING)
+        if unseen.any() and first.own is None and not structure_of(self.problem)["drift"].affine:
+            return f"The payoff is rare, and too few paths of MSTG's later levels reach it. {ALTERNATIVE}"
+        if (share := briefest(self.problem)) > _BRIEF:
             return ""
         sampled = structure_of(self.problem).all_of("drift", "running cost").reads_time
         if share > _TABLE_SEES and (not sampled or share * summary.sums[1].paths >= _FEWEST_READINGS):
