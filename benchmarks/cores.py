@@ -23,7 +23,7 @@ def cases(shrink: int) -> dict[str, Callable[[], Any]]:
     euler = partial(tq.EulerMaruyama, payoff=distance, steps=16)
     network, dropping = tq.SDE(Network(4), 0.5), tq.SDE(Network(4), 0.5)
     dropping.drift.layers.insert(2, torch.nn.Dropout(0.01))
-    trained, loose = euler(network, samples=2**12 // shrink), shrink**2
+    trained, loose = euler(network, samples=2**12 // shrink), shrink**2 / 4  # so that a call takes over a second
     return {
         "MSTG, basket": partial(tq.MSTG(basket.sde, basket.payoff, samples=2**19 // shrink), basket.x0, 1.0, seed=0),
         "Euler, basket": partial(

@@ -17,6 +17,7 @@ from .._methods.stepping.coordinates import ComponentKind
 from .._methods.stepping.levels import GridLevels
 from .._methods.stepping.refinement import RefinedGrids
 from .._methods.stepping.setup import GridSetup
+from .._plan.importance import rare_outputs
 from .._plan.series import Series
 from . import mesh as meshes
 from .time_profile import briefest
@@ -56,7 +57,8 @@ def _unresolved(summary: Summary, corrections: list[int]) -> bool:
     """Whether two grids still take the same noise to unrelated payoffs. Their means may then agree by chance."""
     before, *_, last = (summary.sums[level].spread for level in [corrections[0], *corrections][-3:])
     payoff = torch.stack([each.spread for level, each in enumerate(summary.sums) if level not in corrections]).amax(0)
-    return bool(((last > 0.4 * payoff) & (last > 0.65 * before)).any())
+    visible = ~rare_outputs(summary.sums[0]) | (summary.sums[0].span == 0)  # to plain paths
+    return bool(((last > 0.4 * payoff) & (last > 0.65 * before) & visible).any())
 
 
 class TimeStepping(Method[GridSetup]):
@@ -119,7 +121,8 @@ class TimeStepping(Method[GridSetup]):
             return plain_witness(problem, series.setup.breaks, max(steps, 2 * series.hierarchy.steps(finest)))
 
         steps = _CLOCKED_LOOK if _is_timed_unevenly(problem) else steps
-        needed = self._doubted or _unresolved(summary, corrections)
+        curved = not structure_of(problem).coefficients.affine
+        needed = self._doubted or (curved and _unresolved(summary, corrections))
         steps = max(steps, _UNRESOLVED_LOOK) if needed else steps
         grid = max(finest + (_UNRESOLVED_DOUBLINGS if needed else _DOUBLINGS + closely), grid_with(series, steps))
         while grid > finest + 1 and series.hierarchy.steps(grid) > _MOST_STEPS:
