@@ -133,7 +133,8 @@ class TimeStepping(Method[GridSetup]):
         # The corrections still to come fall at least as the root of the step.
         change = last.mean.abs() + (last.variance.nan_to_num(0) / summary.replicates).sqrt()
         bias = change * math.sqrt(2) ** (finest - grid) / (math.sqrt(2) - 1)
-        return Witness(series.on_grid(grid), series.hierarchy.steps(grid), bias, needed)
+        grids = series.for_problem(on_host(problem)) if runs_on_host(problem) and not needed else series
+        return Witness(grids.on_grid(grid), series.hierarchy.steps(grid), bias, needed)
 
     def after_doubt(self, setup: GridSetup) -> GridSetup | None:
         self._doubted = True
