@@ -101,6 +101,7 @@ class Exit(Observer, payoff=FirstExit):
     def stepped(self, step: Step, before: Tensor, carry: Carry, normals: Tensor | None) -> Carry:
         assert carry.weight is not None
         h, root = step.dt.abs().clamp(min=torch.finfo(before.dtype).tiny ** 0.5), step.dt.detach().abs().sqrt()
+        alive = carry.weight != 0
         absorbed = self._absorbing(step, before, carry.y, carry.memory[0]) if self._absorbing else None
         carry = carry._replace(y=absorbed.y) if absorbed else carry
         near, (far, normal) = carry.seen[0], self._record(step.arrival, carry.y, root)
@@ -108,7 +109,6 @@ class Exit(Observer, payoff=FirstExit):
         if absorbed:
             stays, crossed = absorbed.stays.where(absorbed.at_bound, stays), crossed & ~absorbed.at_bound
         stay = reduce(torch.mul, stays)  # the backward pass of `prod` waits for the device
-        alive = carry.weight.ne(0)
         gone = crossed.any(0) | ~alive
         stay, y = stay.masked_fill(gone, 0), before.where(gone, carry.y)
         t, at_exit = step.t, before
