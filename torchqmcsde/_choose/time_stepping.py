@@ -17,7 +17,6 @@ from .._methods.stepping.coordinates import ComponentKind
 from .._methods.stepping.levels import GridLevels
 from .._methods.stepping.refinement import RefinedGrids
 from .._methods.stepping.setup import GridSetup
-from .._plan.importance import rare_outputs
 from .._plan.series import Series
 from . import mesh as meshes
 from .time_profile import briefest
@@ -57,8 +56,7 @@ def _unresolved(summary: Summary, corrections: list[int]) -> bool:
     """Whether two grids still take the same noise to unrelated payoffs. Their means may then agree by chance."""
     before, *_, last = (summary.sums[level].spread for level in [corrections[0], *corrections][-3:])
     payoff = torch.stack([each.spread for level, each in enumerate(summary.sums) if level not in corrections]).amax(0)
-    visible = ~rare_outputs(summary.sums[0]) | (summary.sums[0].span == 0)  # to plain paths
-    return bool(((last > 0.4 * payoff) & (last > 0.65 * before) & visible).any())
+    return bool(((last > 0.4 * payoff) & (last > 0.65 * before)).any())
 
 
 class TimeStepping(Method[GridSetup]):
