@@ -42,7 +42,9 @@ def test_a_dose_between_two_of_very_many_dates():
 def test_many_dates_do_not_force_as_many_steps():
     calls = []
     sde = tq.SDE(lambda t, s: calls.append(t) or 0.02 * s, lambda t, s: 0.25 * s, lower=0.0)
-    estimate = tq.expectation(sde, geometric_mean_call(100, 156, 3.0), f64([100.0]), 3.0, rtol=3e-3, seed=0)
+    estimate = tq.expectation(
+        sde, geometric_mean_call(100, 156, 3.0), f64([100.0]), 3.0, rtol=3e-3, seed=0, compile=False
+    )
     assert_right(estimate, 10.8191112, within=0.1)
     assert len(calls) < 2 * 156
 

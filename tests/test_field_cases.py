@@ -282,7 +282,7 @@ WILD = tq.SDE(lambda t, x: 0, lambda t, x: 8 * x)
 def test_a_heavy_tail_beside_a_constant():
     assert_right(tq.expectation(WILD, lambda x: x[..., 0] + 1, f64([1]), 1.0, rtol=0.01, seed=0), 2, within=0.05)
     milder = tq.SDE(lambda t, x: 0, lambda t, x: 5 * x)
-    assert_right(tq.expectation(milder, lambda x: x[..., 0] + 100, f64([1]), 1.0, seed=1), 101, within=0.3)
+    assert_right(tq.expectation(milder, lambda x: x[..., 0] + 100, f64([1]), 1.0, rtol=1e-3, seed=1), 101, within=0.3)
     with pytest.warns(tq.ConvergenceWarning, match="heavy tail"):
         tq.GaussianExpectation(lambda z: 1 + (8 * z.double() - 32).exp(), (), variance_reduction=False)(seed=0)
 

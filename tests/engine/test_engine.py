@@ -15,7 +15,7 @@ from torchqmcsde._engine.integration import integrate
 from torchqmcsde._engine.reduction import VarianceReduction, reflectors_onto
 from torchqmcsde._judge.summary import Summary
 from torchqmcsde._plan.allocation import Costs, allocate
-from torchqmcsde._plan.pilot import Pilot
+from torchqmcsde._plan.pilot import Pilot, Tuning
 from torchqmcsde._plan.plan import LevelPlan
 from torchqmcsde._plan.series import Series
 
@@ -104,7 +104,7 @@ def test_the_pilot_finds_a_hidden_direction():
     pilot = Pilot(ridge, Sampling((0,), 16))
     with torch.no_grad():
         pilot.survey(0, 64)
-        pilot.refine([1024])
+        pilot.tune([Tuning(0, 1024, lambda plan: 1024, 4, sorts=False)])
     shares = [Allocation(0, 1024, 0), Allocation(0, 1024, 0, reduction=pilot.plans[0].reduction)]
     plain, tuned = integrate(ridge, shares, Sampling((5,), 16))
     assert tuned.variance < plain.variance / 1000

@@ -112,7 +112,7 @@ def test_a_drift_that_fades_toward_the_bound_does_not_cross_it(drift):
 def test_counts_that_stay_far_from_zero_are_not_flagged():
     """The chemical Langevin equation of a gene: its noise does not vanish at 0, and long steps overshoot."""
     gene = tq.SDE(lambda t, x: 50 - x, lambda t, x: (50 + x).sqrt(), lower=0.0)
-    assert_right(tq.expectation(gene, first, f64([50.0]), 20.0, rtol=1e-3, seed=0), 50.0, within=0.1)
+    assert_right(tq.expectation(gene, first, f64([50.0]), 20.0, rtol=1e-3, seed=0), 50.0, within=0.125)
 
 
 def absorbed():

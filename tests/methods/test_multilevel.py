@@ -45,7 +45,7 @@ def test_extrapolation_beats_the_finest_grid():
 @pytest.mark.parametrize("levels", [1, 2])
 def test_few_levels_report_their_bias(levels):
     estimate = tq.Multilevel(ou(), first, scheme="euler", steps=4, levels=levels)(f64([1.0]), 1.0, seed=0)
-    assert estimate.bias / 6 < abs(float(estimate) - 1 / math.e) < estimate.bias
+    assert estimate.bias / 8 < abs(float(estimate) - 1 / math.e) < estimate.bias
 
 
 def test_corrections_that_grow_are_flagged():

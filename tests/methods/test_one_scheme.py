@@ -9,6 +9,7 @@ from tests.helpers import SIGMAS, f64
 from tests.stepping_cases import PAYOFFS, equations
 from torchqmcsde._api.to_tolerance import checked, offered
 from torchqmcsde._check.data import Inputs
+from torchqmcsde._check.noise import Differentiated
 from torchqmcsde._check.request import Request
 from torchqmcsde._engine.chunks import Allocation
 from torchqmcsde._engine.integration import integrate
@@ -23,7 +24,7 @@ def three_ways(name, payoff, scale, count):
         checked(request, "test", Inputs(sde, PAYOFFS[payoff], f64(x0), 0.0, 1.0)) as (problem, sampling),
         torch.no_grad(),
     ):
-        (method,) = offered(request, problem, sampling, None, True)
+        (method,) = offered(request, problem, sampling, None, Differentiated(True, True))
         series = method.series(method.setup())
         allocations = [Allocation(level, count, level) for level in range(3)]
         if series.sorted_level(2):

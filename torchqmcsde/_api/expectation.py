@@ -7,17 +7,42 @@ import torch
 
 from .._check.data import Inputs
 from .._check.discontinuities import never_differentiable, warn_in_backward
-from .._check.noise import noise_at_start
+from .._check.host import on_host
 from .._check.request import Request
-from .._choose.choice import Choice
+from .._choose.forgetting import could_forget, memory
 from .._engine.deadline import OutOfTime
-from .._judge.diagnostics import sampling_diagnostics
 from .._judge.estimate import Estimate
 from .._judge.shortfall import no_value
 from .._model.sde import SDE
-from .._run.tolerance import Tolerance
-from .to_tolerance import checked, concluded, offered
+from .._run.tolerance import DEFAULT_RTOL
+from .._support.warning import warn, withheld_warnings
+from .controlled import solved_with_control
+from .escape import extrapolated, settled_law
+from .parts import Task
+from .to_tolerance import checked
 from .transforms import one_operation
+
+
+def _shorten(task: Task) -> None:
+    """To the time that the paths remember. A derivative in the start or the horizon would be lost."""
+    request, problem, sampling = task.request, task.problem, task.sampling
+    if request.method != "auto" or torch.is_grad_enabled() or not could_forget(problem):
+        return
+    sampling.clock.begin("choose")
+    with problem.dry_run():
+        share = sampling.agreed(partial(memory, on_host(problem), min(request.rtol or DEFAULT_RTOL, DEFAULT_RTOL)))
+    if share is not None:
+        t0, t1 = problem.given_times
+        problem.end_at(t0.to(t1.device) + share * (t1 - t0.to(t1.device)))
+
+
+def _estimate(task: Task) -> Estimate:
+    try:
+        _shorten(task)
+        settled = settled_law(task)
+        return solved_with_control(task) if settled is None else extrapolated(task, settled)
+    except OutOfTime:
+        return no_value(task.problem.x0.new_empty(task.wanted.shape), task.request.replicates)
 
 
 @one_operation
@@ -74,18 +99,15 @@ def expectation(
     request = Request(t0, atol, rtol, confidence, method, seed, max_seconds, max_evaluations, scheme, *shared)
     with checked(request, "expectation", Inputs(sde, payoff, x0, t0, t1)) as (problem, sampling):
         shape = (*problem.batch, *problem.traits.outputs)
-        atol, unsure = request.absolute(atol, shape), partial(sampling_diagnostics, problem)
+        atol, wanted = request.absolute(atol, shape), torch.ones(shape, dtype=torch.bool, device="cpu")
+        task = Task(request, problem, sampling, None if atol is None else atol.expand(shape), wanted)
         try:
-            with torch.set_grad_enabled(
-                torch.is_grad_enabled() and not sampling.agreed(partial(never_differentiable, problem))
-            ):
-                warn_in_backward(problem)
-                fix_noise = not (torch.is_grad_enabled() and noise_at_start(problem).requires_grad)
-                methods = offered(request, problem, sampling, request.rtol, fix_noise)
-                rule = Tolerance(
-                    sampling, atol, request.rtol, confidence, request.work(problem), unsure, not request.max_evaluations
-                )
-                candidate, decision = Choice(problem, methods, rule).run()
+            graphed = torch.is_grad_enabled() and not sampling.agreed(partial(never_differentiable, problem))
         except OutOfTime:
             return no_value(problem.x0.new_empty(shape), replicates)
-        return concluded(candidate, decision, rule)
+        with torch.set_grad_enabled(graphed), withheld_warnings() as reasons:
+            warn_in_backward(problem)
+            estimate = _estimate(task)
+        for reason in reasons[:1]:
+            warn(reason)
+        return estimate

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from .._check.data import Inputs
 from .._check.discontinuities import find_discontinuities, tensors_read
-from .._check.noise import noise_at_start
+from .._check.noise import differentiated
 from .._check.problem import Problem
 from .._check.request import Request
 from .._choose.choice import Choice
 from .._choose.design import unplanned_setup
 from .._derivatives.differences import Differences
+from .._derivatives.likelihood import LikelihoodRatios
 from .._derivatives.pathwise import AcrossSteps, Backward, EachPath, NotFinite
-from .._derivatives.readout import Derivatives
+from .._derivatives.readout import Derivatives, Inapplicable
 from .._derivatives.rule import DEFAULT_RTOL, DerivativeTolerance
 from .._devices import moved
 from .._engine.deadline import OutOfTime
@@ -98,8 +99,13 @@ def _readouts(
     ):
         yield AcrossSteps(problem, wrt, found)
     with problem.dry_run():
+        levels = coarsest()
+    if order == 1 and LikelihoodRatios.serves(levels, wrt):
+        with suppress(Inapplicable):
+            yield LikelihoodRatios(levels, wrt)
+    with problem.dry_run():
         rough = any(name in found and not found[name].left_torch for name in ("drift", "diffusion", "running cost"))
-        differences = Differences(coarsest(), wrt, order, _ROUGH_CAUTION if rough else _CAUTION)
+        differences = Differences(levels, wrt, order, _ROUGH_CAUTION if rough else _CAUTION)
     yield differences
 
 
@@ -119,21 +125,20 @@ def _solved(request: Request, methods: Sequence[Method[Any]], sampling: Sampling
     """Of all entries, flattened."""
     problem, readout = methods[0].problem, cast(Derivatives, sampling.readout)
     unsure = partial(_unsure, readout, (*problem.batch, *problem.traits.outputs))
-    rule = DerivativeTolerance(
-        sampling, atol, request.rtol, request.confidence, request.work(problem) / readout.cost, unsure
-    )
+    work = request.work(problem) / readout.cost
     with torch.no_grad():
-        candidate, decision = Choice(problem, methods[-1:] if readout.averaged else methods, rule).run()
+        rule = DerivativeTolerance(sampling, atol, request.rtol, request.confidence, work, unsure)
+        outcome = Choice(problem, methods[-1:] if readout.averaged or readout.takes_all_noise else methods, rule).run()
         for _ in range(_WIDTHS):
-            if decision.shortfall or (factors := rule.narrowing(decision.summary, sure=False)) is None:
+            if outcome.decision.shortfall or (factors := rule.narrowing(outcome.decision.summary, sure=False)) is None:
                 break
             readout.narrow(factors)
             with suppress(OutOfTime):
-                candidate, decision = Choice(problem, [candidate.method], rule).run()
-        summary = decision.summary
-        if rule.narrowing(summary, sure=decision.shortfall is not None) is not None:
+                outcome = Choice(problem, [outcome.method], rule).run()
+        summary = outcome.decision.summary
+        if rule.narrowing(summary, sure=outcome.decision.shortfall is not None) is not None:
             summary.diagnostics.append(Diagnostic(summary.finite, lambda: _ROUGH))
-        whole = concluded(candidate, decision, rule, readout.name)
+        whole = concluded(outcome, readout.name)
     assert whole.bias is not None
     found = _cut(whole, readout.entries, (-1,))
     return replace(found, bias=whole.bias[readout.entries] + problem.cast(rule.width_error(summary)))
@@ -155,9 +160,8 @@ def _cut(estimate: Estimate, entries: slice, shape: Sequence[int], like: Tensor 
 def _estimate(
     request: Request, problem: Problem, sampling: Sampling, wrt: Sequence[Tensor], order: int, atol: Tensor | None
 ) -> Estimate:
-    fix_noise = not any(comes_from([noise_at_start(problem)], each) for each in wrt)
     # Fast noise that a value may neglect can be most of a derivative.
-    methods = offered(request, problem, sampling, (request.rtol or DEFAULT_RTOL) / 10, fix_noise)
+    methods = offered(request, problem, sampling, (request.rtol or DEFAULT_RTOL) / 10, differentiated(problem, wrt))
 
     def coarsest() -> GridLevels:
         if request.method == "mstg":
@@ -173,6 +177,8 @@ def _estimate(
             raise (failure or error) from None
         try:
             return _solved(request, methods, replace(sampling, readout=readout), atol)
+        except Inapplicable:
+            continue
         except (NoSecondDerivative, NotFinite) as error:
             if isinstance(readout, Differences):
                 raise

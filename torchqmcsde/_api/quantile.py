@@ -26,6 +26,8 @@ from .transforms import one_operation
 
 _ROUNDS, _MOST_DECAYS = 12, 3  # of Newton's method, each of at most e^3 in the tail's mass
 _DENSITY_RTOL = 0.1  # it only scales the error bar and Newton's step
+_COARSE = 0.1  # of the kernel's width: the accuracy of a round that only leads nearer
+_CHANGE_SHARE = 1.5  # of the accuracy, for the change to the wide kernel, which is 15 times the error
 _SAMPLING_SHARE = 0.8  # of the tolerance. The rest is for the kernel and for Newton's step.
 
 
@@ -54,13 +56,19 @@ def _composed(output: Any, outer: Callable[[Tensor], Tensor]) -> Any:
     return function if parts.watched is None else RunningMax(parts.watched, function)
 
 
+def _kernel(u: Tensor) -> tuple[Tensor, Tensor]:
+    """Its integral up to `u`, and its height there."""
+    u = u.clamp(-12, 12)
+    square = u * u
+    half_bell = (-0.5 * square).exp() * (8 * math.pi) ** -0.5
+    return torch.special.ndtr(u) + u * half_bell, half_bell * (3 - square)
+
+
 def _kernels(centres: Tensor, widths: Tensor, sides: Tensor, values: Tensor) -> Tensor:
-    """The mass in the nearer tail under both kernels, and then the two densities, on a last axis."""
-    u = sides * (centres - values.to(centres.dtype)[..., None]) / widths
-    u = torch.stack([u, u / 2], -1).clamp(-12, 12)
-    bells = (-0.5 * u * u).exp() * (2 * math.pi) ** -0.5
-    densities = bells * (3 - u.square()) / torch.stack([2 * widths, 4 * widths], -1)
-    return torch.cat([torch.special.ndtr(u) + u * bells / 2, densities], -1)
+    """On a last axis: the mass in the nearer tail, its change under the wide kernel, and the density under each."""
+    u = (centres - values.to(centres.dtype)[..., None]) * (sides / widths)
+    (mass, height), (wide_mass, wide_height) = _kernel(u), _kernel(u / 2)
+    return torch.stack([mass, wide_mass - mass, height / widths, wide_height / (2 * widths)]).movedim(0, -1)
 
 
 @one_operation
@@ -111,13 +119,13 @@ def quantile(
     # For a Gaussian, the last of these makes the kernel's error a tenth of the tolerance.
     scale = spread.minimum(3 * tails / density)  # a skewed law may be far narrower in its tail
     widths = widths.maximum(least).maximum((0.6 * least * scale**3) ** 0.25)
-    coarse, found = widths / 16, None
+    coarse, found = _COARSE * widths, None
     reach_t = t_quantile(options.get("confidence", 0.95), options.get("replicates", 16))
     for _ in range(_ROUNDS):
         accuracy = (_SAMPLING_SHARE * tolerance(centres)).maximum(coarse) * density
         payoff = _composed(output, partial(_kernels, centres, widths, sides))
         seconds = None if max_seconds is None else max(1e-3, deadline.seconds_left)
-        limits = torch.stack([accuracy, 4 * accuracy, *[_DENSITY_RTOL * density] * 2], -1)
+        limits = torch.stack([accuracy, _CHANGE_SHARE * accuracy, *[_DENSITY_RTOL * density] * 2], -1)
         with withheld_warnings() as reasons:
             estimate = expectation(sde, payoff, x0, t1, atol=limits, rtol=0.0, max_seconds=seconds, **options)
         reason = "".join(f"For the chance that the output is beyond its quantile: {each}" for each in reasons[:1])
@@ -136,7 +144,7 @@ def quantile(
         centres, density = centres + move, density * ratio.exp().where(steep, 1)
         shrink = (0.1 * tolerance(centres) / smoothing).pow(0.25).clamp(0.25, 1).nan_to_num(1)
         widths = widths.minimum(decay / 3).where(steep, widths * torch.where(far, 1.5, shrink))
-        coarse = widths / 16 * (far | steep)
+        coarse = _COARSE * widths * (far | steep)
     assert found is not None
     if not (reason or met.all()):
         reason = (
@@ -169,14 +177,18 @@ def _newton(
 ) -> tuple[Estimate, Tensor, Tensor, Tensor]:
     """The quantiles that it implies, with the move to them, the kernel's error, and the density."""
     assert estimate.bias is not None
-    mass, wide, density, wide_density = estimate.value.unbind(-1)
+    mass, change, density, wide_density = estimate.value.unbind(-1)
     density = density.detach().maximum(0.02 * mass.detach().abs().minimum(tails) / widths).clamp(min=1e-30)
     move, stderr = sides * (tails - mass) / density, estimate.stderr[..., 0] / density
+    # Among many outputs, noise alone would make some change look large.
+    noise = estimate.stderr[..., 1]
+    evident = (change.detach().abs() - 3 * noise).maximum(change.detach().abs() / 5)
     # At the kernel's order this is 5 times the error. At an atom, which halves the wide density, that is under a width.
     atom = (0.85 - wide_density.detach() / density).relu() * 3 * widths
-    smoothing = ((mass - wide).detach().abs() / density / 3 + atom).minimum(widths)
+    smoothing = (evident / density / 3 + atom).minimum(widths)
     size = move.detach().abs()
-    bias = estimate.bias[..., 0] / density + smoothing + size * (_DENSITY_RTOL + size / widths / 4)
+    doubt = ((3 * estimate.stderr[..., 2] + estimate.bias[..., 2]) / density + 0.02).clamp(max=_DENSITY_RTOL)
+    bias = estimate.bias[..., 0] / density + smoothing + size * (doubt + size / widths / 4)
     replicates = (
         None
         if estimate.replicate_values is None

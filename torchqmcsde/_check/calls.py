@@ -4,6 +4,7 @@ import numbers
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -66,6 +67,7 @@ class Caller:
         self.autocast, self.layout, self.scalar_time = autocast, layout, scalar_time
         self.before: Callable[[], None] | None = None  # called first each time; it may raise, to cut the work off
         self.around: Around | None = None  # makes each call, given its name and its x
+        self.wrapper: Callable[..., Any] | None = None  # stands between, as `wrapper(name, function, *inputs)`
         self._watching = False
         self.dense: frozenset[str] = frozenset()  # the functions, by name, that need x in row-major order
         self.most_paths, self._cutting = sys.maxsize, False  # see `in_pieces`
@@ -130,11 +132,12 @@ class Caller:
                 *(time[(..., *(None,) * (len(self.layout.shape) - 1))] for time in inputs[:-1]),
                 self.layout.unpacked(inputs[-1]),
             ]
+        wrapped = function if self.wrapper is None else partial(self.wrapper, name, function)
         try:
-            followed = function if recorder is None else lambda *inputs: recorder.call(name, function, inputs)
+            followed = wrapped if recorder is None else lambda *inputs: recorder.call(name, wrapped, inputs)
             result = self._invoked(name, followed, inputs)
         except (RuntimeError, TypeError, ValueError) as error:
-            failure = failure_of(error, lambda: self._invoked(name, function, inputs))
+            failure = failure_of(error, lambda: self._invoked(name, wrapped, inputs))
             if failure.operation in ("view", "view_as") and name not in self.dense:
                 self.dense |= {name}
                 return self._call(name, function, t, x, False, pack)
@@ -145,14 +148,14 @@ class Caller:
             raise
         if pack is not None:
             result = pack(
-                arguments.complex_tensor(result) if arguments.is_complex(result) else _as_tensor(name, result),
+                arguments.complex_tensor(result) if arguments.is_complex(result) else as_result(name, result),
                 f"result of the {name}",
             )
         if isinstance(result, Tensor) and result.dtype == x.dtype and result.device == x.device:
             return result
         if isinstance(result, numbers.Real) and not isinstance(result, bool):  # which takes no copy to the device
             return x.new_full((), float(result))
-        return moved(_as_tensor(name, result), x.device, x.dtype)
+        return moved(as_result(name, result), x.device, x.dtype)
 
     def _invoked(self, name: str, function: Callable[..., Any], inputs: list[Tensor]) -> Any:
         if self.autocast is None:
@@ -259,7 +262,7 @@ def _times_for(t: Tensor, x: Tensor, copied: bool, kept: bool) -> Tensor:
     return spread
 
 
-def _as_tensor(name: str, result: Any) -> Tensor:
+def as_result(name: str, result: Any) -> Tensor:
     if isinstance(result, (list, tuple)) and any(isinstance(entry, Tensor) for entry in result):
         raise TypeError(
             f"The {name} returned a {type(result).__name__} of tensors; expected one tensor. "

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .._devices import budget_for, moved
 from .._model.bounds import Bounds
+from .._model.correlation import Entries, correlation_root
 from .._model.events import Impulse, Jumps
 from .._model.layout import split_parts
 from .._model.linear import Linear, state_first
 from .._model.payoffs import parts_of
-from .._model.sde import SDE, correlation_root
+from .._model.sde import SDE
 from .._support import arguments
 from .._support.arguments import batch_shape
 from .inputs import read_start, read_time
@@ -41,12 +42,21 @@ class ExitTimes(NamedTuple):
     warning: str = ""
 
 
+class Part(NamedTuple):
+    """Some items of a larger problem, along one axis of its batch."""
+
+    whole: Any
+    axis: int
+    items: Tensor
+
+
 class ProblemData:
     """States here are `(d, paths, *batch)`, and times broadcast to `(paths, *batch)`."""
 
     def __init__(self, inputs: Inputs, check: bool) -> None:
         sde, payoff, x0, t0, t1 = self._inputs = inputs
         self.sde, self.payoff = sde, payoff
+        self.part: Part | None = None
         start, self.parts = read_start(x0, sde, sde.state_dims), parts_of(payoff)
         self.dated = self.parts.dated
         start = start._replace(root=None if start.root is None else savable(start.root))
@@ -76,11 +86,13 @@ class ProblemData:
             self.endless = ExitTimes([])
             self.given_times = begin, (begin.detach().to(end.device) + 1).where(self.unending, end)
         constant, ends = self._flat_constant(), self._flat_bounds()
+        self.correlation = sde.correlation() if isinstance(sde.correlation, Entries) else sde.correlation
         self.batch = batch_shape(
             x0=start.mean.shape[:-1],
             t0=self.given_times[0].shape,
             t1=self.given_times[1].shape,
             diffusion=() if constant is None else constant.shape[: -1 if sde.noise == "diagonal" else -2],
+            correlation=() if self.correlation is None else self.correlation.shape[:-2],
             **{name: end.shape[:-1] for name, end in zip(("lower", "upper"), ends, strict=True) if end is not None},
             **{f"rate {i}": each.rate.shape for i, each in enumerate(self.jumps) if isinstance(each.rate, Tensor)},
         )
@@ -142,7 +154,7 @@ class ProblemData:
         return self.endless.warning if self.endless else ""
 
     def end_at(self, t1: Tensor) -> None:
-        """Stand in for an infinite `t1`."""
+        """Stand in for a `t1` that is infinite, or later than it need be."""
         self.given_times = self.given_times[0], t1
         vars(self).pop("horizon", None)
         _ = self.horizon
@@ -192,7 +204,10 @@ class ProblemData:
 
     @cached_property
     def correlation_root(self) -> Tensor | None:
-        return None if self.sde.correlation is None else self.cast(correlation_root(self.sde.correlation, self.check))
+        """As the tensor of a `Linear`."""
+        if self.correlation is None:
+            return None
+        return Linear.from_matrices(self.cast(correlation_root(self.correlation, self.check)), self.axes).tensor
 
     @property
     def start_dimension(self) -> int:

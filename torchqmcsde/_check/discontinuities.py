@@ -226,6 +226,15 @@ def tensors_read(problem: Problem) -> list[Tensor]:
     return [*_reads(problem).tensors.values(), *_times(problem)]
 
 
+def payoff_reads(problem: Problem) -> list[Tensor]:
+    """Likewise, of the payoff alone."""
+    with problem.dry_run():
+        start = _start(problem)
+        with (reads := _Reads()).active():
+            _payoff(problem, start)
+    return [*reads.tensors.values(), *_times(problem)]
+
+
 def never_differentiable(problem: Problem) -> bool:
     """Whether nothing that it reads needs a gradient, and no function can take another branch that might."""
     if problem.x0.requires_grad or any(each.requires_grad for each in (*problem.parameters(), *_times(problem))):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._graph.control import holds
 from .._model.events import MAX_JUMPS, Impulse, Jumps, check_rate, too_many_jumps
 from .._support.mistakes import wrong_arguments
 from .problem import Problem
@@ -21,6 +22,14 @@ def jump_rates(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
             )
         rates.append((rate[..., 0] if rate.ndim > problem.axes else rate).expand(x.shape[1:]))
     return torch.stack(rates)
+
+
+def checked_rates(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+    """For use within a step."""
+    rates = jump_rates(problem, t, x)
+    if problem.check and not holds(~(rates < 0)):
+        check_rate(rates.detach())
+    return rates
 
 
 def expected_jumps(problem: Problem, t: Tensor, x: Tensor) -> float:

@@ -1,8 +1,12 @@
 """What the diffusion reads of the state. Where the structure cannot tell, samples do."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from .._engine.dependencies import comes_from
 from .._support.side_effects import untouched
 from .probe import at_start, scattered, separating_masks
 from .problem import Problem
@@ -30,10 +34,22 @@ def check_additive(problem: Problem, closely: bool = True) -> None:
             )
 
 
-def noise_at_start(problem: Problem) -> Tensor:
-    """Its graph shows what the diffusion reads that the caller may differentiate by."""
+class Differentiated(NamedTuple):
+    """Whether each coefficient reads something that the caller may differentiate by."""
+
+    drift: bool
+    diffusion: bool
+
+
+def differentiated(problem: Problem, wrt: Sequence[Tensor] | None = None) -> Differentiated:
+    """By anything that requires a gradient, unless `wrt` says by what."""
+    if not torch.is_grad_enabled():
+        return Differentiated(False, False)
     with untouched(problem.device):
-        return problem.diffusion(problem.t0.detach(), at_start(problem, 2)).tensor
+        drift, diffusion = problem.coefficients(problem.t0.detach(), at_start(problem, 2))
+    if wrt is None:
+        return Differentiated(drift.requires_grad, diffusion.tensor.requires_grad)
+    return Differentiated(*(any(comes_from([part], each) for each in wrt) for part in (drift, diffusion.tensor)))
 
 
 def is_elementwise(problem: Problem) -> bool:

@@ -146,8 +146,8 @@ def find_traits(problem: Problem) -> Traits:
             x.requires_grad_()
             with suppress(RuntimeError):  # a function written in NumPy takes no part in autograd
                 saved = _saved_bytes(evaluate, paths)[1]
-    correlation = problem.sde.correlation
-    if correlation is not None and len(correlation) != m:
+    correlation = problem.correlation
+    if correlation is not None and correlation.shape[-1] != m:
         raise ValueError(
             f"correlation has shape {tuple(correlation.shape)}, but the diffusion takes {m} Brownian motions; "
             f"expected ({m}, {m}). Check the last axis of x0 and of the diffusion."

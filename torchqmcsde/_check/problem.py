@@ -56,6 +56,13 @@ class Problem(ProblemData):
         _ = other.t0, other.horizon, other.correlation_root
         return other
 
+    def with_payoff(self, payoff: Any, t1: Tensor) -> "Problem":
+        """For the same call. It has yet to be examined."""
+        other = Problem(self._inputs._replace(payoff=payoff, t1=t1), self.check)
+        other.call, other.budget, other.compiler = self.call, self.budget, self.compiler.for_batch(self.batch)
+        _ = other.t0, other.horizon, other.correlation_root
+        return other
+
     def inside(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else self.bounds.inside(x)
 

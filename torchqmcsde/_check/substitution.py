@@ -22,16 +22,16 @@ class Substitution(TorchFunctionMode):
         super().__init__()
         self.replace = replace
 
-    def _mapped(self, value: Any) -> Any:
+    def mapped(self, value: Any) -> Any:
         if isinstance(value, Tensor):
             return self.replace(value)
-        return type(value)(map(self._mapped, value)) if type(value) in (list, tuple) else value
+        return type(value)(map(self.mapped, value)) if type(value) in (list, tuple) else value
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(function, "__self__", None) in _SIZES:
             return function(*args)
-        named = {name: self._mapped(each) for name, each in kwargs.items()} if kwargs else {}
-        return function(*map(self._mapped, args), **named)
+        named = {name: self.mapped(each) for name, each in kwargs.items()} if kwargs else {}
+        return function(*map(self.mapped, args), **named)
 
     @contextmanager
     def active(self) -> Iterator[None]:

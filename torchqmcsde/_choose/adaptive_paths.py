@@ -26,6 +26,7 @@ STRESS = 1.5  # every second path takes this much more noise, to go where only a
 _PATHS, _MOST_NUMBERS = 32, 1 << 15  # on so few, the calls to torch take the time
 _LONGEST_INTERVAL = 0.25  # of the horizon, so that there are at least four inspections
 _SHORTEST_STEP = 1e-10  # of the horizon: near the rounding of a time in float64
+_ASTRAY = 1e4  # times the size of a usual path
 _RETRIES = 3  # for a path that is not finite. A shorter step seldom keeps it inside a function's domain.
 
 Limit = Callable[[Linearization], float]
@@ -79,6 +80,12 @@ class AdaptivePaths:
     @property
     def finished(self) -> bool:
         return self.fraction >= 1
+
+    @property
+    def strayed(self) -> bool:
+        """Whether one has run far away from the others."""
+        sizes = torch.stack([inspection.local.y.norm(dim=0) for inspection in self.inspections]).amax(0)
+        return not (sizes.amax(0) <= _ASTRAY * sizes.median(0).values).all()
 
     def mesh(self, steady: bool) -> Mesh:
         """So far, and from there on as lately.

@@ -18,11 +18,12 @@ from .._plan.plan import Plan
 from .._plan.planner import Planner
 from .._plan.series import Series
 from .._plan.stopping import Decision
-from .._run.driver import run
+from .._run.driver import Run
 from .._run.tolerance import Tolerance
 from .opinion import second_opinion
 
 _RESTARTS = 3  # each on a grid twice as fine: a state that still blows up does so by itself
+_CLOSE = 4  # times the cheapest price
 _TUNING_GAIN = 8  # what tuning may be hoped to cut the work by
 _TRIAL_FORECASTS, _LEAST_TRIAL = 32, 1 << 13  # a provisional method gives way after that much work
 
@@ -32,13 +33,20 @@ class Candidate(NamedTuple):
     planner: Planner[Any]
 
 
+class Outcome(NamedTuple):
+    method: Method[Any]
+    run: Run[Any]
+    rule: Tolerance
+    decision: Decision
+
+
 class Choice:
     """`methods` come in the order to pilot them. `latest` has the best value so far, should time run out."""
 
     def __init__(self, problem: Problem, methods: Sequence[Method[Any]], rule: Tolerance) -> None:
         self._problem, self._methods, self._rule = problem, methods, rule
         self.latest: Candidate | None = None
-        self._doubted: tuple[Candidate, Decision] | None = None  # the last resort's result, if it did not stand
+        self._doubted: Outcome | None = None  # the last resort's result, if it did not stand
 
     def _surveyed(self, method: Method[Any], setup: Any) -> Candidate:
         candidate = Candidate(
@@ -52,7 +60,8 @@ class Choice:
         return candidate
 
     def _viable(self, candidate: Candidate) -> bool:
-        pilot, summary = candidate.planner.pilot, candidate.planner.pilot.summary
+        pilot = candidate.planner.pilot
+        summary = self._rule.judged(Decision(pilot.summary)).summary
         sound = bool(summary.finite) and self._rule.resolves(summary) and not summary.flagged
         return sound and pilot.series.promising(pilot.sums)
 
@@ -66,8 +75,10 @@ class Choice:
         return self._ahead(candidate) <= price
 
     def _best(self, candidates: Sequence[Candidate]) -> Candidate:
-        """The leader is tuned first, which may show it to cost more than it seemed."""
-        self._cheapest(candidates).planner.tune()
+        """Tuning may change the order of those that are close."""
+        least = self._cheapest(candidates).planner.price
+        for candidate in [each for each in candidates if each.planner.price <= _CLOSE * least]:
+            candidate.planner.tune()
         return self._cheapest(candidates)
 
     def _candidates(self) -> Iterator[tuple[Candidate, float]]:
@@ -123,25 +134,45 @@ class Choice:
             summary.diagnostics.append(doubt)
         return doubt is None
 
-    def _tried(self, candidate: Candidate, plan: Plan[Any], allowance: float) -> Decision | FloatingPointError | None:
+    def _reviewed(self, candidate: Candidate, run: Run[Any], decision: Decision) -> bool:
+        method, planner = candidate
+        if not self._rule.might_retune(planner.pilot, decision):
+            return False
+        with self._rule.sampling.threads.confined(), self._problem.dry_run():
+            plan = planner.revised(run.plan, run.begun, run.pace)
+        if plan is not None:
+            run.series = run.series if plan.setup is run.plan.setup else method.series(plan.setup)
+            run.revise(plan, planner.pilot.reusable)
+        return plan is not None
+
+    def _tried(self, candidate: Candidate, plan: Plan[Any], allowance: float) -> Outcome | FloatingPointError | None:
         """Its result, or why it blew up, or None if the next candidate should take over for another reason."""
-        whole = self._rule.for_run(series := candidate.planner.pilot.series)
+        method, planner = candidate
+        whole = self._rule.for_run(series := planner.pilot.series)
         if torch.is_grad_enabled():  # the pilot's series has no graph
-            series = candidate.method.series(plan.setup)
-        attempt = partial(run, series, plan, replace(whole, work=min(allowance, whole.work)))
-        decision, self._doubted = attempt(), None
+            series = method.series(plan.setup)
+        rule = replace(whole, work=min(allowance, whole.work))
+        run = Run(series, plan, planner.pilot.reusable, planner.pace)
+        decision, self._doubted = run.finish(rule, partial(self._reviewed, candidate, run)), None
         if allowance < math.inf:
             exhausted = decision.shortfall in (Shortfall.WORK, Shortfall.LEVELS) and allowance < whole.work
             if exhausted or not decision.summary.finite or decision.summary.flagged:
                 return None
         elif not decision.summary.finite:
-            return non_finite_cause(self._problem, attempt)
-        if self._stands(candidate, series, decision):
-            return decision
-        self._doubted = (candidate, decision) if allowance == math.inf else None
+            return non_finite_cause(self._problem, partial(Run(run.series, run.plan).finish, rule))
+        if self._stands(candidate, run.series, decision):
+            return Outcome(method, run, rule, decision)
+        self._doubted = Outcome(method, run, rule, decision._replace(unsettled=None)) if allowance == math.inf else None
         return None
 
-    def run(self) -> tuple[Candidate, Decision]:
+    def _cut_short(self, candidate: Candidate) -> Outcome:
+        """With the value of its survey."""
+        pilot = candidate.planner.pilot
+        run = Run(pilot.series, Plan(pilot.series.setup, tuple(pilot.plans), ()))
+        decision = self._rule.judged(Decision(pilot.summary, None, Shortfall.SECONDS))
+        return Outcome(candidate.method, run, self._rule, decision)
+
+    def run(self) -> Outcome:
         """It raises `OutOfTime` if there is no value at all."""
         candidates, failure = self._candidates(), FloatingPointError()
         try:
@@ -152,15 +183,15 @@ class Choice:
                     candidate, allowance = entry
                     self.latest, plan = candidate, candidate.planner.plan()
                 outcome = self._tried(candidate, plan, allowance)
-                if isinstance(outcome, Decision):
-                    return candidate, outcome
+                if isinstance(outcome, Outcome):
+                    return outcome
                 if outcome is not None and not isinstance(failure := outcome, BlowUp):
                     break
         except OutOfTime:
             if self._doubted is None:
                 if self.latest is None or not self.latest.planner.pilot.summary.finite:
                     raise
-                return self.latest, Decision(self.latest.planner.pilot.summary, None, Shortfall.SECONDS)
+                return self._cut_short(self.latest)
         if self._doubted is None:
             raise failure
         return self._doubted

@@ -1,7 +1,7 @@
 """Chooses the coordinates, the scheme and the coarsest grid."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -10,23 +10,26 @@ import numpy as np
 import torch
 
 from .._check.data import ExitTimes
-from .._check.effects import jump_rates
+from .._check.effects import expected_jumps, jump_rates
 from .._check.host import on_host
+from .._check.probe import probe_states
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._check.structure import structure_of
 from .._engine.sorting import MOST_KEYS
 from .._methods.stepping import implicit
+from .._methods.stepping.counted_jumps import MOST_IN_A_SPAN
 from .._methods.stepping.crossings import KEYED_STATE
 from .._methods.stepping.dynamics import dynamics_for, principal_factors
 from .._methods.stepping.grid import Timeline
 from .._methods.stepping.hierarchy import Hierarchy
+from .._methods.stepping.jumping import LEAST_JUMPS
 from .._methods.stepping.schemes import Scheme
 from .._methods.stepping.selection import scheme_for
 from .._methods.stepping.setup import GridSetup, Mesh
 from .._methods.stepping.stability import instability, resolving_steps
 from . import mesh as meshes
-from .adaptive_paths import AdaptivePaths
+from .adaptive_paths import AdaptivePaths, Limit
 from .exit_times import exit_times
 from .kinds import bounds_warning, classified
 from .linearization import Linearization
@@ -35,11 +38,12 @@ from .time_profile import examine_time, misplaced, sudden_among
 
 _FIRST_STEPS, _MOST_STEPS = 48, 1 << 13  # of the adaptive paths: before the stiff schemes are considered, and in all
 _UNIFORM_STEPS = 4 * _MOST_STEPS  # of the coarsest grid
+_CAREFUL_STEP = 1 / 40  # of the horizon
 _FEW_MARKS = 32  # dates, up to which each is inspected
 _SMALL_STATE = 16  # its matrices cost no more than a step does
 _INSPECTIONS = 4  # along a fixed grid: each takes about as many calls as five steps
 _REGIME_GAP = 64  # spreads of the key, between the paths of two regimes
-_LEAST_JUMPS = 1 / 64  # the weights then add at most that share of the payoff's square to its variance
+_MANY_JUMPS = 2  # on a path, from which they are better counted than drawn one by one
 PRECISION = 1e-4  # the relative effect that a call with no tolerance may neglect
 
 
@@ -51,6 +55,8 @@ class GridOptions:
     infer: bool = False  # whether structure may be read from probes. It must not be, for a plan that is kept.
     fix_noise: bool = False  # likewise for a diffusion that looks constant
     precision: float = PRECISION
+    leak: float = 0.0  # see `GridSetup`
+    may_be_exact: bool = False  # whether steps that are exact for these very coefficients need no check on finer grids
 
 
 def plain_setup(problem: Problem, options: GridOptions, times: torch.Tensor | None = None) -> GridSetup:
@@ -90,17 +96,18 @@ def _with_factors(problem: Problem, setup: GridSetup) -> GridSetup:
     return replace(setup, strengths=strengths, factors=factors)
 
 
-def _noise_limit(shortest: float, local: Linearization) -> float:
-    return min(max(shortest, 0.5 / max(0.5, local.noise_rate)), 1 / max(1, local.jump_rate))
+def _noise_limit(shortest: float, counted: bool, local: Linearization) -> float:
+    jumps = local.jumps / (MOST_IN_A_SPAN / 2) if counted else local.jump_rate
+    return min(max(shortest, 0.5 / max(0.5, local.noise_rate)), 1 / max(1, jumps))
 
 
-def _explicit_limit(scheme: Scheme, noise_shortest: float, local: Linearization) -> float:
+def _explicit_limit(scheme: Scheme, noise_limit: Limit, local: Linearization) -> float:
     """Stable on every path, and of use on most. A mode that grows by itself cannot be unstable."""
     if not (rates := local.rates).size:
         return 1.0
     steps = resolving_steps(rates, scheme.order) * scheme.reach
     stable = 1.25 * steps[rates.real < abs(rates) / 2].min(initial=1)
-    return min(stable, np.quantile(steps.min(1), 0.4), _noise_limit(noise_shortest, local), 1.0)
+    return min(stable, np.quantile(steps.min(1), 0.4), noise_limit(local), 1.0)
 
 
 def _stored_rates(
@@ -155,8 +162,17 @@ def _with_rare_jumps(problem: Problem, setup: GridSetup, adaptive: AdaptivePaths
             for linearized in linearizations
         ]
     )
-    rare = (rates.amax(0) * problem.horizon.abs() < _LEAST_JUMPS).any()
-    return replace(setup, least_jumps=_LEAST_JUMPS) if rare else setup
+    rare = (rates.amax(0) * problem.horizon.abs() < LEAST_JUMPS).any()
+    return replace(setup, least_jumps=LEAST_JUMPS) if rare else setup
+
+
+def _has_countable_jumps(problem: Problem) -> bool:
+    """A wall or a maximum must see them one by one, and a rate that changes in time might outgrow its spans."""
+    if not problem.jumps or problem.sde.reflect or problem.parts.continuous:
+        return False
+    if (rate := structure_of(problem)["jump rate"]).reads_state or rate.reads_time:
+        return False
+    return expected_jumps(problem, problem.t0, probe_states(problem)) >= _MANY_JUMPS
 
 
 def _with_rounded_breaks(problem: Problem, setup: GridSetup, precision: float) -> GridSetup:
@@ -199,6 +215,15 @@ def make_finite(problem: Problem, precision: float, agreed: Callable[[Callable[[
     problem.end_at((t0.detach().to(t1.device) + problem.endless.stages[-1][0]).where(problem.unending, t1))
 
 
+def _scouts(scheme: Scheme, limit: Limit, marks: Sequence[float]) -> AdaptivePaths:
+    """The error of long steps may itself lead them astray, as off a sphere. Shorter ones then show that it did."""
+    first = AdaptivePaths(scheme, limit, marks).run(_FIRST_STEPS)
+    if scheme.dynamics.additive or first.inspections[0].step <= _CAREFUL_STEP or (first.finished and not first.strayed):
+        return first
+    careful = AdaptivePaths(scheme, lambda local: min(limit(local), _CAREFUL_STEP), marks).run(_FIRST_STEPS)
+    return careful if careful.finished and not careful.strayed else first
+
+
 def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     """With a coarsest grid that is stable, and that follows the equation roughly."""
     found, in_time = examine_time(problem := on_host(problem))
@@ -213,27 +238,35 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
         return replace(setup, mesh=meshes.uniform(1))
     build = partial(scheme_for, options.scheme, problem)
     shortest = 1 / 256 if setup.slopes is None else 1 / 8  # the bounded step follows the noise by itself
-    constraints = MeshConstraints(build, marks, observed, in_time, options.precision, partial(_noise_limit, shortest))
+    counted = options.infer and _has_countable_jumps(problem)
+    noise_limit = partial(_noise_limit, shortest, counted)
+    constraints = MeshConstraints(build, marks, observed, in_time, options.precision, noise_limit)
     scheme = build(setup)
-    adaptive = AdaptivePaths(scheme, partial(_explicit_limit, scheme, shortest), marks).run(_FIRST_STEPS)
+    adaptive = _scouts(scheme, partial(_explicit_limit, scheme, noise_limit), marks)
     # A bridge between two states stands for the path only on steps that resolve it.
     bridged = problem.sde.reflect or problem.parts.continuous
     stiff = _stiff_setup(problem, adaptive, setup, constraints) if options.scheme == "auto" and not bridged else None
     setup = stiff or _explicit_setup(adaptive, setup, constraints, options)
     if bridged and options.scheme == "auto" and problem.d <= KEYED_STATE:
         setup = with_exact_drift(adaptive, setup)
-    if problem.parts.exits:
+    if problem.parts.exits and not 0 < options.leak < 1:  # a slow leak asks nothing of the steps
         setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, options), uniform_waste=1.2))
     linearizations = [
         (before.end if before else 0.0, inspection.local)
         for before, inspection in zip([None, *adaptive.inspections], adaptive.inspections, strict=False)
     ]
-    setup = replace(setup, rates=_stored_rates(problem, linearizations), sort_axes=_sort_axes(adaptive))
+    setup = replace(
+        setup, rates=_stored_rates(problem, linearizations), sort_axes=_sort_axes(adaptive), leak=options.leak
+    )
     setup = _with_rounded_breaks(problem, _with_rare_jumps(problem, setup, adaptive), options.precision)
+    if options.infer and problem.jumps:
+        setup = replace(setup, counted=counted, jumps=float(np.mean([local.jumps for _, local in linearizations])))
     if problem.endless is not None and problem.unending is not None:
         thinning = tuple(time / problem.endless.stages[-1][0] for time in problem.endless.thinning)
         setup = replace(setup, neglected=options.precision / 4, thinning=thinning * bool(problem.unending.all()))
-    if stiff or bridged or timeline.broken or problem.jumps or len(pulses):
+    # A kernel steps through the dates sooner than torch could fill them in.
+    compiles = options.infer and structure_of(problem).all_of().traced and not problem.compiler.blocked()
+    if stiff or bridged or compiles or timeline.broken or problem.jumps or len(pulses):
         return setup
     return replace(setup, doublings=-meshes.stride_doublings(setup.mesh, timeline.fractions))
 

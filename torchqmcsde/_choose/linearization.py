@@ -88,27 +88,32 @@ class Linearization:
         return shares.nan_to_num(0, 0).max().item() / self.step
 
     @cached_property
+    def jumps(self) -> float:
+        problem = self.dynamics.problem
+        return expected_jumps(problem, self.t, self.dynamics.state(self.y)) if problem.jumps else 0.0
+
+    @cached_property
     def jump_rate(self) -> float:
         """Of jumps, and of crossings from one reflecting wall to the other: what a step should seldom hold two of."""
         model, problem = self.dynamics, self.dynamics.problem
-        rate = expected_jumps(problem, self.t, model.state(self.y)) if problem.jumps else 0.0
         walls = (
             Reflection(model).crossing_rate(model.variances(self._sigma) * self._horizon.abs())
             if problem.sde.reflect
             else 0
         )
-        return max(min(rate, _MOST_JUMP_STEPS), 4 * walls)
+        return max(min(self.jumps, _MOST_JUMP_STEPS), 4 * walls)
 
     def neglected(self, step: float, size: Tensor) -> float:
         """The relative effect on the slow components of the noise in modes that a step passes over.
 
         Those modes jitter about their equilibrium, which a nonlinear coefficient turns into a lasting change.
         """
-        decays = -self.rates.real[-self.rates.real * step > 8]
-        if not decays.size:
+        decays = np.where(-self.rates.real * step > 8, -self.rates.real, np.inf)
+        if not (lags := (1 / decays).max(1, initial=0)).any():
             return 0.0
+        lag = lags[lags > 0].mean()  # of the slowest such mode, on an average path
         model, y, shake = self.dynamics, self.y[:, self._few], self._shake()[:, self._few]
-        jitter = (shake - resolvent(self.jacobians, step, shake)) / (2 * decays.min()) ** 0.5
+        jitter = (shake - resolvent(self.jacobians, step, shake)) * (lag / 2) ** 0.5
         states = torch.cat([y + jitter, y - jitter, y], 1)
 
         def bend(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,4 +127,4 @@ class Linearization:
         if model.problem.parts.accrues:
             others.append(model.problem.rate(self.t, model.state(states)).reshape(*states.shape[1:], -1).movedim(-1, 0))
         effects += [change.abs().mean(1) / plain.abs().mean(1) for change, plain in map(bend, others)]
-        return max(self.noise_rate**2 / decays.min(), *(effect.nan_to_num(0).max().item() for effect in effects))
+        return max(self.noise_rate**2 * lag, *(effect.nan_to_num(0).max().item() for effect in effects))

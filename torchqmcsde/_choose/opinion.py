@@ -21,7 +21,7 @@ from .._plan.plan import S
 from .._plan.series import Series
 
 _SEED = (0, 0, 2)  # which is neither a user's nor the pilot's
-_WORK_SHARE = 0.05  # of the run, for the first look
+_WORK_SHARE, _NEEDED_SHARE = 0.05, 0.25  # of the run: for the first look, and for one that there is cause for
 _FEWEST, _MOST, _MOST_NEEDED = 16, 128, 2048  # points in a replicate
 _CLOSER = 8  # times the paths, for the second look
 _FIRST_ALARMS, _NEEDED_ALARMS, _CLOSE_ALARMS = 0.01, 0.2, 1e-4  # false ones: of a first look, with cause, and closely
@@ -43,8 +43,8 @@ def _heard(witness: Witness, work: float, sampling: Sampling, closely: bool) -> 
     replicates = 16 if closely else 8
     levels = range(1 + (witness.bias is None))
     affordable = work / replicates / sum(witness.series.level(level).cost for level in levels)
-    if witness.needed:  # as much work again as the run's
-        count = power_of_two_below(min(_MOST_NEEDED, max(_MOST, affordable)))
+    if witness.needed:
+        count = power_of_two_below(min(_MOST_NEEDED, max(_MOST, _NEEDED_SHARE * affordable)))
     else:
         count = power_of_two_below(min(_MOST, max(_FEWEST, _WORK_SHARE * affordable)))
     count *= _CLOSER // 2 if closely else 1

@@ -19,6 +19,7 @@ from .linearization import Linearization
 _ADAPTIVE_STEPS = 512  # a stiff scheme that needs many more is no cure
 _IMPLICIT_WEIGHT = 16  # explicit steps that one implicit step is worth, at its higher cost and lower order
 _LONGEST_WINDOW = 128  # explicit steps before an observation
+_MOST_NEGLECTED = 4  # times the precision, where the other way is thousands of steps. It counts as bias.
 _LONGEST_IMPLICIT = 0.25  # of the horizon: at order 1, fewer steps show no trend to extrapolate
 
 
@@ -174,7 +175,11 @@ def implicit_setup(
     for mark in constraints.observed:
         mesh = meshes.resolved(mesh, mark - window, mark, window_step, explicit=True)
     mesh = meshes.simplified(mesh)
-    if not adaptive.finished or neglected > constraints.precision or meshes.count(mesh, _IMPLICIT_WEIGHT) > rival:
+    if (
+        not adaptive.finished
+        or neglected > _MOST_NEGLECTED * constraints.precision
+        or meshes.count(mesh, _IMPLICIT_WEIGHT) > rival
+    ):
         return None
     return replace(base, mesh=mesh, neglected=neglected)
 

@@ -25,6 +25,7 @@ _FIRST_LOOK, _CLOSE_LOOK = 32, 256  # the fewest steps of a second opinion
 _DOUBLINGS, _UNRESOLVED_DOUBLINGS = 1, 5  # past the finest grid of the run
 _UNRESOLVED_LOOK, _CLOCKED_LOOK = 1024, 4096
 _MOST_STEPS = 1 << 17
+_PATHS, _FREE_LOOK = 1024, 1 << 14  # of a look that is needed; its steps, past which it takes no more than the run
 
 
 def grid_with(grids: GridLevels, steps: int) -> int:
@@ -52,13 +53,6 @@ def _is_timed_unevenly(problem: Problem) -> bool:
     return bool((alike & ~structure_of(problem).clocks).any())
 
 
-def _unresolved(summary: Summary, corrections: list[int]) -> bool:
-    """Whether two grids still take the same noise to unrelated payoffs. Their means may then agree by chance."""
-    before, *_, last = (summary.sums[level].spread for level in [corrections[0], *corrections][-3:])
-    payoff = torch.stack([each.spread for level, each in enumerate(summary.sums) if level not in corrections]).amax(0)
-    return bool(((last > 0.4 * payoff) & (last > 0.65 * before)).any())
-
-
 class TimeStepping(Method[GridSetup]):
     """Levels of one `kind`, on the grids that `design` lays out, or else on `steps` equal steps."""
 
@@ -69,7 +63,12 @@ class TimeStepping(Method[GridSetup]):
     )
 
     def __init__(
-        self, problem: Problem, kind: type[GridLevels], scheme: str, design: Callable[[], GridSetup], steps: int = 1
+        self,
+        problem: Problem,
+        kind: Callable[..., GridLevels],
+        scheme: str,
+        design: Callable[[], GridSetup],
+        steps: int = 1,
     ) -> None:
         super().__init__(problem)
         self._kind, self._scheme, self._design, self._steps = kind, scheme, design, steps
@@ -120,10 +119,11 @@ class TimeStepping(Method[GridSetup]):
 
         steps = _CLOCKED_LOOK if _is_timed_unevenly(problem) else steps
         curved = not structure_of(problem).coefficients.affine
-        needed = self._doubted or (curved and _unresolved(summary, corrections))
+        needed = self._doubted or (curved and bool(series.unresolved(summary.sums).any()))
         steps = max(steps, _UNRESOLVED_LOOK) if needed else steps
         grid = max(finest + (_UNRESOLVED_DOUBLINGS if needed else _DOUBLINGS + closely), grid_with(series, steps))
-        while grid > finest + 1 and series.hierarchy.steps(grid) > _MOST_STEPS:
+        run = sum(each.paths * series.hierarchy.steps(series.grid_of(i)[0]) for i, each in enumerate(summary.sums))
+        while grid > finest + 1 and series.hierarchy.steps(grid) > min(_MOST_STEPS, max(_FREE_LOOK, run / _PATHS)):
             grid -= 1
         if series.hierarchy.steps(grid) > _MOST_STEPS:
             return None

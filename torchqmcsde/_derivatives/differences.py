@@ -12,8 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._check.calls import Evaluation
-from .._check.probe import watched_values
+from .._check.probe import at_start, evaluate_all, watched_values
 from .._check.problem import Problem
 from .._check.substitution import Substitution
 from .._devices import moved as moved_to
@@ -73,17 +72,19 @@ class _Variant:
             self.problem = problem.again()
         self._throughout = problem.reads_inputs_later
         if not self._throughout:
-            self.problem.call = copy.copy(problem.call)
-            self.problem.call.around = self._around
+            self.problem.call, self.problem.compiler = copy.copy(problem.call), problem.compiler
+            self.problem.call.around, self.problem.call.wrapper = None, self._called
+            with problem.dry_run():  # so that what follows from the move is known before any step is recorded
+                evaluate_all(self.problem, at_start(self.problem, 2))
 
     def active(self) -> AbstractContextManager[None]:
         """A substitution doubles the cost of a small operation, so the library's own are spared if they can be."""
         return self._substitution.active() if self._throughout else nullcontext()
 
-    def _around(self, name: str, evaluate: Evaluation, x: Tensor) -> Tensor:
+    def _called(self, name: str, function: Callable[..., Any], *inputs: Tensor) -> Any:
         with self._substitution:
-            result = evaluate()
-        return self._substitution.replace(result)
+            result = function(*inputs)
+        return self._substitution.mapped(result)
 
 
 @dataclass
@@ -243,8 +244,7 @@ class Differences(Derivatives):
         run: Callable[[Any], Tensor] = lambda problem: torch.cat(
             evaluated(self.twin(integrand, problem), draws, weights)
         )
-        with eagerly():
-            plain = run(self.problem)
+        plain = run(self.problem)
         parts = [
             torch.stack([self._difference(each, plain, run) for each in directions], -1).flatten(2)
             for directions in self._directions

@@ -13,6 +13,10 @@ from .._methods.model_levels import ModelLevels
 from .._model.linear import with_outputs
 
 
+class Inapplicable(Exception):
+    """This way to differentiate does not suit the problem after all."""
+
+
 class Derivatives(Readout):
     """Its numbers are the payoff, then the derivative for each entry of `wrt`.
 

@@ -16,11 +16,11 @@ from .._plan.plan import Plan
 from .._plan.series import Series
 from .._plan.stopping import Decision, WorkDone
 from .._run.tolerance import Tolerance
-from .readout import Derivatives
+from .readout import Derivatives, Inapplicable
 
 DEFAULT_RTOL = 0.01  # ten times that of a value, which takes about as long
 FEW_ENTRIES = 16  # of a tensor. With more, some are near 0 by chance, and no relative tolerance could be met.
-_WIDTH_SHARE = 0.5  # of the tolerance: the most that a width's error may take
+_WIDTH_SHARE = 0.35  # of the tolerance: the most that a width's error may take
 
 
 @dataclass
@@ -69,6 +69,8 @@ class DerivativeTolerance(Tolerance):
         return (limits / errors / 3).pow(0.25).clamp(min=0.25).where(wide, 1) if wide.any() else None
 
     def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
+        if self.readout.takes_all_noise and rare[self.readout.payoff].any():
+            raise Inapplicable("The mirror images of paths that are led to a rare event would miss it.")
         return rare[self.readout.payoff]
 
     def decision(self, series: Series[Any], plan: Plan[Any], sums: Sequence[RunningSums], spent: WorkDone) -> Decision:

@@ -17,6 +17,7 @@ class Deadline:
     """`check` raises only inside `enforced`, which must be work whose errors reach all ranks."""
 
     def __init__(self, seconds: float = math.inf) -> None:
+        self.seconds = seconds
         self._end = time.monotonic() + seconds
         self._cutoff = self._end + max(_GRACE_SECONDS, _GRACE_SHARE * seconds)
         self._enforced = False

@@ -68,6 +68,7 @@ class Evaluator:
         costs = {each.level: level.cost for each, level in zip(allocations, self.levels, strict=True)}
         work = sum(count * level.cost for count, level in zip(paths, self.levels, strict=True))
         compiled = bool(sampling.compile or work >= _WORTH_COMPILING) and available(sampling.compile, integrand.device)
+        self.compiled = compiled
         self._load = Load(len(costs), sum(paths), sum(costs.values()), work, compiled)
         layout = Layout(
             sampling.seed,
@@ -155,10 +156,9 @@ class Evaluator:
         draws, drawn = zip(*map(self.draw, chunk), strict=True)
         groups = [list(group) for _, group in itertools.groupby(range(len(draws)), key=lambda i: draws[i].level)]
         weights = list(map(_split_weights, drawn))
-        joined = [_join([draws[i] for i in group]) for group in groups]
         found = readout(
             self.integrand,
-            joined,
+            [joined([draws[i] for i in group]) for group in groups],
             [_joined_weights([weights[i] for i in group], [draws[i] for i in group]) for group in groups],
         )
         parts: list[list[Tensor]] = []
@@ -172,8 +172,8 @@ class Evaluator:
         draws, weights = zip(*map(self.draw, chunk), strict=True)
         groups = [list(group) for _, group in itertools.groupby(draws, key=lambda draw: draw.level)]
         values: list[Tensor] = []
-        for group, joined in zip(groups, self.integrand(list(map(_join, groups))), strict=True):
-            values += joined.split([draw.head.shape[1] for draw in group]) if len(group) > 1 else [joined]
+        for group, found in zip(groups, self.integrand(list(map(joined, groups))), strict=True):
+            values += found.split([draw.head.shape[1] for draw in group]) if len(group) > 1 else [found]
         return list(zip(values, weights, strict=True))
 
 
@@ -198,7 +198,7 @@ def _joined_weights(weights: Sequence[Weights], draws: Sequence[Draw]) -> Weight
     return Weights(None, torch.cat([torch.ones_like(draw.head[0]) if w.own is None else w.own for w, draw in pairs]))
 
 
-def _join(draws: Sequence[Draw]) -> Draw:
+def joined(draws: Sequence[Draw]) -> Draw:
     if len(draws) == 1:
         return draws[0]
 

@@ -113,6 +113,7 @@ class Readout(ABC):
     size: int
     entries: slice  # those that are wanted
     graphed = False  # whether it builds a graph
+    takes_all_noise = False  # whether it needs a path's normals at once, as sorted paths never have them
     reentrant = True  # whether two threads may call it at once
     averaged = False  # whether the others are known only as means over a draw, which then holds one replicate
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._devices import read_together, widest
 from .._kernels.compiler import eagerly
+from .._kernels.tally import LANES
 from .._points import Block
 from .chunks import AllocatedBlock, Allocation
 from .dependencies import find_dependencies
@@ -22,6 +23,7 @@ from .recompute import ChunkedSum, Terms, detached
 from .running_sums import (
     RunningSums,
     empty_statistics,
+    in_one_pass,
     merge_statistics,
     reduce_statistics,
     statistics_of,
@@ -36,7 +38,10 @@ def _by_replicate(values: Tensor, block: Block, replicates: int, dtype: torch.dt
     """Sum `(paths, ...)` within each replicate, into its row of `(replicates, ...)`."""
     if replicates == 1:
         return values.sum(0, True, dtype=dtype)
-    sums = values.view(-1, block.count, *values.shape[1:]).sum(1, dtype=dtype)
+    return _among_all(values.view(-1, block.count, *values.shape[1:]).sum(1, dtype=dtype), block, replicates)
+
+
+def _among_all(sums: Tensor, block: Block, replicates: int) -> Tensor:
     if len(sums) == replicates:
         return sums
     padding = (0, 0) * (sums.ndim - 1) + (block.replicates.start, replicates - block.replicates.stop)
@@ -73,12 +78,21 @@ class _Accumulator:
             slots if integrand.shows_tail(each.level, each.reduction) else 0 for each in evaluator.allocations
         ]
 
+    def _suits_a_kernel(self, values: Tensor, weights: Tensor | None, block: Block) -> bool:
+        shared = weights is None or weights.numel() == block.rows
+        return self.evaluator.compiled and shared and not (block.count % LANES or values.requires_grad)
+
     def _summed(
         self, values: Tensor, weights: Tensor | None, part: AllocatedBlock, diagnosed: bool
     ) -> tuple[Tensor, Tensor | None]:
         """The sums by replicate, and the statistics."""
         block = part.block
         averaged, replicates = len(values) < block.rows, self.evaluator.sampling.replicates
+        slots = self._slots[part.allocation]
+        first = block.replicates.start * self.evaluator.allocations[part.allocation].count + block.start
+        if diagnosed and not averaged and self._suits_a_kernel(values, weights, block):
+            total, statistics = in_one_pass(values, weights, len(block.replicates), slots, first)
+            return _among_all(total, block, replicates), statistics
         if averaged:
             weights = values.new_full((), block.rows, dtype=self.dtype) if weights is None else weights.sum(0, True)
         values = values.to(self.dtype) if self._diagnosed or weights is not None else values
@@ -87,8 +101,7 @@ class _Accumulator:
         if not diagnosed:
             return total, None
         statistics = statistics_of(values.detach(), weighted.detach(), block.rows if averaged else 1)
-        if slots := self._slots[part.allocation]:
-            first = block.replicates.start * self.evaluator.allocations[part.allocation].count + block.start
+        if slots:
             statistics = with_tails(statistics, values.detach(), weights, slots, first)
         return total, statistics
 

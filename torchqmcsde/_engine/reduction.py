@@ -36,6 +36,10 @@ class VarianceReduction:
     )
     _updates: dict[torch.dtype, LowRankUpdate] = field(default_factory=dict, init=False, repr=False)
 
+    def is_like(self, other: "VarianceReduction") -> bool:
+        numbers = [(each.widened, each.scale, each.shift, each.sorting) for each in (self, other)]
+        return numbers[0] == numbers[1] and self.reflectors is other.reflectors and self.mixture is other.mixture
+
     @property
     def weighted(self) -> bool:
         return bool(self.widened) or self.mixture is not None

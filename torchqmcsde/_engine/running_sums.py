@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._kernels.tally import tallied
 from .ranks import Ranks
 
 # Rows of the statistics: the first two are sums over paths, and all others are maxima.
@@ -20,10 +21,14 @@ def tail_slots(outputs: int) -> int:
     return _TAIL_SLOTS if outputs <= _MOST_TAILS else _FEWER_SLOTS if outputs <= 8 * _MOST_TAILS else 0
 
 
+def _centre(values: Tensor) -> Tensor:
+    some = values[:: len(values) // _CENTRE_PATHS | 1][:_CENTRE_PATHS]
+    return some.sort(0).values[len(some) // 2]
+
+
 def _largest_deviations(values: Tensor, weights: Tensor | None, slots: int, first: int) -> Tensor:
     """From the median, weighted, for paths that are dealt to the slots in turn. `first` is the first path's number."""
-    some = values[:: len(values) // _CENTRE_PATHS | 1][:_CENTRE_PATHS]
-    deviations = (values - some.sort(0).values[len(some) // 2]).abs()
+    deviations = (values - _centre(values)).abs()
     deviations = deviations if weights is None else deviations * weights
     padding = (0, 0) * (values.ndim - 1) + (first % slots, -(first + len(values)) % slots)
     return torch.nn.functional.pad(deviations, padding).unflatten(0, (-1, slots)).amax(0)
@@ -38,6 +43,17 @@ def statistics_of(values: Tensor, weighted: Tensor, paths: int = 1) -> Tensor:
 
 def with_tails(statistics: Tensor, values: Tensor, weights: Tensor | None, slots: int, first: int) -> Tensor:
     return torch.cat([statistics, _largest_deviations(values, weights, slots, first)])
+
+
+def in_one_pass(
+    values: Tensor, weights: Tensor | None, replicates: int, slots: int, first: int
+) -> tuple[Tensor, Tensor]:
+    """The sums by replicate and the statistics, from a kernel. `weights` has one number for each path."""
+    shape, rows = values.shape[1:], values.movedim(0, -1).reshape(-1, len(values)).contiguous()
+    weights = rows.new_ones(len(values), dtype=torch.float64) if weights is None else weights.flatten().contiguous()
+    centres = _centre(rows.T).double().contiguous() if slots else weights.new_zeros(len(rows))
+    totals, *statistics = tallied(rows, weights, centres, replicates, slots, first)
+    return totals.view(-1, *shape), torch.cat(statistics).view(-1, *shape)
 
 
 def empty_statistics(like: Tensor, slots: int) -> Tensor:
@@ -70,7 +86,10 @@ class RunningSums:
 
     def __add__(self, other: "RunningSums") -> "RunningSums":
         weights = None if self.weights is None or other.weights is None else self.weights + other.weights
-        statistics = None if other.statistics is None else merge_statistics(self.statistics, other.statistics)
+        before = self.statistics
+        if before is not None and other.statistics is not None and len(before) != len(other.statistics):
+            before = torch.cat([before[:_FIXED], other.statistics[_FIXED:]])  # fewer items have room for more slots
+        statistics = None if other.statistics is None else merge_statistics(before, other.statistics)
         return RunningSums(
             self.count + other.count, self.totals + other.totals, weights, statistics, self.partial, self.own
         )
@@ -81,6 +100,15 @@ class RunningSums:
         sums, statistics = (each[:, columns].reshape(len(each), *shape) for each in (self.totals, self.statistics))
         weights = None if self.weights is None else self.weights.view(-1, *(1,) * len(shape))
         return RunningSums(self.count, sums, weights, statistics, self.partial)
+
+    def for_items(self, axis: int, items: Tensor) -> "RunningSums":
+        """Along that axis of the batch."""
+        totals, weights, statistics = (
+            each if each is None or each.shape[1 + axis] == 1 else each.index_select(1 + axis, items)
+            for each in (self.totals, self.weights, self.statistics)
+        )
+        assert totals is not None
+        return RunningSums(self.count, totals, weights, statistics, self.partial)
 
     @property
     def paths(self) -> int:

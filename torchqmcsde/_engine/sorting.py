@@ -13,6 +13,7 @@ from .._points import Block, Points, Window
 from .._points.normal import to_normal
 
 MOST_KEYS = 3  # with more, too few paths are left to tell each key's values apart
+_BULK = 2.0  # factors of e, whose paths the bulk of the weight gets besides
 
 
 def _argsort(keys: Tensor) -> Tensor:
@@ -57,6 +58,14 @@ def _drawn(order: Tensor, copies: Tensor, offsets: Tensor, count: int) -> Tensor
     return order.gather(2, ranks[..., :-1].clamp(max=order.shape[2] - 1))
 
 
+def toward_the_start(weights: Tensor, axis: int, least: float) -> Tensor:
+    """Factors for sorted `weights` that sum to 1.
+
+    Paths that are drawn by them lie evenly in the logarithm of the weight before them, down to the weight `least`.
+    """
+    return 1 / (running_sum(weights, axis) - weights / 2 + least) + _BULK
+
+
 class Sorter:
     """Hands out the noise of one block, whose replicates each hold a power of two of paths.
 
@@ -65,7 +74,7 @@ class Sorter:
 
     def __init__(self, points: Points, block: Block, dimension: int, limit: int) -> None:
         self._points, self._block, self._dimension, self.limit = points, block, dimension, limit
-        self._words: Tensor | None = None
+        self._words: dict[int, Tensor] = {}  # by the count
         self._used = 0
         self._shifts = Window(
             lambda first, last: points.shifts(block, first, last), len(block.replicates) * block.items * 64
@@ -106,27 +115,47 @@ class Sorter:
         grouped = values.unflatten(0, (-1, self._block.count))
         return grouped.mean(1, keepdim=True).expand_as(grouped).flatten(0, 1)
 
-    def ancestors(self, keys: Tensor, copies: Tensor, halvings: int = 0) -> Tensor:
-        """Paths `(paths, *batch)` in sorted order, drawn so that each has `copies` on average, which must have mean 1.
+    def ranked(self, keys: Tensor) -> Tensor:
+        """The order `(replicates, items, count)` of paths at `keys` `(k, paths, *batch)`."""
+        return order_by(self._grouped(keys), self.compiled)
+
+    def favours(self, order: Tensor, weights: Tensor, least: float) -> Tensor:
+        """Factors by which to split paths toward the start of an order, down to that share of the `weights`."""
+        grouped = self._grouped(weights[None])[0]
+        shares = grouped.gather(2, order) / grouped.sum(2, True).clamp(min=1e-30)
+        factors = torch.empty_like(shares).scatter_(2, order, toward_the_start(shares, 2, least))
+        return factors.transpose(1, 2).reshape(weights.shape)
+
+    def ancestors(self, order: Tensor, copies: Tensor, halvings: int = 0) -> Tensor:
+        """Paths `(paths, *batch)` in that order, drawn so that each has `copies` on average, which must have mean 1.
 
         The draw is systematic: a path that is dropped has a neighbour that is kept. After `halvings`, only that part of
         each replicate is drawn, and goes on.
         """
-        order, count = order_by(self._grouped(keys), self.compiled), self.count >> halvings
-        copies, offsets = self._grouped(copies[None])[0], self._next_shifts(1)[0].to(widest(keys.device))
+        count, like = self.count >> halvings, copies[None]
+        copies, offsets = self._grouped(copies[None])[0], self._next_shifts(1)[0].to(widest(like.device))
         offsets = offsets * 2.0**-32 + (0.5 + 2.0**-33)
         if self.compiled:
             drawn = drawn_in_order(order, copies.contiguous(), offsets.expand(*order.shape[:2], 1).contiguous(), count)
         else:
             drawn = _drawn(order, copies, offsets, count)
-        paths = self._among_all(drawn, keys)
-        if halvings:
-            self._block, self._words = self._block._replace(count=count), None
+        paths = self._among_all(drawn, like)
+        self.resize(count)
+        return paths
+
+    def resize(self, count: int) -> None:
+        """From here on, each replicate has so many paths."""
+        self._block = self._block._replace(count=count)
+
+    def lower_half(self, keys: Tensor) -> Tensor:
+        """Those paths `(paths, *batch)` of each replicate, which alone go on."""
+        paths = self._among_all(self.ranked(keys)[..., : self.count // 2], keys)
+        self.resize(self.count // 2)
         return paths
 
     def order(self, keys: Tensor) -> Tensor:
         """The paths `(paths, *batch)`, sorted within each replicate."""
-        return self._among_all(order_by(self._grouped(keys), self.compiled), keys)
+        return self._among_all(self.ranked(keys), keys)
 
     def _among_all(self, places: Tensor, keys: Tensor) -> Tensor:
         firsts = torch.arange(0, self.count * len(places), self.count, device=keys.device).view(-1, 1, 1)
@@ -139,16 +168,21 @@ class Sorter:
             return taken(values, paths)
         return values.gather(-paths.ndim, paths.expand(*values.shape[: -paths.ndim], *paths.shape))
 
+    @staticmethod
+    def put(whole: Tensor, values: Tensor, paths: Tensor) -> Tensor:
+        """The reverse of `taken`."""
+        return whole.scatter(-paths.ndim, paths.expand_as(values), values)
+
     def normals(self, keys: Tensor, count: int, in_order: bool = False) -> Tensor:
         """The next normals `(count, paths, *batch)`, for paths at `keys` `(k, paths, *batch)`."""
         dtype = keys.dtype
-        if self._words is None:
-            self._words = self._ranked_net(len(keys))[:, :, None]
-        ranked = to_normal(self._words[:count] ^ self._next_shifts(count), dtype, self.compiled)
+        if self.count not in self._words:
+            self._words[self.count] = self._ranked_net(len(keys))[:, :, None]
+        ranked = to_normal(self._words[self.count][:count] ^ self._next_shifts(count), dtype, self.compiled)
         if in_order:
             ranked = ranked.transpose(2, 3).expand(-1, -1, -1, keys[0, 0].numel())
             return ranked.reshape(count, *keys.shape[1:])
-        order = order_by(self._grouped(keys), self.compiled)
+        order = self.ranked(keys)
         shape = (count, *order.shape)
         normals = ranked.new_empty(shape).scatter_(3, order.expand(shape), ranked.expand(shape))
         return normals.transpose(2, 3).reshape(count, *keys.shape[1:])

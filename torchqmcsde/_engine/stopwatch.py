@@ -10,6 +10,11 @@ class Stopwatch:
         self.seconds = dict.fromkeys(("check", "choose", "plan", "run", "judge"), 0.0)
         self._job, self._since = "check", time.perf_counter()
 
+    @property
+    def planning(self) -> float:
+        """Up to the last change of job."""
+        return self.seconds["choose"] + self.seconds["plan"]
+
     def begin(self, job: str) -> None:
         now = time.perf_counter()
         self.seconds[self._job] += now - self._since

@@ -1,17 +1,20 @@
 """Decides whether a result can be trusted, and tells the user when it cannot."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._check.calls import BlowUp
+from .._check.data import Part
 from .._check.probe import on_every_date, within_walls
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._model.linear import with_outputs
 from .._support.warning import warn
 from .estimate import Account, Estimate
+from .shortfall import located
 from .summary import Diagnostic, Summary
 
 _MORE_PATHS = "Use more samples, or a payoff that is smooth where the paths go."
@@ -64,11 +67,15 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
 
 def sampling_diagnostics(problem: Problem, summary: Summary, tolerance: Tensor | float = 0.0) -> list[Diagnostic]:
     """Cases in which the spread of the replicates says nothing about the error."""
-    return [constant_payoff(problem, summary), *sparse_payoff(summary, tolerance)] if summary.replicates > 1 else []
+    if summary.replicates == 1:
+        return []
+    return [constant_payoff(problem, summary, tolerance), *sparse_payoff(summary, tolerance, problem.part)]
 
 
-def constant_payoff(problem: Problem, summary: Summary) -> Diagnostic:
-    constant = summary.constant
+def constant_payoff(problem: Problem, summary: Summary, tolerance: Tensor | float = 0.0) -> Diagnostic:
+    constant = summary.constant & (tolerance < math.inf)
+    if summary.bounded is not None:
+        constant = constant & ~summary.bounded
     if problem.check and constant.any():
         constant = constant & _could_vary(problem, constant).cpu() & (not summary.certain())
     elif not problem.check:
@@ -77,44 +84,38 @@ def constant_payoff(problem: Problem, summary: Summary) -> Diagnostic:
     return Diagnostic(
         constant,
         lambda: (
-            f"The payoff took the same value on all {paths:,} paths{_where(constant)}, so a rare event "
+            f"The payoff took the same value on all {paths:,} paths{located(constant, problem.part)}, so a rare event "
             f"may have been missed and the error bar means nothing. {_MORE_PATHS}"
         ),
     )
 
 
-def sparse_payoff(summary: Summary, tolerance: Tensor | float) -> list[Diagnostic]:
+def sparse_payoff(summary: Summary, tolerance: Tensor | float, part: Part | None = None) -> list[Diagnostic]:
     paths = sum(level_sums.paths for level_sums in summary.sums)
     return [
         Diagnostic(
             rare := summary.rare & (10 * summary.size > tolerance),
             lambda: (
-                f"A handful of the {paths:,} paths carry the whole estimate{_where(rare)}: a rare event or a "
+                f"A handful of the {paths:,} paths carry the whole estimate{located(rare, part)}: a rare event or a "
                 f"heavy tail, for which the error bar is unreliable. {_MORE_PATHS}"
             ),
         ),
         Diagnostic(
             heavy := summary.tail.heavy & (2 * summary.tail.unseen > tolerance),
             lambda: (
-                f"The payoff has a heavy tail{_where(heavy)}: the chance of a value over x falls only as "
+                f"The payoff has a heavy tail{located(heavy, part)}: the chance of a value over x falls only as "
                 f"x^-{1 / summary.tail.shape[heavy][0]:.2g}. Much of the mean may lie beyond the paths, and the error "
                 "bar cannot show that. Cap the payoff, or estimate a bounded one that gives it, as a put gives a call."
             ),
         ),
         Diagnostic(
-            few := summary.unguided,
+            few := summary.unguided & (tolerance < math.inf),
             lambda: (
-                f"The payoff is rare{_where(few)}, and comes about in more ways than importance sampling could follow, "
-                "so some may have been missed. Split the event into parts, and estimate each."
+                f"The payoff is rare{located(few, part)}, and comes about in more ways than importance sampling "
+                "could follow, so some may have been missed. Split the event into parts, and estimate each."
             ),
         ),
     ]
-
-
-def _where(mask: Tensor) -> str:
-    if mask.numel() == 1:
-        return ""
-    return f" for {int(mask.sum())} of {mask.numel()} outputs, first at index {tuple(mask.nonzero()[0].tolist())}"
 
 
 def conclude(

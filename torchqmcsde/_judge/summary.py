@@ -1,5 +1,6 @@
 """Combines the levels' sums into a value, an error bar, and reasons to distrust them."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -24,6 +25,11 @@ def _missed_discontinuity(level_sums: RunningSums) -> Tensor:
     return (level_sums.variance == 0) * (1.5 * level_sums.largest_change / level_sums.paths) ** 2
 
 
+def seen_variance(level_sums: RunningSums) -> Tensor:
+    """Of one replicate, as far as these sums alone show."""
+    return level_sums.variance + _missed_discontinuity(level_sums) * len(level_sums.totals)
+
+
 class Diagnostic(NamedTuple):
     """A reason to distrust the outputs where `mask` is true. The mask stays on the device until needed."""
 
@@ -44,6 +50,7 @@ class Summary:
     unseen: Sequence[Tensor] | None = None  # for each level, a squared error that its replicates cannot show
     resolution: Tensor | float = 0.0  # the integrand's own error, relative to the payoff's spread
     certain: Callable[[], bool] = bool  # whether a payoff that has not varied is known never to
+    bounded: Tensor | None = None  # outputs that no path has moved, and whose `bias` covers what others might do
 
     @cached_property
     def _terms(self) -> list[Tensor]:
@@ -58,6 +65,10 @@ class Summary:
     @property
     def replicates(self) -> int:
         return len(self._totals)
+
+    @property
+    def replicate_values(self) -> Tensor:
+        return self._totals.detach()
 
     @cached_property
     def value(self) -> Tensor:
@@ -134,6 +145,12 @@ class Summary:
             & (first.span > 0)
             & first.partial
         )
+
+    def with_changes(self, **changes: Any) -> "Summary":
+        """Of the bias and the diagnostics, on which nothing that it has worked out depends."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
 
     def part(self, columns: slice, shape: tuple[int, ...]) -> "Summary":
         """Of a readout's values, without the diagnostics."""

@@ -1,5 +1,6 @@
 """One call's choice between kernels and torch, and its account of that choice."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -129,6 +130,12 @@ class Compiler:
     def for_single_use(self) -> None:
         """Its kernels may never serve another call, so the time to compile counts for more."""
         self.passes, self.vectors = _SINGLE_USE, 1
+
+    def for_batch(self, batch: tuple[int, ...]) -> "Compiler":
+        """For some of the items."""
+        other = copy.copy(self)
+        other.batch, other.paid, other.outcomes = batch, set(), {}
+        return other
 
     def begin_run(self) -> None:
         """After a pilot, so that a call which needs none makes the same choices."""

@@ -1,9 +1,11 @@
 """The interface behind which methods are peers."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
+from typing_extensions import Self
 
 from .._check.problem import Problem
 from .._engine.evaluator import Sampling
@@ -42,6 +44,12 @@ class Method(ABC, Generic[S]):
 
     @abstractmethod
     def series(self, setup: S) -> Series[S]: ...
+
+    def for_problem(self, problem: Problem) -> Self:
+        """For some of its batch items, to go on with a series that is `divisible`."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other
 
     def fits(self, setup: S) -> bool:
         """Whether a setup that was made earlier can still serve."""

@@ -44,9 +44,14 @@ def check_rate(rate: Tensor) -> None:
         )
 
 
-def too_many_jumps(count: float) -> ValueError:
-    return ValueError(
-        f"The jump rate asks for about {count:,.0f} jumps on a path; expected at most {MAX_JUMPS:,}. Shorten the "
+class TooManyJumps(ValueError):
+    pass
+
+
+def too_many_jumps(count: float, most: int = MAX_JUMPS) -> TooManyJumps:
+    asked = f"about {count:,.0f}" if count > most else f"over {most:,}"
+    return TooManyJumps(
+        f"The jump rate asks for {asked} jumps on a path; expected at most {most:,}. Shorten the "
         "horizon, or replace many small jumps by the drift and diffusion that they add up to."
     )
 

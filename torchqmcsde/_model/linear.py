@@ -53,7 +53,7 @@ class Linear:
         if self.diagonal:
             diagonal = self.tensor.movedim(0, -1)
             return diagonal.expand(*diagonal.shape[:-1], d).diag_embed()
-        return self.tensor.movedim((0, 1), (-2, -1))
+        return as_matrices(self.tensor)
 
     @classmethod
     def of(cls, matrices: Tensor) -> "Linear":
@@ -66,6 +66,11 @@ class Linear:
         if matrices.shape[:-2].numel() == 1:
             return cls(matrices.reshape(matrices.shape[-2:]), False)
         return cls(state_first(matrices, axes, 2), False)
+
+
+def as_matrices(tensor: Tensor) -> Tensor:
+    """That of a matrix map, as `(..., d, m)`."""
+    return tensor.movedim((0, 1), (-2, -1))
 
 
 def with_outputs(tensor: Tensor, outputs: int) -> Tensor:

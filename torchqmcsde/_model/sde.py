@@ -3,18 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from .._devices import moved, precise
 from .._support import arguments
 from .._support.mistakes import warn_if_swapped
 from .bounds import read_bounds
+from .correlation import Entries, read_correlation
 from .events import read_events
 
 Coefficient = Callable[[Tensor, Tensor], Any]
-
-_SLACK = 1e-6  # a correlation matrix may have passed through float32
 
 
 class SDE(arguments.WithConstants):
@@ -30,7 +27,8 @@ class SDE(arguments.WithConstants):
             `"general"`: it is `(..., d, m)`. The default is diagonal, except for a constant with two or more
             axes.
         additive: Says that a callable diffusion ignores `x`. The claim is probed.
-        correlation: The `(m, m)` correlation matrix of W. It may be singular.
+        correlation: The correlation matrix of W, `(m, m)` or `(*batch, m, m)`. It may be singular. In a nested list,
+            an entry may be a tensor that broadcasts to `batch`.
         calculus: `"ito"` or `"stratonovich"`.
         lower, upper: Where the process lives, as a variance lives above 0: numbers, or tensors that broadcast to the
             state, with -inf and inf for a free component. No state outside them reaches a function or a result.
@@ -50,7 +48,7 @@ class SDE(arguments.WithConstants):
 
     drift: Coefficient
     diffusion: Coefficient | Tensor
-    correlation: Tensor | None
+    correlation: Tensor | Entries | None
     lower: Tensor | None
     upper: Tensor | None
     jumps: nn.ModuleList | tuple[()]
@@ -92,10 +90,7 @@ class SDE(arguments.WithConstants):
         self.noise = noise or "diagonal"
         self.additive = arguments.flag("additive", additive) or not callable(diffusion)
         self.calculus = arguments.choice("calculus", calculus, ("ito", "stratonovich"))
-        if correlation is not None:
-            correlation = arguments.real_tensor("correlation", correlation)
-            check_correlation(correlation)
-        arguments.register(self, "correlation", correlation)
+        arguments.register(self, "correlation", None if correlation is None else read_correlation(correlation))
         for name, bound in zip(("lower", "upper"), read_bounds(lower, upper), strict=True):
             arguments.register(self, name, bound, stored=False)  # so that declaring one keeps old checkpoints valid
         self.reflect = arguments.flag("reflect", reflect)
@@ -158,50 +153,3 @@ def _constant_diffusion(value: Any, noise: str | None) -> Tensor:
             "or else a number or a vector of length d."
         )
     return diffusion
-
-
-def check_correlation(matrix: Tensor) -> None:
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.numel() == 0:
-        raise ValueError(
-            f"correlation has shape {tuple(matrix.shape)}; expected a square (m, m) matrix. "
-            "For two Brownian motions give [[1, rho], [rho, 1]]."
-        )
-    if matrix.is_meta:
-        return
-    arguments.finite("correlation", matrix)
-    values = matrix.detach().cpu().double()
-    if (gap := (values - values.T).abs().max()) > _SLACK:
-        raise ValueError(
-            f"correlation differs from its transpose by {gap:.3g}; expected a symmetric matrix. "
-            "A Cholesky factor belongs in the diffusion instead."
-        )
-    if (values.diag() - 1).abs().max() > _SLACK:
-        raise ValueError(
-            f"correlation has the diagonal {values.diag().tolist()}; expected ones. "
-            "Put the standard deviations in the diffusion."
-        )
-    if (lowest := torch.linalg.eigvalsh(values)[0]) < -_SLACK * len(values) ** 0.5:
-        raise ValueError(
-            f"correlation has the eigenvalue {lowest:.3g}; expected a positive semi-definite matrix. "
-            "Check its entries, or clip its eigenvalues at 0 and rescale the diagonal to 1."
-        )
-
-
-def correlation_root(matrix: Tensor, check: bool) -> Tensor:
-    """A differentiable L with L L^T = `matrix`, which may be singular. NaN if it is no correlation matrix."""
-    matrix = matrix.cpu().double() if check else precise(matrix)
-    matrix = (matrix + matrix.T) / 2
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    if matrix.is_cpu:
-        if not failed:
-            return root
-        check_correlation(matrix)  # a trained one may have left the valid set
-    # The least lift of the diagonal that makes it definite, found with no wait for the device.
-    size = len(matrix)
-    lifts = moved(
-        torch.tensor([0, 1e-14 * size, 1e-10, 2 * _SLACK * size**0.5], dtype=matrix.dtype, device="cpu"), matrix.device
-    )
-    identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-    failed = torch.linalg.cholesky_ex(matrix.detach() + lifts.view(-1, 1, 1) * identity)[1] > 0
-    root, failed = torch.linalg.cholesky_ex(matrix + lifts.masked_fill(failed, 1).min().mul(identity) * ~failed.all())
-    return root.masked_fill(failed > 0, torch.nan)

@@ -20,8 +20,10 @@ from .._engine.reduction import PLAIN, VarianceReduction, reflectors_onto
 from .._engine.running_sums import RunningSums
 
 _RARE = 0.03  # an output is rare if fewer of the paths carry it
+_CROWD = 0.25  # of the paths
 _PATHS, _MOST_NUMBERS = 2048, 1 << 21  # of one round
 _INFLATIONS = (1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # the last makes 11 sigma as likely as 2
+_SIZING_INFLATIONS = (1.0, 2.0, 4.0, 8.0, 16.0)
 _GATHERED, _MOST_DRAWS = 512, 12  # paying paths to seed from: a way that 2% of them take is still seen
 _MOST_OUTPUTS, _MOST_SHIFTS = 64, 16  # each shift then still gets two or three of the strata
 _LAST_ROUND = 4  # times the paths: the better a shift faces the event, the more Sobol' points gain
@@ -35,6 +37,12 @@ def rare_outputs(level_sums: RunningSums) -> Tensor:
     """Those that few paths carry, or that no path moved."""
     beside_a_constant = (level_sums.span * _RARE > level_sums.spread) & (level_sums.effective_share > 0.9)
     return (level_sums.effective_share < _RARE) | (level_sums.span == 0) | beside_a_constant
+
+
+def crowded(level_sums: RunningSums, rare: Tensor, output_axes: int) -> Tensor:
+    """Those of the `rare` outputs that some paths carry, if together they take so many that no mixture could gain."""
+    shares = level_sums.effective_share.nan_to_num(0) * rare * (level_sums.span > 0)
+    return (shares > 0) & (shares[..., None].sum(tuple(range(-1 - output_axes, 0)), True)[..., 0] > _CROWD)
 
 
 def _mixture_reduction(
@@ -98,11 +106,10 @@ def _seed(points: Tensor) -> Tensor:
 
 
 class _Search:
-    def __init__(self, integrand: Integrand, sampling: Sampling, rare: Tensor) -> None:
+    def __init__(self, integrand: Integrand, sampling: Sampling, outputs: Tensor) -> None:
         self._integrand, self._draws, self.inflation = integrand, 0, 1.0
         self._sampling = sampling.alone()
-        outputs = rare.flatten().nonzero()[:, 0]
-        self._outputs = outputs[:: -(-len(outputs) // _MOST_OUTPUTS)]
+        self._outputs = outputs
         self._paths = power_of_two_below(min(_PATHS, max(_PATHS // 16, _MOST_NUMBERS // integrand.level(0).dimension)))
         self._baseline: Tensor | None = None
 
@@ -145,6 +152,15 @@ class _Search:
                 break
         return torch.cat(found, 1) if found else None
 
+    def sizes(self) -> Tensor:
+        """The most that each output pays, at the least inflation at which it does. That is 0 if it never does."""
+        found = torch.zeros(len(self._outputs), dtype=torch.float64, device="cpu")
+        for inflation in _SIZING_INFLATIONS:
+            found = found.where(found > 0, self._draw(inflation=inflation)[1].amax(0))
+            if found.all():
+                break
+        return found
+
     def improved(self, reduction: VarianceReduction, rounds: int) -> VarianceReduction:
         """One round of the cross-entropy method, which for a mixture is a weighted EM step."""
         assert reduction.mixture is not None
@@ -165,9 +181,16 @@ class _Search:
         return _mixture_reduction(shifts, masses)
 
 
+def paying_sizes(integrand: Integrand, sampling: Sampling, unseen: Tensor) -> Tensor:
+    """For the outputs of level 0 that no plain path has moved, and 0 for the rest."""
+    sizes = _Search(integrand, sampling, unseen.flatten().nonzero()[:, 0]).sizes()
+    return sizes.new_zeros(unseen.shape).masked_scatter(unseen, sizes)
+
+
 def find_mixture(integrand: Integrand, sampling: Sampling, rare: Tensor) -> VarianceReduction | None:
     """For the `rare` outputs of level 0. None if no inflation moves them."""
-    search = _Search(integrand, sampling, rare)
+    outputs = rare.flatten().nonzero()[:, 0]
+    search = _Search(integrand, sampling, outputs[:: -(-len(outputs) // _MOST_OUTPUTS)])
     if (paying := search.paying()) is None:
         return None
     few = max(4, paying.shape[1] // 64)

@@ -1,11 +1,10 @@
-"""A small run on points of its own, which measures the levels and chooses their changes of variable."""
+"""A first small run, which measures the levels, and the trials that choose their changes of variable."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,21 +14,21 @@ from .._engine.evaluator import Sampling
 from .._engine.integration import integrate
 from .._engine.reduction import PLAIN, SORTED, VarianceReduction, reflectors_onto
 from .._engine.running_sums import RunningSums
-from .._judge.summary import Summary
+from .._judge.summary import Summary, seen_variance
 from .allocation import Costs
 from .importance import carried_mixture
 from .plan import WEIGHTED_COUNT, LevelPlan, S
+from .race import Entry, Race, entrants
 from .rotation import Rotation, learn_rotation
 from .series import Series
-from .trials import MANY_POINTS, Trials, with_measured_rate
 
 PILOT_SEED = (0, 0, 1)  # a user's seed has two words, so the pilot's points are never a call's points
 _REPLICATES = 8  # they give a variance to a factor of about 1.7
 _SEARCHING = VarianceReduction(1, 2.5)  # for a payoff that the pilot never saw move: it reaches 5 sigma on 2% of paths
-_GRADIENT_PATHS, _SORTED_TRIAL = 128, 256  # 8 for each direction; points from which sorting shows its gain
+_GRADIENT_PATHS, _SORTED_PATHS = 128, 2048  # 8 for each direction; paths from which sorting shows its gain
 _BRIEF_REPLICATES, _BRIEF_WIDENING = 4, 1.3  # the fewest that rank two trials; a mild widening
 _SEPARABLE = 0.8  # a sum over the problem's own axes suits the points as it is
-_USUAL_RATE, _SORTED_RATE = 1.4, 1.8  # the most that one count of points is taken to show
+_LASTING_RATE, _SORTED_RATE, _BEST_RATE = 1.2, 1.8, 3.0  # see `likely_rate`
 
 T = TypeVar("T")
 
@@ -40,13 +39,37 @@ def output_scale(sums: Sequence[RunningSums]) -> Tensor:
     return spread.where(spread > 0, math.inf)
 
 
-def likely_rate(reduction: VarianceReduction, level_sums: RunningSums) -> float:
-    """Points that have gained g over iid ones by count n are taken to go on at the rate 1 + log g / log n."""
-    if level_sums.count < 2 * WEIGHTED_COUNT and not reduction.sorting:  # too few to have gained much yet
-        return _USUAL_RATE
-    gain = (level_sums.spread.square() / level_sums.count / level_sums.variance).nan_to_num(math.inf).min().item()
-    rate = 1 + math.log(max(1, gain)) / math.log(max(2, level_sums.count))
-    return min(rate, _SORTED_RATE if reduction.sorting else _USUAL_RATE)
+def likely_rate(
+    reduction: VarianceReduction, dimension: int, level_sums: RunningSums, scale: Tensor, points: str
+) -> float:
+    """Points that have gained g over iid ones by count n have had the rate 1 + log g / log n.
+
+    Sorted paths keep it up and improve on it, as do points that are widened in every coordinate. Others tend to a
+    worse one, as they exhaust what is smooth.
+    """
+    if points == "iid":
+        return 1.0
+    if level_sums.count < WEIGHTED_COUNT:  # too few to have gained much yet
+        return _LASTING_RATE
+    iid, found = ((each / scale**2).nan_to_num(0, 0).sum() for each in (level_sums.spread**2, level_sums.variance))
+    gain = (iid / level_sums.count / found).nan_to_num(math.inf).item()
+    rate = min(_BEST_RATE, 1 + math.log(max(1, gain)) / math.log(level_sums.count))
+    if reduction.sorting:
+        return min(_SORTED_RATE, (2 * rate + _SORTED_RATE) / 3)
+    return rate if reduction.widened >= dimension else min(rate, (rate + _LASTING_RATE) / 2)
+
+
+class Tuning(NamedTuple):
+    """What a stopping rule asks of one level's race. See `Race`."""
+
+    level: int
+    count: int  # type: ignore[assignment]
+    wanted: Callable[[LevelPlan], float]
+    share: float
+    sorts: bool
+    work: float = 0.0
+    drawback: Callable[[VarianceReduction], float] = lambda _: 1.0
+    by_secants: bool = False  # whether differences give the slopes sooner than autograd
 
 
 def _carried(series: Series[S], reduction: VarianceReduction, source: int, level: int) -> VarianceReduction:
@@ -75,20 +98,32 @@ def inherited(
 
 
 class Pilot(Generic[S]):
-    """Holds, for each level met so far, its best `LevelPlan` and its largest `RunningSums`. Call under `no_grad`.
+    """Holds, for each level met so far, its best `LevelPlan` and its survey's `RunningSums`. Call under `no_grad`.
 
-    A level keeps the `usual` reduction until `refine` finds a better one. `graphed` says that a gradient may be wanted.
+    A level keeps the `usual` reduction until `tune` finds a better one. `graphed` says that a gradient may be wanted.
+    If it `leads`, its survey takes the call's own points, and so can be the run's first round. `yardstick` gives the
+    scale of each output.
     """
 
     def __init__(
-        self, series: Series[S], sampling: Sampling, usual: VarianceReduction = PLAIN, graphed: bool = False
+        self,
+        series: Series[S],
+        sampling: Sampling,
+        usual: VarianceReduction = PLAIN,
+        graphed: bool = False,
+        leads: bool = False,
+        yardstick: Callable[["Pilot[S]"], Tensor] = lambda pilot: output_scale(pilot.sums),
     ) -> None:
         self.series, self._usual, self._replicates = series, usual, sampling.replicates
         self.sampling = replace(sampling, seed=PILOT_SEED, replicates=_REPLICATES, check=True)
+        self._surveying, self.leads, self._yardstick = sampling if leads else self.sampling, leads, yardstick
         self.sums: list[RunningSums] = []
+        self.sources: list[RunningSums] = []  # those that show the noise under each level's plan
+        self.allocations: list[Allocation] = []  # of the survey
         self.plans: list[LevelPlan] = []
         self.training = sampling.replicates == 1 or any(tensor.requires_grad for tensor in series.parameters())
-        self._graphed, self.tuned = graphed, list[int]()
+        self._graphed = graphed
+        self.tuned_for: dict[int, float] = {}  # by level, the work that was ahead of it then
         self._memo: dict[object, Any] = {}
 
     def remembered(self, compute: Callable[[], T]) -> T:
@@ -106,135 +141,133 @@ class Pilot(Generic[S]):
         return self.series.costs([plan.reduction for plan in self.plans])
 
     @property
+    def work(self) -> float:
+        """Of the survey, for each of the call's replicates."""
+        rows = zip(self.allocations, self.sums, strict=True)
+        return (
+            sum(self.series.size(each.level, each.reduction).cost * sums.paths for each, sums in rows)
+            / self._replicates
+        )
+
+    @property
+    def reusable(self) -> list[tuple[Allocation, RunningSums]]:
+        """What the run can go on from."""
+        rows = zip(self.allocations, self.sums, self.sources, strict=True)
+        return [(allocation, sums) for allocation, sums, source in rows if self.leads and source is sums]
+
+    @property
     def tunable(self) -> bool:
         return self.sampling.points != "iid" and not self._usual.mixture and not self.series.diverges(self.sums)
 
     def survey(self, highest: int, count: int) -> None:
         """Meet the levels up to `highest`, with about the work of `count` points of level 0 for each."""
-        new, plans = range(len(self.sums), highest + 1), list(self.plans)
-        for level in new:
-            plans.append(LevelPlan(inherited(self.series, plans, level, self._usual)))
-        counts = {i: _SORTED_TRIAL if plans[i].reduction.sorting else self.series.survey_count(i, count) for i in new}
-        self._measure(
-            [plans[level].allocation(level, counts[level], False) for level in new], [plans[i].reduction for i in new]
-        )
+        plans, allocations, replicates = list(self.plans), [], self._surveying.replicates
+        for level in range(len(self.sums), highest + 1):
+            plans.append(plan := LevelPlan(inherited(self.series, plans, level, self._usual)))
+            paths = _SORTED_PATHS if plan.reduction.sorting else _REPLICATES * self.series.survey_count(level, count)
+            size = power_of_two_below(max(2, paths / replicates, WEIGHTED_COUNT * bool(plan.reduction.mixture)))
+            allocations.append(plan.allocation(level, size, self.leads and self.sampling.points != "iid"))
+        sums = integrate(self.series, allocations, self._surveying)
+        self.sums, self.sources, self._memo = [*self.sums, *sums], [*self.sources, *sums], {}
+        self.allocations += allocations
+        self.plans = plans
+        self.rescale()
 
-    def _measure(self, allocations: Sequence[Allocation], reductions: Sequence[VarianceReduction]) -> None:
-        sums, self._memo = integrate(self.series, allocations, self.sampling), {}
-        for allocation, level_sums in zip(allocations, sums, strict=True):
-            self.sums[allocation.level : allocation.level + 1] = [level_sums]
-        if len(self.plans) < 2:
-            self.scale = output_scale(self.sums)
-        for allocation, reduction, level_sums in zip(allocations, reductions, sums, strict=True):
-            self.plans[allocation.level : allocation.level + 1] = [self._measured(reduction, level_sums)]
+    def adopt(self, plans: Sequence[LevelPlan], begun: Sequence[tuple[Allocation, RunningSums]]) -> None:
+        """A run's levels, in place of the survey's."""
+        self.plans, self.allocations, self.leads = list(plans), [allocation for allocation, _ in begun], True
+        self.sums = [level_sums for _, level_sums in begun]
+        self.sources = list(self.sums)
+        self.rescale()
+
+    def rescale(self) -> None:
+        self.scale, self._memo = self._yardstick(self), {}
+        pairs = enumerate(zip(self.plans, self.sources, strict=True))
+        self.plans = [self._measured(level, plan.reduction, level_sums) for level, (plan, level_sums) in pairs]
 
     def drop_from(self, level: int) -> None:
         if level < len(self.sums):
-            self.sums, self.plans, self._memo = self.sums[:level], self.plans[:level], {}
+            for each in (self.sums, self.sources, self.allocations, self.plans):
+                del each[level:]
+            self._memo = {}
 
-    def _measured(self, reduction: VarianceReduction, level_sums: RunningSums) -> LevelPlan:
-        variances, readout = level_sums.variance / self.scale.square(), self.sampling.readout
-        variance = (variances[readout.entries] if readout else variances).mean().item()
-        rate = 1.0 if self.sampling.points == "iid" else likely_rate(reduction, level_sums)
+    def _measured(
+        self, level: int, reduction: VarianceReduction, level_sums: RunningSums, spread: Tensor | None = None
+    ) -> LevelPlan:
+        """Points that saw far less than the `spread` of others have missed a tail, and only seem precise."""
+        variances = seen_variance(level_sums)
+        if spread is not None:
+            variances = variances + (spread**2 - 2 * level_sums.spread**2).relu() / level_sums.count
+        variance, dimension = (variances / self.scale.square()).mean().item(), self.series.level(level).dimension
+        rate = likely_rate(reduction, dimension, level_sums, self.scale, self.sampling.points)
         return LevelPlan(reduction, variance if math.isfinite(variance) else math.inf, level_sums.count, rate)
 
-    def hoped_variance(self, level: int, count: int) -> float:
-        """At `count` points. Any reduction may keep up its gain for a while, but only sorted paths do so for long."""
-        plan = self.plans[level]
-        near = min(count, 16 * plan.measured_at)
-        rate = max(plan.rate, likely_rate(SORTED, self.sums[level]))
-        return replace(plan, rate=rate).variance_at(near) * (near / count) ** (rate if plan.reduction.sorting else 1.2)
+    def _is_worth_tuning(self, tuning: Tuning) -> bool:
+        level_sums, least = self.sums[tuning.level], max(WEIGHTED_COUNT, 128 // self._replicates)
+        noisy = level_sums.variance.sqrt() > 8 * torch.finfo(self.series.dtype).eps * self.sums[0].spread
+        return tuning.count >= least and bool(noisy.any()) and self.plans[tuning.level].variance < math.inf
 
-    def with_sorting(self, counts: Sequence[int], least: int) -> "Pilot[S] | None":
-        """A copy in which paths are sorted on every level that allows it, if one of those gets the `least` count."""
-        levels = [level for level in range(len(self.sums)) if self.series.sorted_level(level)]
-        if max((counts[level] for level in levels), default=0) < least or not self.sums[0].span.any():
-            return None
-        size = _SORTED_TRIAL * (1 if levels[1:] else 2)
-        allocations = [Allocation(level, size, level, reduction=SORTED) for level in levels]
-        other = copy.copy(self)
-        other.sums, other.plans = list(self.sums), list(self.plans)
-        other._measure(allocations, [SORTED] * len(allocations))
-        return None if self.series.diverges(other.sums) else other
-
-    def _worth_tuning(self, counts: Sequence[int]) -> list[Trials]:
-        if not self.sums[0].span.any():
-            self.plans[0] = replace(self.plans[0], reduction=_SEARCHING)
-        rounding, least = (8 * torch.finfo(self.series.dtype).eps) ** 2, max(WEIGHTED_COUNT, 128 // self._replicates)
-        return [
-            Trials(level, self.series.level(level).dimension, count, self._required_widening_gain(level, count))
-            for level, count in enumerate(counts)
-            if count >= least and rounding < self.plans[level].variance < math.inf
-        ]
-
-    def refine_briefly(self, counts: Sequence[int]) -> None:
-        """With about twice the paths of a call. The slopes alone decide the rotation, and one trial the widening."""
-        tuned, entries = self._worth_tuning(counts), []
-        for each in tuned:
-            paths = each.count * self._replicates
-            rotation = self._rotation(each.level, min(_GRADIENT_PATHS, paths * 3 // 8))
-            reduction = VarianceReduction(
-                reflectors=rotation.reflectors if rotation and rotation.separable < _SEPARABLE else None
-            )
-            size = max(WEIGHTED_COUNT, power_of_two_below(min(each.count, paths / _BRIEF_REPLICATES)))
-            entries += [(each, reduction, size), (each, replace(reduction, widened=1, scale=_BRIEF_WIDENING), size)]
-        self._try(entries, replace(self.sampling, replicates=_BRIEF_REPLICATES))
-        for each in tuned:
-            self.plans[each.level] = each.results[0][0]
-        self._memo, self.tuned = {}, [each.level for each in tuned]
-
-    def refine(self, counts: Sequence[int]) -> None:
-        """Choose a reduction for each level that will get `counts` points: short trials, then a longer final."""
-        tuned = self._worth_tuning(counts)
-        self._try(
-            [
-                (each, reduction, each.short)
-                for each in tuned
-                for reduction in each.candidates(self._rotation(each.level, _GRADIENT_PATHS))
-            ]
-        )
-        self._try([(each, reduction, each.short) for each in tuned for reduction in each.shifted])
-        finals = [(each, plan) for each in tuned for plan in each.shortlist]
-        for each, _ in finals:
-            each.results = []
-        self._try([(each, plan.reduction, each.long) for each, plan in finals])
-        for each in tuned:
-            self.plans[each.level], self.sums[each.level] = each.results[0]
-        for each, earlier in finals:
-            if earlier.reduction is each.best:
-                self.plans[each.level] = with_measured_rate(earlier, self.plans[each.level])
-        self._memo, self.tuned = {}, [each.level for each in tuned]
-        self._pass_on(self.tuned)
-
-    def _pass_on(self, tuned: Sequence[int]) -> None:
+    def tune(self, tunings: Sequence[Tuning], brief: bool = False) -> None:
         """A tuned reduction also serves the levels that are alike."""
-        for level, plan in enumerate(self.plans):
-            if level not in tuned and (sources := [other for other in tuned if self.series.alike(level, other)]):
-                self.plans[level] = replace(
-                    plan, reduction=_carried(self.series, self.plans[sources[-1]].reduction, sources[-1], level)
-                )
+        if not (self.sums[0].span.any() or self.leads):
+            self.plans[0] = replace(self.plans[0], reduction=_SEARCHING)
+        for tuning in filter(self._is_worth_tuning, tunings):
+            plan, sums, *_ = self._brief_winner(tuning) if brief else self._winner(tuning)
+            self.tuned_for[tuning.level] = tuning.work
+            present = self.sources[tuning.level]
+            if plan.reduction.is_like(self.plans[tuning.level].reduction) and present.paths >= sums.paths:
+                continue
+            for level in range(len(self.plans)):
+                if level == tuning.level:
+                    self.plans[level], self.sources[level] = plan, sums
+                elif self.series.alike(level, tuning.level):
+                    reduction = _carried(self.series, plan.reduction, tuning.level, level)
+                    self.plans[level], self.sources[level] = replace(plan, reduction=reduction), sums
+        self._memo = {}
 
-    def _required_widening_gain(self, level: int, count: int) -> float:
-        """How much widening must gain. It seldom helps a bounded payoff, and its weights add noise to gradients."""
-        if self.training and count <= MANY_POINTS:
-            return 3.0
-        level_sums, payoff = self.sums[level], level == 0 or self.series.alike(level, 0)
-        return 2.5 if payoff and (level_sums.span <= 4.5 * level_sums.spread).all() else 1.0
+    def _brief_winner(self, tuning: Tuning) -> Entry:
+        """With about twice the paths of a call. The slopes alone decide the rotation, and one trial the widening."""
+        paths = tuning.count * self._replicates
+        rotation = self._rotation(tuning, min(_GRADIENT_PATHS, paths * 3 // 8))
+        axes = VarianceReduction(
+            reflectors=rotation.reflectors if rotation and rotation.separable < _SEPARABLE else None
+        )
+        size = max(WEIGHTED_COUNT, power_of_two_below(min(tuning.count, paths / _BRIEF_REPLICATES)))
+        entries = self._heat(tuning, [axes, replace(axes, widened=1, scale=_BRIEF_WIDENING)], size, _BRIEF_REPLICATES)
+        return min(entries, key=lambda entry: entry.drawback * entry.plan.variance)
 
-    def _rotation(self, level: int, paths: int) -> Rotation | None:
-        if self.series.level(level).dimension == 1:
+    def _winner(self, tuning: Tuning) -> Entry:
+        size, rotation = self.series.level(tuning.level), self._rotation(tuning, _GRADIENT_PATHS)
+        reductions = entrants(size.dimension, [VarianceReduction(reflectors=rotation.reflectors)] if rotation else [])
+        whole = self.sampling.readout is not None and self.sampling.readout.takes_all_noise
+        if tuning.sorts and not whole and self.series.sorted_level(tuning.level):
+            reductions.append(SORTED)
+        race = Race(partial(self._heat, tuning), tuning.wanted, tuning.share, size.cost)
+        return race.winner(reductions, tuning.count)
+
+    def _rotation(self, tuning: Tuning, paths: int) -> Rotation | None:
+        if self.series.level(tuning.level).dimension == 1:
             return None
         shape = torch.Size((*self.series.batch, *self.series.outputs))
-        scale = self.scale.flatten()[: shape.numel()].view(shape)
-        return self.sampling.agreed(
-            partial(learn_rotation, self.series, level, paths, self.sampling, scale, self._graphed)
-        )
+        scale = output_scale(self.sums) if self.sampling.readout else self.scale
+        scale = scale.flatten()[: shape.numel()].view(shape)
+        arguments = self.series, tuning.level, paths, self.sampling, scale, self._graphed, tuning.by_secants
+        return self.sampling.agreed(partial(learn_rotation, *arguments))
 
-    def _try(self, entries: Sequence[tuple[Trials, VarianceReduction, int]], sampling: Sampling | None = None) -> None:
-        """Try reductions, those of one level on the same points, and rank them among that level's results."""
-        allocations = [
-            Allocation(trials.level, size, trials.level, reduction=reduction) for trials, reduction, size in entries
+    def _heat(
+        self, tuning: Tuning, reductions: Sequence[VarianceReduction], count: int, replicates: int = _REPLICATES
+    ) -> list[Entry]:
+        """All on the same points."""
+        level = tuning.level
+        allocations = [Allocation(level, count, level, reduction=reduction) for reduction in reductions]
+        sums = integrate(self.series, allocations, replace(self.sampling, replicates=replicates))
+        spread = torch.stack([each.spread for each in (self.sums[level], *sums)]).nan_to_num(0, 0).amax(0)
+        return [
+            Entry(
+                self._measured(level, each, found, spread),
+                found,
+                self.series.size(level, each).cost,
+                tuning.drawback(each),
+            )
+            for each, found in zip(reductions, sums, strict=True)
         ]
-        sums = integrate(self.series, allocations, sampling or self.sampling) if allocations else []
-        for (trials, reduction, _), level_sums in zip(entries, sums, strict=True):
-            trials.enter(self._measured(reduction, level_sums), level_sums)

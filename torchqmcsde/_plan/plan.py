@@ -1,8 +1,8 @@
 """What a pilot learned."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 from typing_extensions import Self
@@ -11,6 +11,7 @@ from .._engine.chunks import Allocation
 from .._engine.reduction import PLAIN, VarianceReduction
 
 WEIGHTED_COUNT = 32  # with fewer points, dividing by the weights drawn would add a noticeable bias
+FALLING_RATE = 1.3  # the most that a variance is taken to rise by, with fewer points than were measured
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,8 @@ class LevelPlan:
     measured_at: int = 1
     rate: float = 1.0  # the variance falls as points^-rate
 
-    def variance_at(self, count: int) -> float:
-        rate = self.rate if count > self.measured_at else min(self.rate, 1.3)
+    def variance_at(self, count: float) -> float:
+        rate = self.rate if count > self.measured_at else min(self.rate, FALLING_RATE)
         return self.variance * (self.measured_at / count) ** rate
 
     def allocation(self, level: int, count: int, jittered: bool) -> Allocation:
@@ -35,6 +36,11 @@ class LevelPlan:
         if count < WEIGHTED_COUNT or self.reduction.sorting:
             return Allocation(level, count, level, reduction=PLAIN if self.reduction.widened else self.reduction)
         return Allocation(level, count, level, reduction=self.reduction, jitter=min(0.25, 16 / count) * jittered)
+
+
+def for_one_call(default: Any) -> Any:
+    """A field of a setup that only a call to a tolerance sets, and that is never stored."""
+    return field(default=default, metadata={"stored": False})
 
 
 @dataclass(frozen=True, eq=False)

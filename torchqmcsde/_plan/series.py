@@ -16,21 +16,20 @@ from .._engine.running_sums import RunningSums
 from .._engine.stopwatch import Stopwatch
 from .._judge.estimate import Account
 from .._judge.summary import Summary
-from .allocation import Costs
+from .allocation import Costs, PlainSum
 from .plan import S
 
 _OVERSHOOT = 1e6  # times the payoff's size on another level
 BIAS_SHARE = 0.3  # levels are added until the bias is this part of the error
 
 
-class Strategies(NamedTuple):
-    """The ways in which a series could form its value, on levels that may not all have been met."""
+class Outlook(NamedTuple):
+    """For the levels that have been met, and for some ahead."""
 
-    biases: np.ndarray  # (ways, outputs): what would be left with no noise
-    loads: np.ndarray  # (ways, levels, outputs): how each level's variance counts, in the value and in its bias
-    variances: np.ndarray  # (levels, outputs), of one replicate
-    like: Sequence[int]  # for each level, a met one whose count, rate and reduction it shares
-    costs: Sequence[float]  # as multiples of that one's
+    errors: PlainSum  # in units of the goal
+    like: np.ndarray  # for each level, a met one whose count, rate and reduction it shares
+    dearer: np.ndarray  # its cost, as a multiple of that one's
+    quieter: np.ndarray  # likewise its variance
 
 
 class Series(Integrand, Generic[S]):
@@ -41,6 +40,7 @@ class Series(Integrand, Generic[S]):
     deepest = 0
     searchable = True  # whether all that makes a payoff rare lies in the coordinates that a reduction moves
     sorts_first = False  # whether sorted paths are known to beat every other reduction
+    divisible = False  # whether its levels stay the same for some of the batch items alone
     growth = 1  # the levels that are added at a time
 
     @abstractmethod
@@ -115,12 +115,10 @@ class Series(Integrand, Generic[S]):
         """Whether two levels are nearly the same function, so that one's reduction suits the other. See `carried`."""
         return False
 
-    def strategies(self, sums: Sequence[RunningSums], outputs: Tensor) -> Strategies:
-        """For some `outputs`, by their flat indices. The plain sum has one way; `wants_more` keeps its bias small."""
-        summary = self.summarize(sums)
-        variances = torch.stack([summary.level_variance(level).flatten()[outputs] for level in range(len(sums))])
-        loads = np.full((1, *variances.shape), (1 - BIAS_SHARE / 2) ** -2)
-        return Strategies(0 * loads[:, 0], loads, variances.numpy(), range(len(sums)), [1.0] * len(sums))
+    def outlook(self, sums: Sequence[RunningSums], outputs: Tensor, goals: Tensor) -> Outlook:
+        """For some `outputs`, by their flat indices. In a plain sum, `wants_more` keeps the bias small."""
+        ones, share = np.ones(len(sums)), 1 - BIAS_SHARE / 2 if self.deepest else 1
+        return Outlook(PlainSum(), np.arange(len(sums)), ones, ones / share**2)
 
     def for_rare_events(self, sums: Sequence[RunningSums] | None) -> "Series[S] | None":
         """The series to run under importance sampling, if there is one. It must have `carried`.

@@ -1,6 +1,5 @@
 """What a stopping rule tells the planner and the driver."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from .._engine.reduction import PLAIN, VarianceReduction
 from .._engine.running_sums import RunningSums
 from .._judge.shortfall import Shortfall
 from .._judge.summary import Summary
-from .pilot import Pilot
+from .pilot import Pilot, Tuning, output_scale
 from .plan import Plan
 from .series import Series
 
@@ -25,11 +24,13 @@ class Decision(NamedTuple):
     summary: Summary
     counts: Sequence[int] | None = None  # for the next round, or None to stop. One entry more adds a level.
     shortfall: Shortfall | None = None
+    unsettled: Tensor | None = None  # outputs that would go on better without the rest
+    ahead: float = 0.0  # the work that is foreseen
 
 
 class WorkDone(NamedTuple):
     work: float  # for one replicate, in the units of `Level.cost`
-    seconds: float
+    pace: float  # the seconds for each unit of it, lately
 
 
 class StoppingRule(ABC):
@@ -40,7 +41,7 @@ class StoppingRule(ABC):
     affords_search = True
     brief = False  # whether the work is too small for a full pilot
     graphed = False  # whether the plan is for calls whose gradient may be taken
-    sorts_from = 1024  # points that a level is tuned for
+    leads = False  # whether the survey may count as the first round
 
     @abstractmethod
     def wants_more(self, pilot: Pilot[Any]) -> bool:
@@ -58,16 +59,16 @@ class StoppingRule(ABC):
         """Those of the `rare` outputs that call for importance sampling."""
         return rare
 
-    def required_sorting_gain(self, pilot: Pilot[Any]) -> float:
-        """What sorted paths must gain, to be chosen. Their rival is the best of many trials, and so partly lucky."""
-        return 0.4
+    def scale(self, pilot: Pilot[Any]) -> Tensor:
+        """A yardstick for each output's error. It is infinite for one that does not count."""
+        return output_scale(pilot.sums)
 
     @abstractmethod
-    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float = math.inf) -> Sequence[int]:
-        """The points that each level is tuned for, after a survey that took `seconds`, if a rival costs `price`."""
+    def tunings(self, pilot: Pilot[Any], pace: float) -> Sequence[Tuning]:
+        """The levels to tune, if a unit of work takes `pace` seconds."""
 
     @abstractmethod
-    def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]: ...
+    def first_counts(self, pilot: Pilot[Any], pace: float) -> Sequence[int]: ...
 
     @abstractmethod
     def decision(

@@ -23,7 +23,8 @@ _TENSOR_KEYS = {"dtype", "shape", "data"}
 def _packed(value: Any) -> Any:
     """For what JSON cannot hold by itself."""
     if is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in fields(value) if field.init}
+        stored = (field for field in fields(value) if field.init and field.metadata.get("stored", True))
+        return {field.name: getattr(value, field.name) for field in stored}
     array = value.numpy()
     array = array.astype(array.dtype.newbyteorder("<"))
     return {"dtype": array.dtype.str, "shape": array.shape, "data": base64.b64encode(array.tobytes()).decode()}

@@ -35,8 +35,9 @@ def engine_directions(engine: SobolEngine) -> np.ndarray:
 
 @cache
 def _tier(index: int) -> np.ndarray:
+    """They are all scrambled again, so the larger engines are spared their own slow scramble."""
     with torch.device("cpu"):
-        directions = engine_directions(SobolEngine(_TIERS[index], scramble=True, seed=0))
+        directions = engine_directions(SobolEngine(_TIERS[index], scramble=not index, seed=0))
     return directions[_TIERS[index - 1] if index else 0 :]
 
 

@@ -1,24 +1,39 @@
 """The stopping rule for a fixed number of samples."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._engine.chunks import power_of_two_below
 from .._engine.evaluator import Sampling
+from .._engine.reduction import VarianceReduction
 from .._engine.running_sums import RunningSums
 from .._plan.allocation import allocate
-from .._plan.pilot import Pilot, output_scale
-from .._plan.plan import WEIGHTED_COUNT, Plan
+from .._plan.pilot import Pilot, Tuning, output_scale
+from .._plan.plan import WEIGHTED_COUNT, LevelPlan, Plan
 from .._plan.series import Series
 from .._plan.stopping import SURVEY_COUNT, Decision, StoppingRule, WorkDone
 
-_REQUIRED_SORTING_GAINS = 3.0, 8.0  # the latter in training, since they help gradients less
+_SORTING_GAIN, _TRAINED_SORTING_GAIN, _TRAINED_WIDENING_GAIN = 3.0, 8.0, 3.0  # see `_drawback`
+_MANY_POINTS = 1024  # from which sorting is tried, and past which widening pays in training too
+_TRIALS = 8  # times a level's points, that its trials may take. A plan serves many calls.
 _FULL_PILOT = 1 << 12  # paths in a call. A full pilot takes a few times as many.
 _SEARCH_PAYS = 1 << 13  # paths in a call. A search for a rare event takes a few times as many.
+
+
+def _same(count: int, plan: LevelPlan) -> int:
+    return count
+
+
+def _drawback(training: bool, count: int, reduction: VarianceReduction) -> float:
+    """Sorting makes the value a rough function of the parameters. Gradients gain less, and suffer by weights."""
+    if reduction.sorting:
+        return _TRAINED_SORTING_GAIN if training else _SORTING_GAIN
+    return _TRAINED_WIDENING_GAIN if reduction.widened and training and count <= _MANY_POINTS else 1.0
 
 
 @dataclass
@@ -41,7 +56,12 @@ class FixedCount(StoppingRule):
     def _counts(self, pilot: Pilot[Any]) -> tuple[int, ...]:
         least = power_of_two_below(min(64 / self.sampling.replicates, self.samples / 64))  # to see a level's size
         least = WEIGHTED_COUNT if pilot.plans[0].reduction.mixture else least
-        return tuple(allocate(pilot.plans, pilot.costs, self.samples, least))
+        weights = pilot.summary.coefficients or [1.0] * len(pilot.plans)  # an extrapolation leans on the last level
+        levels = [
+            replace(plan, variance=plan.variance * torch.as_tensor(weight, device="cpu").square().mean().item())
+            for plan, weight in zip(pilot.plans, weights, strict=True)
+        ]
+        return tuple(allocate(levels, pilot.costs, self.samples, least))
 
     def _error(self, plan: Plan[Any], sums: Sequence[RunningSums]) -> Tensor:
         return output_scale(sums).nan_to_num(posinf=0) * plan.error / self.sampling.replicates**0.5
@@ -50,21 +70,24 @@ class FixedCount(StoppingRule):
         return Plan(pilot.series.setup, tuple(pilot.plans), self._counts(pilot))
 
     def wants_more(self, pilot: Pilot[Any]) -> bool:
-        return pilot.series.wants_more(pilot.sums, self._error(self._plan(pilot), pilot.sums))
+        """A tuned level's trial has measured it far better than its survey."""
+        return pilot.series.wants_more(pilot.sources, self._error(self._plan(pilot), pilot.sums))
 
     def price(self, pilot: Pilot[Any]) -> float:
         """Variance times work."""
         plan = self._plan(pilot)
         return plan.error**2 * pilot.costs.work(plan.counts)
 
-    def required_sorting_gain(self, pilot: Pilot[Any]) -> float:
-        """They make the value a rough function of the parameters."""
-        return _REQUIRED_SORTING_GAINS[pilot.training]
+    def tunings(self, pilot: Pilot[Any], pace: float) -> Sequence[Tuning]:
+        return [
+            Tuning(
+                level, n, partial(_same, n), _TRIALS, n >= _MANY_POINTS, drawback=partial(_drawback, pilot.training, n)
+            )
+            for level, n in enumerate(self._counts(pilot))
+            if level not in pilot.tuned_for
+        ]
 
-    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float = math.inf) -> Sequence[int]:
-        return self._counts(pilot)
-
-    def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]:
+    def first_counts(self, pilot: Pilot[Any], pace: float) -> Sequence[int]:
         return self._counts(pilot)
 
     def decision(self, series: Series[Any], plan: Plan[Any], sums: Sequence[RunningSums], spent: WorkDone) -> Decision:

@@ -1,125 +1,187 @@
-"""Finds the cheapest of a series' ways to an error, and the counts that take it there."""
+"""Foresees the counts that take a series to its goal, and the work on the way."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._judge.summary import Summary
-from .._plan.allocation import Costs, doubled
-from .._plan.pilot import likely_rate
+from .._engine.running_sums import RunningSums
+from .._judge.summary import Summary, seen_variance
+from .._plan.allocation import Noise, PlainSum, gains, kept_points
 from .._plan.plan import LevelPlan
 from .._plan.series import Series
+from .._points import MAX_POINTS
 
-_OUTPUTS = 32  # the forecast looks at so many of the outputs that are furthest from their goal
-_LEAST_SHARE, _MOST_SHARE = 0.1, 0.9  # of the goal, for sampling error
+_MOVES = np.array([2, 4, 16])[:, None]  # a level may have to grow by much before it counts in the fit
+_MOST_MOVES = 128
+_SMALL_PART = 4  # of the final counts. A last round that starts again then loses little.
+_LEAVING = 0.6  # of the outputs: a round need take no more to their goal, if they can then leave
+_IN_REACH = 0.7  # of the goal, the most that is left to the bias of the finest grids in sight
+
+_kept = np.vectorize(kept_points, otypes=[int])
 
 
-@dataclass(frozen=True)
+class State(NamedTuple):
+    """Of each level that has been met."""
+
+    plans: Sequence[LevelPlan]
+    sources: Sequence[RunningSums]  # which show the noise of its reduction
+    done: Sequence[int]  # the points that count already
+    least: Sequence[int]  # for it, and for each level ahead
+
+
+@dataclass
 class Forecast:
-    levels: Sequence[LevelPlan]  # their variances, in units of what they may add up to
-    costs: Costs
-    done: Sequence[int] | None  # the counts so far
-    work: float  # still to do
-    deeper: int  # the levels that it needs, and that have not been met
-    too_biased: bool  # whether its bias alone misses the goal
+    """Its errors are squares, in units of the goal. If `apart`, the outputs that get there leave the run."""
 
-    def counts(self, work: float, at_least_one: bool = False) -> list[int]:
-        """Doubled until they should reach the goal, or `work` is spent."""
-        done = self.done or [0] * len(self.levels)
-        counts = [max(2, count) for count in done]
-        while at_least_one or sum(level.variance_at(n) for level, n in zip(self.levels, counts, strict=True)) > 1:
-            more = doubled(self.levels, self.costs, counts)
-            if self.costs.increment(done, more) > work and not at_least_one:
-                break
-            counts, at_least_one = more, False
+    errors: PlainSum
+    noise: Noise
+    per_path: np.ndarray
+    sorting: np.ndarray
+    done: np.ndarray
+    least: np.ndarray
+    known: int  # levels
+    growth: int
+    overhead: float  # of a pass over a level, in points
+    apart: bool
+    _plans: dict[tuple[float, float], np.ndarray] = field(default_factory=dict)
+
+    def _works(self, counts: np.ndarray) -> np.ndarray:
+        new = counts - _kept(self.done, counts, self.sorting)
+        return (new + self.overhead * (new > 0)) * self.per_path
+
+    def _variances(self, counts: np.ndarray) -> np.ndarray:
+        """Sorted paths that go on beside earlier ones gain only as iid points do."""
+        appended = self.sorting & (counts > self.done) & (counts <= 2 * self.done)
+        variances = self.noise.at(np.where(appended, self.done, counts)) / (1 + appended)[..., None, :]
+        return np.where(counts[..., None, :] > 0, variances, np.inf)
+
+    @cached_property
+    def _goal(self) -> float:
+        """1, unless the bias of the finest grids in sight leaves no room for that."""
+        nothing = 0 * self.noise.variances
+        return max(1, self.errors(nothing, nothing[None])[0].max() / _IN_REACH)
+
+    @cached_property
+    def _start(self) -> np.ndarray:
+        return np.where(np.arange(len(self.done)) < self.known, np.where(self.done, self.done, self.least), 0)
+
+    def _grown(self, counts: np.ndarray, work: float, share: float) -> np.ndarray | None:
+        """After the best move within that much work in all. None if the goal is met, or nothing helps."""
+        more = np.where(counts > 0, counts * _MOVES, self.least * _MOVES // 2)
+        errors, after = self.errors(self._variances(counts), self._variances(more))
+        met = (errors <= self._goal).mean() >= share
+        if met and (counts > self.done).any():
+            return None
+
+        # A level ahead comes with all those before it, and with the rest of its grid.
+        ends = self.known + ((np.arange(len(counts)) - self.known) // self.growth + 1) * self.growth
+        entry, so_far = self._works(np.where(counts > 0, self.done, self.least)), self._works(counts)
+        works = self._works(more) - so_far + (counts == 0) * (entry.cumsum()[ends.clip(1) - 1] - entry)
+        goal = 1e-300 if met else self._goal
+        if self.apart:  # the worst must not speak for all
+            errors, after, goal = np.log(errors + 1e-300), np.log(after + 1e-300), math.log(goal)
+        allowed = (more <= MAX_POINTS) & (works + so_far.sum() <= work)
+        found = np.nan_to_num(gains(errors, after, works, goal) * allowed)
+        size, level = np.unravel_index(found.argmax(), found.shape)
+        if not found[size, level] > 0:
+            return None
+        counts = np.where((counts == 0) & (np.arange(len(counts)) < ends[level]), self.least, counts)
+        counts[level] = more[size, level]
         return counts
 
+    def _shrunk(self, counts: np.ndarray, share: float) -> np.ndarray | None:
+        """After the halving that saves most and still meets the goal, since later moves may have made it needless."""
+        fewer = np.where(counts > 0, np.maximum(counts // 2, np.where(self.done, self.done, self.least)), 0)
+        (after,) = self.errors(self._variances(counts), self._variances(fewer[None]))[1]
+        saved = (self._works(counts) - self._works(fewer)) * ((after <= self._goal).mean(0) >= share)
+        shrunk = np.where(np.arange(len(counts)) == saved.argmax(), fewer, counts)
+        return shrunk if saved.max() > 0 and (shrunk > self.done).any() else None
 
-def _best_counts(variances: np.ndarray, rates: np.ndarray, costs: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """For each row, the real counts of least cost at which sum(variances / counts^rates) is 1: a Lagrange problem."""
-    logs, power = np.log(variances * rates / costs + 1e-300), 1 / (1 + rates)
-    low, high = np.full((len(variances), 1), -40.0), np.full((len(variances), 1), 120.0)
-    for _ in range(13):
-        middle = (low + high) / 2
-        counts = np.maximum(np.exp((logs + middle) * power), least)
-        short = (variances / counts**rates).sum(1, keepdims=True) > 1
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
-    return np.maximum(np.exp((logs + low) * power), least)
+    def _planned(self, work: float = math.inf, share: float = 1.0) -> np.ndarray:
+        """The counts that bring that share of the outputs to the goal, or as near as `work` allows."""
+        if work < math.inf and self._works(whole := self._planned(math.inf, share)).sum() <= work:
+            return whole
+        if (work, share) not in self._plans:
+            counts = self._start
+            for step in (partial(self._grown, work=work, share=share), partial(self._shrunk, share=share)):
+                for _ in range(_MOST_MOVES):
+                    if (changed := step(counts)) is None:
+                        break
+                    counts = changed
+            self._plans[work, share] = counts
+        return self._plans[work, share]
+
+    @property
+    def work(self) -> float:
+        """Still to do."""
+        return float(self._works(self._planned()).sum())
+
+    def final(self, work: float) -> tuple[list[int], list[float]]:
+        """The count and the work of each level, at the goal or as near as `work` allows."""
+        counts = self._planned(work)
+        return counts[counts > 0].tolist(), self._works(counts).tolist()
+
+    def next_round(self, work: float, near: float, parting: float) -> list[int]:
+        """The final counts if they take no more work than is `near`. If not, a small part, since forecasts are rough.
+
+        `parting` is the price at which outputs leave.
+        """
+        counts = self._planned(work)
+        if self.apart:
+            most = self._planned(work, _LEAVING)
+            counts = most if _LEAVING * (self._works(counts) - self._works(most)).sum() > parting else counts
+        least, part = np.where(counts > 0, np.where(self.done, self.done, self.least), 0), _SMALL_PART
+        while self._works(counts).sum() > near and ((fewer := np.maximum(counts // part, least)) > self.done).any():
+            if (fewer == counts).all():
+                break
+            counts, part = fewer, 2
+        return counts[counts > 0].tolist()
 
 
-def _shared(
-    series: Series[Any],
-    plans: Sequence[LevelPlan],
-    like: Sequence[int],
-    counts: np.ndarray,
-    variances: np.ndarray,
-    rates: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+def _shared(noise: Noise, alike: np.ndarray) -> Noise:
     """A few replicates measure a variance badly, so levels that are alike share theirs, the larger counts leading."""
-    alike = [
-        [series.alike(i, j) and plans[i].reduction.sorting == plans[j].reduction.sorting for j in like] for i in like
-    ]
-    weights = np.where(alike, counts * (np.arange(len(like)) < len(plans)), np.eye(len(like)))
+    variances, counts, rates = noise
+    weights = np.where(alike, counts, 0) + np.eye(len(counts))
     weights = weights / weights.sum(1, keepdims=True)
     rates = weights @ rates
-    growth = rates[:, None] * np.log(counts)[:, None]
-    shared = np.exp(weights @ (np.log(variances + 1e-300) + growth) - growth)
+    growth = rates * np.log(counts)
+    shared = np.exp((np.log(variances + 1e-300) + growth) @ weights.T - growth)
     # The ones that are well measured keep half a say: finer grids may gain less from the points.
-    own = (counts / (counts + np.where(weights > 0, counts, 0).max(1)) * np.diag(alike))[:, None]
-    return shared ** (1 - own) * variances**own, rates
+    own = counts / (counts + np.where(weights > 0, counts, 0).max(1))
+    return Noise(shared ** (1 - own) * variances**own, counts, rates)
 
 
 def forecast(
-    series: Series[Any],
-    plans: Sequence[LevelPlan],
-    summary: Summary,
-    goal: Tensor,
-    reach: float,
-    done: bool,
-    caution: float,
+    series: Series[Any], state: State, summary: Summary, outputs: Tensor, goals: Tensor, apart: bool
 ) -> Forecast:
-    """The error is the bias plus `reach` deviations of one replicate. `done` says that the summary's points count.
-
-    Levels that have not been met must promise the gain `caution`.
-    """
-    sums = summary.sums
-    assert summary.bias is not None
-    misses = [((part / goal).nan_to_num(0, 0).flatten()) for part in (summary.stderr, summary.bias)]
-    outputs = torch.cat([miss.topk(min(_OUTPUTS // 2, len(miss))).indices for miss in misses]).unique()
-    goals = goal.expand_as(summary.stderr).flatten()[outputs].numpy()
-    biases, loads, variances, like, factors = series.strategies(sums, outputs)
-    counts, known = np.array([sums[level].count for level in like]), len(sums)
-    rates = np.array(
-        [likely_rate(plans[i].reduction, sums[i]) if plans[i].reduction.sorting else plans[i].rate for i in like]
-    )
-    with np.errstate(all="ignore"):
-        variances, rates = _shared(series, plans, like, counts, variances, rates)
-        # Where the bias leaves no room, the way with less of it still comes out cheaper.
-        shares = np.nan_to_num(biases / goals, posinf=0)
-        allowed = goals * np.maximum(np.minimum(1 - shares, _MOST_SHARE), _LEAST_SHARE / np.maximum(shares, 1))
-        scaled = np.nan_to_num(loads * variances * (reach / allowed[:, None]) ** 2, posinf=0).max(2)
-    costs = series.costs([plan.reduction for plan in plans])
-    per_path = np.array(factors) * [costs.per_path[level] for level in like]
-    have = counts * (np.arange(len(like)) < known) * done
-    wanted = _best_counts(scaled * counts**rates, rates, per_path, np.maximum(have, 2))
-    anew = np.array([plans[level].reduction.sorting for level in like]) & (wanted > 2 * have)
-    overhead = series.call_points(summary.replicates)
-    # A finer level comes with all those before it.
-    touched = np.logical_or.accumulate(loads[:, : known - 1 : -1].any(2), 1)[:, ::-1]
-    passes = np.hstack([wanted[:, :known] > np.maximum(have[:known], 2), 2 * touched])
-    works = (((wanted - have * ~anew) * (scaled > 0) + overhead * passes) * per_path).sum(1)
-    best = (works * np.where(touched.any(1), caution, 1)).argmin()
-    # Until they are met, the levels ahead are stood in for by those like them.
-    wanted_by = [[i for i, other in enumerate(like) if other == level] for level in range(known)]
-    levels = [
-        replace(plan, variance=scaled[best, wanted_by[i]].sum(), measured_at=level_sums.count, rate=rates[i])
-        for i, (plan, level_sums) in enumerate(zip(plans, sums, strict=True))
+    """For some `outputs`, by their flat indices, whose standard errors should come down to `goals`."""
+    plans, known, replicates = state.plans, len(state.plans), summary.replicates
+    rows = [
+        summary.level_variance(level) if source is summary.sums[level] else seen_variance(source)
+        for level, source in enumerate(state.sources)
     ]
-    too_biased = bool(shares[best].max() > 1 - _LEAST_SHARE)
+    variances = np.stack([(row.flatten()[outputs] / replicates / goals**2).nan_to_num(0).numpy() for row in rows], 1)
+    sorting = np.array([plan.reduction.sorting for plan in plans])
+    alike = np.array([[series.alike(i, j) for j in range(known)] for i in range(known)]) & (sorting[:, None] == sorting)
+    counts, rates = np.array([each.count for each in state.sources]), np.array([plan.rate for plan in plans])
+    noise = _shared(Noise(variances.clip(max=1e100), counts, rates), alike)
+
+    errors, like, dearer, quieter = series.outlook(summary.sums, outputs, goals)
+    per_path = np.array(series.costs([plan.reduction for plan in plans]).per_path)
     return Forecast(
-        levels, costs, have[:known].tolist() if done else None, works[best], int(touched[best].sum()), too_biased
+        errors,
+        Noise(noise.variances[:, like] * quieter, noise.counts[like], noise.rates[like]),
+        per_path[like] * dearer,
+        sorting[like],
+        np.pad(state.done, (0, len(like) - known)),
+        np.array(state.least[: len(like)]),
+        known,
+        series.growth,
+        series.call_points(replicates),
+        apart,
     )

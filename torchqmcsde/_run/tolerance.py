@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._engine.chunks import power_of_two_below
@@ -15,30 +16,32 @@ from .._engine.running_sums import RunningSums
 from .._judge.estimate import t_quantile
 from .._judge.shortfall import Shortfall
 from .._judge.summary import Diagnostic, Summary
-from .._plan.pilot import Pilot
+from .._plan.importance import paying_sizes
+from .._plan.pilot import Pilot, Tuning, likely_rate
 from .._plan.plan import WEIGHTED_COUNT, LevelPlan, Plan
 from .._plan.series import Series
 from .._plan.stopping import Decision, StoppingRule, WorkDone
 from .._points import MAX_POINTS
-from .forecast import Forecast, forecast
+from .forecast import Forecast, State, forecast
+from .prices import COMPILED_GAIN, Prices
 
 DEFAULT_RTOL = 1e-3  # three digits
 # Stopping at the first small error bar favours bars that are small by chance. This margin pays for that.
-_MARGIN = 1.2
-_GROWTH = 6  # the most that a round multiplies the work by
+_MARGIN = 1.1
+_AIM = 0.92  # of the tolerance, so that most forecasts are met although error bars are noisy
+_GROWTH = 8  # the most that a round takes, in all the work before it
+_TRIFLING = 4  # times the fixed cost of a round: so little work may be done at once
 _NEAREST_GOAL = 1 / 64  # of the present error. Levels for a goal further off can wait: the budget may end first.
-_TUNING_SURVEYS = 6  # the time that tuning may take
-_TUNING_PAYS = 4096  # points of level 0, in each replicate, whose work equals that of tuning
-_COMPILED_GAIN = 8  # in the work that a second buys. Tuning gains nothing, since its slopes come from torch.
-# On an accelerator a pass takes the time of its launches, up to a great many paths. These count such passes.
-_TUNING_LAUNCHES = 64  # over level 0: tuning makes four over all the levels
+_PLANNING = 1 / 4  # the share of the work ahead, and of the time, that tuning may take
 _SURVEY_SHARE, _MOST_SURVEYED = 1 / 32, 2048  # a better survey lets the first round be the last
 _SPARE = 4  # times the forecast, which is seldom out by more
 _LEAST_COUNT = 8  # points, so that 16 replicates see an event of chance 2%
 _EASY = 100  # spreads to a tolerance. Plain paths meet that in about as many as a search takes.
-_CAUTION = 1.5  # levels that have not been met must promise this gain
 _MINOR_LEVEL = 5  # a level with less than one part in so many of the work is not tuned
 _TYPICAL_DIMENSION = 12  # with fewer coordinates, a level says little of the reduction for a finer one
+_HEAVY, _COSTLY = 0.3, 4  # the shape of a tail with no fourth moment; the work ahead, in tunings
+_LUCK = 1.5
+_OUTPUTS = 32  # that a forecast looks at
 
 
 @dataclass
@@ -52,200 +55,279 @@ class Tolerance(StoppingRule):
     work: float  # the budget for one replicate, in the units of `Level.cost`
     unsure: Callable[[Summary, Tensor], list[Diagnostic]]
     elastic: bool = False  # whether `work` stands for a time, as the default budget does
+    wanted: Tensor | None = None  # the outputs that count. It drops rare ones that need a run of their own.
+    axis: int | None = None  # of the batch, along which items may leave the run
+    unseen_sizes: Tensor | None = None  # what outputs that no path has moved pay where they do, or else 0
+    on_heavy_tail: Callable[[], None] | None = None  # told of one that is costly. It may raise, to start again.
 
     def __post_init__(self) -> None:
         self.usual = PLAIN if self.sampling.points == "iid" else VarianceReduction(1, 1.4)
-        self.sorts_from = 256
+        self.leads = not torch.is_grad_enabled()  # a survey keeps no graph
 
     @cached_property
     def _reach(self) -> float:
-        return _MARGIN * t_quantile(self.confidence, self.sampling.replicates)
+        return t_quantile(self.confidence, self.sampling.replicates)
 
     def tolerance(self, summary: Summary) -> Tensor:
         size = summary.value.detach().abs()
         if self.atol is None and self.rtol is None:  # a mean near 0 is judged against the payoff's spread
-            return DEFAULT_RTOL * size.maximum(0.1 * summary.sums[0].spread)
-        return (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
+            tolerance = DEFAULT_RTOL * size.maximum(0.1 * summary.sums[0].spread)
+        else:
+            tolerance = (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
+        return tolerance if self.wanted is None else tolerance.where(self.wanted, math.inf)
+
+    def half_width(self, stderr: Tensor, bias: Tensor) -> Tensor:
+        """Of the interval. A bias is reported for one of 95%."""
+        wider = max(1, self._reach / t_quantile(0.95, self.sampling.replicates))
+        return (self._reach * stderr + wider * bias).maximum(_MARGIN * self._reach * stderr)
 
     def error(self, summary: Summary) -> Tensor:
         assert summary.bias is not None
-        # The allowance for the bias is itself a margin on one side of the interval, so the two do not add up.
-        return (self._reach / _MARGIN * summary.stderr + summary.bias).maximum(self._reach * summary.stderr)
+        return self.half_width(summary.stderr, summary.bias)
 
     def resolves(self, summary: Summary) -> bool:
         """Whether the integrand itself is fine enough."""
-        return not (4 * self._reach * summary.resolution * summary.sums[0].spread > self.tolerance(summary)).any()
+        return not (5 * self._reach * summary.resolution * summary.sums[0].spread > self.tolerance(summary)).any()
 
     def _target(self, summary: Summary) -> Tensor:
         """The tolerance, or what the dtype allows if that is more."""
-        return self.tolerance(summary).maximum(2 * self._reach * summary.rounding)
+        return self.tolerance(summary).maximum(2 * _MARGIN * self._reach * summary.rounding)
 
     def _seconds_left(self) -> float:
         return self.sampling.ranks.first(lambda: self.sampling.deadline.seconds_left)
 
-    def _compiled(self, series: Series[Any]) -> bool:
-        return self.sampling.ranks.first(lambda: bool(series.compiler and series.compiler.stepping))
+    def _prices(self, series: Series[Any]) -> Prices:
+        compiled = self.sampling.ranks.first(lambda: bool(series.compiler and series.compiler.stepping))
+        return Prices(series, self.sampling.replicates, compiled)
 
     def for_run(self, series: Series[Any]) -> "Tolerance":
         """Once the pilot has shown whether its steps compile."""
-        return replace(self, work=self.work * _COMPILED_GAIN) if self.elastic and self._compiled(series) else self
+        work = self.work * COMPILED_GAIN if self.elastic and self._prices(series).compiled else self.work
+        return replace(self, work=work, axis=self.axis if series.divisible else None)
 
-    def _forecast(self, series: Series[Any], plans: Sequence[LevelPlan], summary: Summary, done: bool) -> Forecast:
-        # Levels that were only just met are mostly noise, which is no ground for going further still.
-        newest = range(len(plans) - series.growth, len(plans))
-        fresh = len(plans) > series.shallowest + 1 and all(
-            summary.sums[i].count <= summary.sums[i - series.growth].count // 8
-            or summary.sums[i].count <= self.first_survey(series)
-            for i in newest
-        )
-        assert summary.evident_bias is not None
-        blind = fresh and not (summary.evident_bias > self._target(summary)).any()
-        target = self._target(summary).maximum(_NEAREST_GOAL / _GROWTH ** (not done) * summary.stderr)
-        return forecast(
-            series,
-            plans,
-            summary,
-            target,
-            self._reach / _MARGIN / self.sampling.replicates**0.5,
-            done,
-            1e9 if blind else _CAUTION,
-        )
+    def judged(self, decision: Decision) -> Decision:
+        """With no word on the outputs that do not count, and a bias for those that might pay on other paths."""
+        summary = decision.summary
+        if self.wanted is not None:
+            diagnostics = [each._replace(mask=each.mask & self.wanted) for each in summary.diagnostics]
+            summary = summary.with_changes(diagnostics=diagnostics)
+        if self.unseen_sizes is not None and summary.bias is not None and summary.bounded is None:
+            bounded = summary.constant & (self.unseen_sizes > 0)
+            paths = sum(level_sums.paths for level_sums in summary.sums if not level_sums.span.eq(0).all())
+            bound = 3 * self.unseen_sizes / max(paths, summary.sums[0].paths)  # the rule of three
+            bounded = bounded & (bound <= self.tolerance(summary) / 2)
+            summary = summary.with_changes(bias=summary.bias + bound * bounded, bounded=bounded)
+        return decision._replace(summary=summary)
+
+    def _outputs(self, misses: Tensor, axis: int | None) -> Tensor:
+        """The worst ones. Where items may leave, each item's worst, for some items from the worst to the best."""
+        flat = torch.arange(misses.numel(), device="cpu").view(misses.shape)
+        if axis is None:
+            return misses.flatten().topk(min(_OUTPUTS, misses.numel())).indices
+        rows, flat = (each.movedim(axis, 0).reshape(misses.shape[axis], -1) for each in (misses, flat))
+        worst, columns = rows.max(1)
+        order = worst.argsort(descending=True, stable=True)[: max(1, int((worst > 1).sum()))]
+        chosen = order[:: math.ceil(len(order) / _OUTPUTS)]
+        return flat[chosen, columns[chosen]]
+
+    def _forecast(self, series: Series[Any], state: State, summary: Summary, nearest: float) -> Forecast:
+        errors, target = self.error(summary).nan_to_num(0, 0), self._target(summary)
+        axis = self.axis if series.divisible else None
+        outputs = self._outputs((errors / target).nan_to_num(0, 1e30), axis)
+        visible = errors if series.shallowest == 0 or series.growth > 1 else self._reach * summary.stderr
+        goals = (_AIM * target).maximum(nearest * visible).flatten()[outputs] / self._reach
+        goals = goals.nan_to_num(1, 1e150).clamp(min=1e-150)
+        return forecast(series, state, summary, outputs, goals, axis is not None)
+
+    def _least(self, series: Series[Any], plans: Sequence[LevelPlan]) -> list[int]:
+        """As many paths as a survey has, for each level and those ahead. Weights need more, and sorts repay more."""
+        least, first = WEIGHTED_COUNT if plans[0].reduction.mixture else _LEAST_COUNT, self.first_survey(series)
+        last = min(series.deepest, len(plans) + series.growth - 1)
+        counts = [max(least, series.survey_count(level, first) // 2) for level in range(len(plans))]
+        sorting = [plan.reduction.sorting for plan in plans]
+        while len(counts) <= last:
+            counts.append(max(least, counts[-series.growth] // 2))
+            sorting.append(sorting[-series.growth])
+        free = power_of_two_below(min(_MOST_SURVEYED, series.call_points(self.sampling.replicates)))
+        return [max(count, free * sorts) for count, sorts in zip(counts, sorting, strict=True)]
 
     def _piloted(self, pilot: Pilot[Any]) -> Forecast:
-        return pilot.remembered(lambda: self._forecast(pilot.series, pilot.plans, pilot.summary, done=False))
+        def foreseen() -> Forecast:
+            done = [0] * len(pilot.sums)
+            for allocation, level_sums in pilot.reusable:
+                done[allocation.level] = level_sums.count
+            state = State(pilot.plans, pilot.sources, done, self._least(pilot.series, pilot.plans))
+            return self._forecast(pilot.series, state, pilot.summary, _NEAREST_GOAL / _GROWTH)
+
+        return pilot.remembered(foreseen)
+
+    def price(self, pilot: Pilot[Any]) -> float:
+        """The work ahead."""
+        return self._piloted(pilot).work
+
+    def first_survey(self, series: Series[Any]) -> int:
+        free = Prices(series, self.sampling.replicates, False).free_points
+        return max(self.survey_count, power_of_two_below(min(_MOST_SURVEYED, _SURVEY_SHARE * free)))
 
     def wants_more(self, pilot: Pilot[Any]) -> bool:
         """The pilot cannot tell a value from 0 below its own error, and goes no deeper than the budget could."""
         error = self._target(pilot.summary).maximum(pilot.summary.stderr / 1000)
         return self._seconds_left() > 0 and pilot.series.wants_more(pilot.sums, error)
 
-    def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
-        """Not one that plain paths meet, and that is no harder than the rest."""
-        first = pilot.sums[0]
-        hardness = (first.spread / self.tolerance(pilot.summary)).nan_to_num(0)
-        limit = (2 * hardness.masked_fill(rare, 0).max()).clamp(min=_EASY)
-        return rare & ((first.span == 0) | (hardness > limit))
+    def scale(self, pilot: Pilot[Any]) -> Tensor:
+        """The tolerance, so that the outputs which bind it decide."""
+        target = self._target(pilot.summary).maximum(pilot.summary.stderr / 1000)
+        return target.where(target > 0, math.inf)
 
-    def price(self, pilot: Pilot[Any]) -> float:
-        """The work ahead."""
-        return self._piloted(pilot).work
+    def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
+        """Those that plain paths would take long over. They are dropped if there are others that take long, too."""
+        first, tolerance = pilot.sums[0], self.tolerance(pilot.summary)
+        rare = rare & (tolerance < math.inf)
+        hardness, unseen = (first.spread / tolerance).nan_to_num(0), rare & (first.span == 0)
+        common = hardness.masked_fill(rare, 0).max()
+        if common > 0 and unseen.any() and pilot.series.searchable:
+            sizes = self.sampling.agreed(partial(paying_sizes, pilot.series, pilot.sampling, unseen))
+            self.unseen_sizes = sizes
+            hardness = hardness.where(~unseen, (sizes / tolerance).sqrt())
+        else:
+            hardness = hardness.masked_fill(unseen, math.inf)
+        rare = rare & (hardness > (2 * common).clamp(min=_EASY))
+        if common > _EASY and self.wanted is not None and rare.any():
+            self.wanted = self.wanted & ~rare
+            pilot.rescale()
+            return torch.zeros_like(rare)
+        return rare
 
     def tunings_ahead(self, pilot: Pilot[Any]) -> float:
-        """The work ahead, in units of what it takes to tune a method."""
-        return self.price(pilot) / (
-            max(_TUNING_PAYS, _TUNING_LAUNCHES * self._free_points(pilot.series)) * pilot.costs.per_path[0]
+        """The work ahead, in units of the least that it takes to tune a method."""
+        return self.price(pilot) / self._prices(pilot.series).tuning(0)
+
+    def tunings(self, pilot: Pilot[Any], pace: float) -> Sequence[Tuning]:
+        """Of levels that are alike, only the cheapest that stands for them is tuned."""
+        series, ahead, prices = pilot.series, self._piloted(pilot), self._prices(pilot.series)
+        spare = self.sampling.ranks.first(
+            lambda: _PLANNING * self.sampling.deadline.seconds - self.sampling.clock.planning
         )
+        in_time = spare / max(pace, 1e-30)
+        budget, levels = self.for_run(series).work, range(len(pilot.plans))
+        counts, works = ahead.final(budget)
+        found = []
+        for level in levels:
+            alike = [other for other in levels if other == level or series.alike(level, other)]
+            typical = (other for other in alike if series.level(other).dimension >= _TYPICAL_DIMENSION)
+            ahead_too = [*alike, *(other for other in range(len(levels), len(counts)) if series.alike(level, other))]
+            work, count = sum(works[other] for other in ahead_too), max(counts[other] for other in ahead_too)
+            if level != next(typical, alike[-1]) or work < sum(works) / _MINOR_LEVEL:
+                continue
+            before = max(pilot.tuned_for.get(other, 0) for other in alike)
+            if work < max(2 * prices.tuning(level), _GROWTH * before) or in_time < prices.tuning(level) / COMPILED_GAIN:
+                continue
+            # The trials have half the replicates.
+            share = min(_PLANNING * work, COMPILED_GAIN * in_time) / series.level(level).cost / count
+            wanted = partial(_count_for, pilot.plans[level].variance_at(count), count)
+            secants = prices.compiled and series.dtype == torch.float64
+            found.append(Tuning(level, count, wanted, 2 * share, True, work, _luck, secants))
+        return found
 
-    def _free_points(self, series: Series[Any]) -> float:
-        """Those that a pass can take, in each replicate, at little more cost than a few."""
-        if series.device.type == "cpu":
-            return 0.0
-        # Neither memory nor `chunk_size` counts here, so that they change no result.
-        layer = sum(each.numel() for each in series.parameters()) ** 0.5 / 4  # about a network's width
-        return series.call_points(self.sampling.replicates) / max(1, layer)
+    def might_retune(self, pilot: Pilot[Any], decision: Decision) -> bool:
+        """A quick look, which spares most rounds the forecast for `tunings`."""
+        return decision.ahead > 2 * self._prices(pilot.series).tuning(0)
 
-    def first_survey(self, series: Series[Any]) -> int:
-        return max(
-            self.survey_count, power_of_two_below(min(_MOST_SURVEYED, _SURVEY_SHARE * self._free_points(series)))
-        )
+    def first_counts(self, pilot: Pilot[Any], pace: float) -> Sequence[int]:
+        ahead, in_time = self._piloted(pilot), self._seconds_left() / max(pace, 1e-30)
+        left = min(self.for_run(pilot.series).work, in_time)
+        known = pilot.costs.work([source.paths for source in pilot.sources]) / self.sampling.replicates
+        return self._round(pilot.series, ahead, known, left)
 
-    def tuning_counts(self, pilot: Pilot[Any], seconds: float, price: float = math.inf) -> Sequence[int]:
-        if self._seconds_left() <= _TUNING_SURVEYS * seconds or self.tunings_ahead(pilot) <= 1:
-            return []
-        counts, costs = self._piloted(pilot).counts(min(price, self.work)), pilot.costs
-        works = [count * cost for count, cost in zip(counts, costs.per_path, strict=True)]
-        counts = [count // 4 * (work > sum(works) / _MINOR_LEVEL) for count, work in zip(counts, works, strict=True)]
-        for level in range(len(counts)):  # of levels that are alike, only the cheapest that stands for them is tuned
-            alike = [other for other in range(len(counts)) if pilot.series.alike(level, other)]
-            stand_in = next(
-                (other for other in alike if pilot.series.level(other).dimension >= _TYPICAL_DIMENSION), level
-            )
-            if stand_in < level:
-                counts[stand_in], counts[level] = max(counts[stand_in], counts[level]), 0
-        tuned = sum(cost for count, cost in zip(counts, costs.per_path, strict=True) if count)
-        outdone = price < min(self.price(pilot) / _CAUTION, _COMPILED_GAIN * _TUNING_PAYS * tuned)
-        if outdone and self._compiled(pilot.series):
-            return []
-        return counts
-
-    def first_counts(self, pilot: Pilot[Any], seconds: float) -> Sequence[int]:
-        """Half the forecast, or less, since the forecast is rough."""
-        surveyed = pilot.costs.work([level_sums.paths for level_sums in pilot.sums]) / self.sampling.replicates
-        in_time, ahead = surveyed * self._seconds_left() / max(seconds, 1e-6), self._piloted(pilot)
-        small = 2 * _TUNING_PAYS * pilot.costs.per_path[0]
-        first = ahead.counts(min(self.work, in_time, small if ahead.deeper else max(small, ahead.work / _GROWTH)))
-        final = ahead.counts(self.work)
-        least = [self._least(pilot.series, pilot.plans, level) for level in range(len(first))]
-        counts = [
-            max(n // 2, floor, WEIGHTED_COUNT * (last >= 2 * WEIGHTED_COUNT))
-            for n, floor, last in zip(first, least, final, strict=True)
-        ]
-        return self._filled(pilot.series, counts, final, min(self.work, in_time) - pilot.costs.work(counts))
-
-    def _filled(self, series: Series[Any], counts: list[int], final: Sequence[int], spare: float) -> list[int]:
-        """With more than the `final` counts wherever that is nearly free, so that no further round is needed."""
-        if not (free := self._free_points(series)):
+    def _round(self, series: Series[Any], ahead: Forecast, spent: float, left: float) -> list[int]:
+        prices = self._prices(series)
+        counts = ahead.next_round(left, max(_GROWTH * spent, _TRIFLING * prices.round), prices.parting)
+        if not (free := prices.free_points):
             return counts
+        # More than the final counts wherever that is nearly free, so that no further round is needed.
         wanted = [
             max(count, min(_SPARE * last, power_of_two_below(max(last, free)), power_of_two_below(_SPARE * free)))
-            for count, last in zip(counts, final, strict=True)
+            for count, last in zip(counts, ahead.final(left)[0], strict=False)
         ]
-        work = sum((new - old) * series.level(i).cost for i, (new, old) in enumerate(zip(wanted, counts, strict=True)))
-        return wanted if work <= spare else counts
+        extra = sum((new - old) * series.level(i).cost for i, (new, old) in enumerate(zip(wanted, counts, strict=True)))
+        return wanted if extra <= left / 2 else counts
 
-    def _least(self, series: Series[Any], plans: Sequence[LevelPlan], level: int) -> int:
-        """Half the survey's points, which is as many paths."""
-        return max(
-            WEIGHTED_COUNT if plans[0].reduction.mixture else _LEAST_COUNT,
-            series.survey_count(level, self.first_survey(series)) // 2,
-        )
+    def _unsettled(self, series: Series[Any], lacking: Tensor, ahead: Forecast) -> Tensor | None:
+        """The outputs that are `lacking`, if the other items would save enough by leaving."""
+        if self.axis is None:
+            return None
+        leaving = 1 - lacking.movedim(self.axis, 0).reshape(lacking.shape[self.axis], -1).any(1).double().mean().item()
+        return lacking if leaving * ahead.work > self._prices(series).parting and lacking.any() else None
 
     def decision(self, series: Series[Any], plan: Plan[Any], sums: Sequence[RunningSums], spent: WorkDone) -> Decision:
-        summary = series.summarize(sums)
+        summary = self.judged(Decision(series.summarize(sums))).summary
         if not summary.finite or series.diverges(sums):
             return Decision(summary)
-        tolerance, target, counts = (
-            self.tolerance(summary),
-            self._target(summary),
-            [level_sums.count for level_sums in sums],
-        )
-        accurate, precise = bool((self.error(summary) <= target).all()), bool((tolerance >= target).all())
-        settled = accurate and not summary.flagged
-        if settled and (
-            spent.work * _GROWTH**2 > self.work or not any(each.mask.any() for each in self.unsure(summary, tolerance))
-        ):
+        tolerance, target = self.tolerance(summary), self._target(summary)
+        counts, inaccurate = [level_sums.count for level_sums in sums], ~(self.error(summary) <= target)
+        accurate, precise = not inaccurate.any(), bool((tolerance >= target).all())
+        doubts = list(summary.diagnostics)
+        if spent.work * _GROWTH**2 <= self.work and (accurate or self.axis is not None):
+            doubts += self.unsure(summary, tolerance)
+        masks = (each.mask if each.mask.shape == inaccurate.shape else each.mask.any() for each in doubts)
+        lacking = reduce(torch.logical_or, masks, inaccurate)
+        if not lacking.any():
             return Decision(summary, None, None if precise else Shortfall.PRECISION)
-        in_time = spent.work * self._seconds_left() / self.sampling.ranks.first(lambda: spent.seconds)
+
+        in_time = self._seconds_left() / max(self.sampling.ranks.first(lambda: spent.pace), 1e-30)
         in_budget = (self.work if precise else self.work / _GROWTH**2) - spent.work
-        left, reductions = min(in_time, in_budget), [level.reduction for level in plan.levels]
-        if settled:
+        scale, left = target.where(target > 0, math.inf), min(in_time, in_budget)
+        levels = [
+            replace(
+                each, rate=likely_rate(each.reduction, series.level(i).dimension, sums[i], scale, self.sampling.points)
+            )
+            for i, each in enumerate(plan.levels)
+        ]
+        state = State(levels, sums, counts, self._least(series, levels))
+        ahead = self._forecast(series, state, summary, _NEAREST_GOAL)
+        costly = accurate or ahead.work > max(spent.work, _COSTLY * self._prices(series).tuning(0))
+        if self.on_heavy_tail is not None and costly and ((summary.tail.shape > _HEAVY) & lacking).any():
+            self.on_heavy_tail()
+        if accurate and not summary.flagged:
             wanted = [4 * count if series.alike(level, 0) or not level else count for level, count in enumerate(counts)]
         else:
-            wanted = self._next_counts(series, plan, summary, min(left, (_GROWTH - 1) * spent.work), left)
+            wanted = self._next_counts(series, state, summary, ahead, spent.work, left)
+        reductions = [level.reduction for level in plan.levels]
         costs = series.costs((reductions + reductions[-series.growth :] * len(wanted))[: len(wanted)])
         if wanted != counts and costs.increment(counts, wanted) <= left and max(wanted) <= MAX_POINTS:
-            return Decision(summary, wanted)
-        cause = Shortfall.LEVELS if wanted == counts else Shortfall.SECONDS if in_time < in_budget else Shortfall.WORK
+            return Decision(summary, wanted, None, self._unsettled(series, lacking, ahead), ahead.work)
+        cause = Shortfall.SECONDS if in_time < in_budget else Shortfall.WORK
+        if not ahead.work or self._is_stuck(series, summary):
+            cause = Shortfall.LEVELS
         return Decision(summary, None, Shortfall.PRECISION if not precise else None if accurate else cause)
 
-    def _next_counts(
-        self, series: Series[Any], plan: Plan[Any], summary: Summary, work: float, left: float
-    ) -> list[int]:
-        """For about that much more `work`, of all that is `left`. The present counts mean that nothing would help."""
-        ahead, counts = (
-            self._forecast(series, plan.levels, summary, done=True),
-            [level_sums.count for level_sums in summary.sums],
-        )
+    def _is_stuck(self, series: Series[Any], summary: Summary) -> bool:
+        """Whether more points would not help."""
         assert summary.evident_bias is not None
-        target, steps = self._target(summary), math.ceil(ahead.deeper / series.growth)
-        sampled = ahead.work <= 0 or (summary.evident_bias > target).any()  # so more paths would not lower the bias
-        stuck = ahead.too_biased and sampled and len(counts) <= series.deepest
-        if steps or stuck or series.wants_more(summary.sums, target.maximum(summary.stderr)):
-            for level in range(len(counts), len(counts) + max(1, steps) * series.growth):
-                counts.append(max(self._least(series, plan.levels, level), counts[level - series.growth] // 16))
+        target = self._target(summary)
+        too_biased = (summary.evident_bias > target.maximum(8 * summary.stderr)).any()
+        doubted = summary.flagged and (self.error(summary) <= target).all()
+        return bool(doubted or (too_biased and len(summary.sums) > series.deepest))
+
+    def _next_counts(
+        self, series: Series[Any], state: State, summary: Summary, ahead: Forecast, spent: float, left: float
+    ) -> list[int]:
+        """The present counts mean that nothing would help."""
+        counts, target = list(state.done), self._target(summary)
+        if series.wants_more(summary.sums, target.maximum(summary.stderr)):
+            return counts + list(state.least[len(counts) : len(counts) + series.growth])
+        if self._is_stuck(series, summary):
             return counts
-        if ahead.too_biased and (summary.evident_bias > self._target(summary).maximum(8 * summary.stderr)).any():
-            return counts
-        if summary.flagged and (self.error(summary) <= self._target(summary)).all() and len(counts) > series.deepest:
-            return counts
-        return self._filled(series, ahead.counts(work, at_least_one=True), ahead.counts(left), left - work)
+        return self._round(series, ahead, spent, left)
+
+
+def _luck(reduction: VarianceReduction) -> float:
+    """The rival of sorted paths is the best of many trials, and so partly lucky."""
+    return 1.0 if reduction.sorting else _LUCK
+
+
+def _count_for(variance: float, count: int, plan: LevelPlan) -> float:
+    """At which `plan` has that variance. It is at most `count`."""
+    if not 0 < variance < math.inf:
+        return count
+    return min(count, plan.measured_at * (plan.variance / variance) ** (1 / plan.rate))

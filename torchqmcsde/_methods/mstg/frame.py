@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._check.problem import Problem
 from ..._devices import moved, precise
-from ..._model.linear import Linear
+from ..._model.linear import Linear, as_matrices
 from ..method import Unsuitable
 from .flow import Flow, steady_flow
 from .random_grid import Forgetting
@@ -31,7 +31,7 @@ def noise_root(problem: Problem, diffusion: Linear) -> Linear:
         return diffusion
     matrices = precise(diffusion.matrices(d))
     if correlation is not None:
-        matrices = matrices @ precise(correlation)
+        matrices = matrices @ precise(as_matrices(correlation))
     if matrices.shape[-1] < d:
         raise _singular(f"has shape ({d}, {matrices.shape[-1]})")
     if problem.check:
@@ -45,7 +45,7 @@ def noise_root(problem: Problem, diffusion: Linear) -> Linear:
 
 def _covariances(problem: Problem, sigma: Linear) -> Tensor:
     matrices, correlation = sigma.matrices(problem.d), problem.correlation_root
-    matrices = matrices if correlation is None else matrices @ precise(correlation)
+    matrices = matrices if correlation is None else matrices @ precise(as_matrices(correlation))
     return matrices @ matrices.mT
 
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from ..._devices import product
-from ..._model.linear import Linear
+from ..._model.linear import Linear, as_matrices
 from .coordinates import Partition
 from .dynamics import Dynamics
 from .grid import Grid, Step, StepTable
@@ -94,7 +94,8 @@ class Bounded(Scheme):
         self._regression = None
         if not self._all and problem.correlation_root is not None and problem.noise == "diagonal":
             rows = self._parts.split(problem.correlation_root)
-            self._regression = Linear(_regression(rows[False], rows[True]), False)
+            matrices = _regression(as_matrices(rows[False]), as_matrices(rows[True]))
+            self._regression = Linear.from_matrices(matrices, problem.axes)
 
     def prepared(self, grid: Grid) -> list[StepTable]:
         """What `move` needs of each step's length, with z that length times the drift's slope."""

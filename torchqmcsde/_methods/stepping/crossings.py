@@ -116,8 +116,6 @@ class Exit(Observer, payoff=FirstExit):
             shares = _hitting_share(near, far, h)
             shares = absorbed.shares.where(absorbed.at_bound, shares) if absorbed else shares
             walls, share = torch.zeros_like(gone, dtype=torch.int64), shares[0]
-            shares = math.sqrt(math.pi / 2) * near * h.rsqrt() * erfcx((near + far.abs()) * (2 * h).rsqrt())
-            walls, share = gone, shares[0]
             if len(shares) > 1:
                 walls = ((1 - stays) / (shares + 1e-3)).detach().max(0).indices
                 share = shares.gather(0, walls[None])[0]
@@ -146,8 +144,14 @@ class Exit(Observer, payoff=FirstExit):
             carry = self.earned(carry, rate.where(alive, 0) * (h * part))
         return carry
 
+    def _by_distance(self, carry: Carry) -> bool:
+        return len(carry.y) > KEYED_STATE
+
     def keys(self, carry: Carry) -> Tensor:
-        return carry.y if len(carry.y) <= KEYED_STATE else carry.seen[0].amin(0, True)
+        return carry.seen[0].amin(0, True) if self._by_distance(carry) else carry.y
+
+    def progress(self, carry: Carry) -> Tensor | None:
+        return None if self._by_distance(carry) else carry.seen[0].amin(0, True)
 
     def is_certain(self) -> bool:
         problem, structure = self.problem, structure_of(self.problem)

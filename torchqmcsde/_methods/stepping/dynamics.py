@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._check.probe import scattered
 from ..._check.problem import Problem
 from ..._devices import product
-from ..._model.linear import Linear, principal_axes
+from ..._model.linear import Linear, as_matrices, principal_axes
 from .coordinates import Coordinates
 from .grid import Step
 from .setup import GridSetup
@@ -27,17 +27,22 @@ class Dynamics:
         self.stratonovich = problem.sde.calculus == "stratonovich" and not self.additive
         self.mixing = problem.correlation_root
         if factors is not None:
-            self.mixing = problem.cast(factors) if self.mixing is None else product(self.mixing, problem.cast(factors))
+            self.mixing = (
+                problem.cast(factors) if self.mixing is None else self._times(self.mixing, problem.cast(factors))
+            )
         self.constant: Linear | None = None
         self.joint = problem.joint  # whether one call gives both coefficients
+
+    def _times(self, first: Tensor, second: Tensor) -> Tensor:
+        """The product of two matrix maps."""
+        return Linear.from_matrices(product(as_matrices(first), as_matrices(second)), self.problem.axes).tensor
 
     def fix_noise(self, sigma: Linear) -> None:
         """Take the diffusion to be `sigma` everywhere."""
         self.constant, self.additive, self.stratonovich, self.joint = sigma, True, False, False
         if self.mixing is not None:
-            self.constant = Linear.from_matrices(
-                product(sigma.matrices(self.problem.d), self.mixing), self.problem.axes
-            )
+            columns = sigma.matrices(self.problem.d).movedim((-2, -1), (0, 1))
+            self.constant = Linear.of(self._times(columns, self.mixing))
             self.mixing = None
 
     def start(self, normals: Tensor) -> Tensor:
@@ -92,7 +97,11 @@ class Dynamics:
     def columns(self, sigma: Linear) -> Tensor:
         """Matrix noise as `(d, m, ...)`, on the independent Brownian motions."""
         columns = sigma.columns(self.problem.axes)
-        return columns if self.mixing is None else product(self.mixing.T, columns.flatten(2)).view(columns.shape)
+        if self.mixing is None:
+            return columns
+        if self.mixing.ndim > 2:
+            return (columns[:, :, None] * self.mixing).sum(1)
+        return product(self.mixing.T, columns.flatten(2)).view(columns.shape)
 
     def variances(self, sigma: Linear) -> Tensor:
         """Of each component's noise, in a unit of time."""
@@ -229,7 +238,7 @@ def principal_factors(dynamics: Dynamics, states: Tensor | None) -> tuple[Tensor
         matrices = diffusion.matrices(problem.d).double()
         if matrices.shape[-1] > _LARGEST_DECOMPOSITION:
             return None, None
-        strengths, factors = principal_axes(matrices if root is None else matrices @ root.double())
+        strengths, factors = principal_axes(matrices if root is None else matrices @ as_matrices(root).double())
     if not (strengths.isfinite().all() and strengths.min() < 0.9 * strengths.max()):
         return None, None
     return (strengths / strengths.max()).clamp(min=1e-6), factors

@@ -58,7 +58,7 @@ class EventFunction:
                 columns = self._model.columns(sigma)
                 return (columns * gradient[:, None]).sum(0)
             scaled, mixing = sigma.tensor * gradient, self._model.mixing
-            return scaled if mixing is None else Linear(mixing.T, False).times(scaled)
+            return scaled if mixing is None else Linear(mixing.transpose(0, 1), False).times(scaled)
         return None
 
     def _trained(self, t: Tensor, y: Tensor) -> bool:

@@ -96,6 +96,7 @@ class Exponential(Scheme):
         self.channels, self.exact_noise = problem.d, noise is None
         if noise is not None:
             self.order, self.channels, self.antithetic = noise.order, noise.channels, noise.antithetic
+            self.lasting_order = noise.lasting_order
             self.calls, self.copies = self.calls + noise.calls, noise.copies
 
     def amplification(self, z: np.ndarray) -> np.ndarray:

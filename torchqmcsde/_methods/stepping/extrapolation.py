@@ -1,47 +1,64 @@
-"""Reads the discretization bias from the corrections between grids, and removes what it can.
+"""Fits the exact mean to the levels by least squares, with the bias of every grid as a correlated error.
 
-If the bias on step h is c h^q, each correction is 1/r of the one before, r = 2^q, and the missing ones add up to
-the last over r - 1. Whether or not that holds, the change in the value from one grid to the next, extrapolated or
-not, measures what is left.
+Correction g is the change in the mean from grid g - 1 to grid g, and a grid's bias is minus the sum of all later ones.
+On steps h they follow c0 h^q + c1 h^(q+1) + c2 h^(q+2), more or less roughly, with unknown coefficients. A few such
+expansions are weighed by how well they explain the corrections that were measured, which gives a covariance for all of
+them, measured or not. The fit then extrapolates as far as the corrections bear out, and its variance holds the rest.
 
-Quantities here are weights on the levels' means, with the levels on the last axis.
+Outputs are flat here, on the first axis.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._devices import moved, product
 from ..._engine.running_sums import RunningSums
-from ..._judge.estimate import t_quantile
 
-REACH = 2.5  # standard errors, about those of a 95% interval
-_SAFETY = 1.1  # the corrections to come only tend to a geometric series
-_SLOWEST = math.sqrt(2)  # the ratio of corrections at weak order 1/2
+_WINDOW = 6  # the last corrections, which the expansions must explain. Earlier ones may be anything.
+_TERMS = 24  # corrections from there on: at order 1/2, the rest add under a thousandth
+_SCALES = 6  # that are tried for each expansion, each twice the last
+_NEGLIGIBLE = 0.015  # a chance that lies outside any usual interval
+_MOST_OUTPUTS = 1 << 10  # that are weighed at once
+# The chance of each order q, by that of the scheme. A kink or a bound often takes some order away.
+_ORDERS = {0.5: {0.5: 0.6, 1: 0.4}, 1: {0.5: 0.07, 1: 0.93}, 2: {0.5: 0.02, 1: 0.2, 1.5: 0.18, 2: 0.6}}
 
 
-@dataclass
-class Measured:
-    value: Tensor
-    error: Tensor
-    reach: float  # the errors beyond which it is surely not noise
+class _Shape(NamedTuple):
+    chance: float
+    terms: tuple[float, float, float]  # the likely sizes of c0, c1 and c2, on the first step of the window
+    roughness: float  # the likely size of a departure from them, beside c0 h^q
+    first: float = 1.0  # the share that is left of the first correction
 
-    @cached_property
-    def most(self) -> Tensor:
-        return self.value.abs() + self.error
 
-    @cached_property
-    def least(self) -> Tensor:
-        return (self.value.abs() - self.reach * self.error).clamp(min=0)
+_ROUGH = _Shape(0.15, (1, 1, 1), 0.8)
+_SHAPES = (
+    _Shape(0.45, (1, 0.7, 0.5), 0.03),
+    _Shape(0.15, (1, 3, 9), 0.1),  # the steps are still too long for the leading term to lead
+    _Shape(0.25, (1, 0.5, 0.25), 0.15, 0.2),  # or so long that the bias has levelled off
+    _ROUGH,
+)
 
-    @cached_property
-    def likely(self) -> Tensor:
-        """Its true size, taken as 0 unless it stands out."""
-        return (self.value.square() - 3 * self.error.square()).clamp(min=0).sqrt()
+Layout = tuple[tuple[int, bool], ...]  # for each level: its grid, and whether the next coarser one is subtracted
+
+
+class Expansions(NamedTuple):
+    """`order` is the scheme's. Grids that are not `regular` have corrections that follow no exact law."""
+
+    order: float
+    regular: bool
+
+
+class Measured(NamedTuple):
+    """Independent means, on the last axis."""
+
+    values: Tensor
+    variances: Tensor
 
 
 def unseen_error(level_sums: RunningSums, largest_change: Tensor) -> Tensor:
@@ -56,112 +73,131 @@ def unseen_error(level_sums: RunningSums, largest_change: Tensor) -> Tensor:
     return sparse.where(level_sums.span > 0, 1.5 * largest_change / level_sums.paths).square()
 
 
-class Means(NamedTuple):
-    """The levels' means, which are uncorrelated."""
-
-    values: Tensor
-    variances: Tensor
-    reach: float
-
-    @classmethod
-    def of(cls, sums: Sequence[RunningSums], unseen: Sequence[Tensor]) -> "Means":
-        replicates = len(sums[0].totals)
-        variances = torch.stack(list(unseen), -1)
-        if replicates > 1:
-            variances = variances + torch.stack([level_sums.variance for level_sums in sums], -1) / replicates
-        reach = t_quantile(0.99, replicates) if replicates > 1 else REACH
-        return cls(torch.stack([level_sums.mean for level_sums in sums], -1), variances, reach)
-
-    @property
-    def levels(self) -> Tensor:
-        """Each one alone, as a row of weights."""
-        return torch.eye(self.values.shape[-1], dtype=self.values.dtype, device=self.values.device)
-
-    def variance(self, weights: Tensor) -> Tensor:
-        return (weights.square() * self.variances).sum(-1)
-
-    def measured(self, weights: Tensor) -> Measured:
-        return Measured((weights * self.values).sum(-1), self.variance(weights).sqrt(), self.reach)
+def measured_levels(sums: Sequence[RunningSums], unseen: Sequence[Tensor]) -> Measured:
+    variances, replicates = torch.stack(list(unseen), -1), len(sums[0].totals)
+    if replicates > 1:
+        variances = variances + torch.stack([level_sums.variance for level_sums in sums], -1) / replicates
+    values = torch.stack([level_sums.mean for level_sums in sums], -1)
+    return Measured(values.reshape(-1, len(sums)), variances.reshape(-1, len(sums)))
 
 
-class Term(NamedTuple):
-    """`scale` times the size of a change, with `errors` of its standard errors added."""
-
-    on: tuple[float, float]  # the change, in terms of the last correction and the one before
-    change: Measured
-    scale: Tensor | float
-    errors: float
-
-    @property
-    def size(self) -> Tensor:
-        return self.scale * (self.change.value.abs() + self.errors * self.change.error).clamp(min=0)
-
-    @property
-    def blur(self) -> Tensor | float:
-        """About its mean size, in standard errors, where the true change is 0."""
-        return self.scale * max(0.5, 0.8 + self.errors)
+def measured_corrections(levels: Measured, layout: Layout) -> Measured:
+    """Each from its own level, blended with the gap between two payoffs where both grids also ran alone."""
+    (values, variances), found = levels, []
+    for level, (grid, coupled) in enumerate(layout):
+        if not coupled:
+            continue
+        value, variance = values[:, level], variances[:, level]
+        if (grid, False) in layout and (grid - 1, False) in layout:
+            fine, coarse = layout.index((grid, False)), layout.index((grid - 1, False))
+            share = (variance / (variance + variances[:, fine] + variances[:, coarse])).nan_to_num(0)
+            value, variance = value.lerp(values[:, fine] - values[:, coarse], share), variance * (1 - share)
+        found.append(torch.stack([value, variance]))
+    return Measured(*torch.stack(found, -1))
 
 
-@dataclass
-class BiasModel:
-    """What the corrections up to some grid say of its bias, with extrapolation at the ratio `ratio`, or 0 for none."""
-
-    ratio: float
-    terms: Sequence[Term]  # the bias is `factor` times the largest
-    factor: Tensor
-    fall: Tensor  # by which the bias is taken to fall on each further grid
-    valid: Tensor
-
-    def lift(self, beyond: int) -> float:
-        """The multiple of the last correction to add to the mean on a grid so many doublings further."""
-        return self.ratio and self.ratio**-beyond / (self.ratio - 1)
-
-    def largest(self, sizes: Iterator[Tensor]) -> Tensor:
-        return self.factor * torch.stack(list(sizes)).amax(0)
-
-    @cached_property
-    def bias(self) -> Tensor:
-        return self.largest(term.size for term in self.terms)
-
-    @cached_property
-    def evident(self) -> Tensor:
-        return self.largest(term.scale * term.change.least for term in self.terms)
-
-    @cached_property
-    def likely(self) -> Tensor:
-        return self.largest(term.scale * term.change.likely for term in self.terms)
+@lru_cache(maxsize=8)
+def _priors(expansions: Expansions) -> tuple[np.ndarray, np.ndarray]:
+    """The chance of each expansion, and the covariance of its corrections from the window on."""
+    index = np.arange(_TERMS)
+    h, memory = 0.5**index, 0.5 ** abs(index[:, None] - index)
+    chances, covariances = [], []
+    for order, chance in _ORDERS[expansions.order].items():
+        for shape in _SHAPES if expansions.regular else (_ROUGH,):
+            terms = np.stack([size * h ** (order + power) for power, size in enumerate(shape.terms)])
+            terms[:, 0] *= shape.first
+            covariances.append(terms.T @ terms + shape.roughness**2 * np.outer(h**order, h**order) * memory)
+            chances.append(chance * shape.chance)
+    return np.array(chances), np.stack(covariances)
 
 
-def bias_models(
-    means: Means, corrections: Sequence[Tensor], order: int, regular: int, half_order: bool = False
-) -> list[BiasModel]:
-    """With no extrapolation, then with each order. Only the last `regular` corrections may be extrapolated from.
+def _log_likelihood(covariance: Tensor, values: Tensor) -> Tensor:
+    """Of `values` `(n, ...)` under a centred Gaussian `(n, n, ...)`, by conditioning on one after another."""
+    total = torch.zeros_like(covariance[0, 0])
+    while len(values):
+        variance, slopes = covariance[0, 0], covariance[1:, 0] / covariance[0, 0]
+        total = total - (values[0] ** 2 / variance + variance.log()) / 2
+        values, covariance = values[1:] - slopes * values[0], covariance[1:, 1:] - slopes[:, None] * covariance[0, 1:]
+    return total
 
-    With `half_order` a part of the bias has order 1/2, which on coarse grids hides behind the rest.
-    """
-    last = means.measured(corrections[-1])
-    one = torch.ones_like(last.value)
-    if len(corrections) == 1:
-        return [BiasModel(0, [Term((1, 0), last, 1, 1)], one * _SAFETY / (_SLOWEST - 1), one * _SLOWEST, one > 0)]
-    # The corrections to come are taken to halve, unless the last two show that they fall slower, or faster.
-    before = means.measured(corrections[-2])
-    slow = (before.most / last.least).nan_to_num(2).clamp(_SLOWEST, 2)
-    fall = (before.least / last.most).nan_to_num(0).clamp(max=0.75 * 2**order).maximum(slow)
-    # Two corrections together give the last one's size with less noise. Either alone counts as far as it stands out.
-    both = Term((1, 1), means.measured(corrections[-1] + corrections[-2]), 1 / (1 + fall), 0.5)
-    terms = [both, Term((1, 0), last, 1, -0.5), Term((0, 1), before, 0.5**order, -0.5)]
-    plain, extrapolated = (_SAFETY / ((one * _SLOWEST if half_order else ratio) - 1) for ratio in (fall, slow))
-    found = [BiasModel(0, terms, plain, fall, one > 0)]
-    for r in (2.0**q for q in range(1, order + 1) if regular > 1):
-        on = r / (r - 1), -1 / (r - 1)
-        change = means.measured(on[0] * corrections[-1] + on[1] * corrections[-2])
-        # The change may be small by chance. So it counts as a share of the step taken, or of the change before it.
-        # A ratio under the scheme's own may only be passing through, on its way up.
-        top = r == 2**order
-        guard = one / (4 * (r - 1) if top else 2)
-        if min(regular, len(corrections)) > 2:
-            older = means.measured(on[0] * corrections[-2] + on[1] * corrections[-3])
-            guard = guard.minimum((older.most / (2 * r if top else 1) / last.most).nan_to_num(0))
-        terms = [Term(on, change, 1, 0.25), Term((1, 0), last, guard, 1)]
-        found.append(BiasModel(r, terms, extrapolated, slow, before.least > 0))
-    return found
+
+def _strengths(values: Tensor, variances: Tensor, expansions: Expansions) -> Tensor:
+    """The multiple of each expansion's covariance that the window's corrections call for: `(outputs, expansions)`."""
+    count, device, dtype = values.shape[1], values.device, values.dtype
+    chances, covariances = (moved(torch.from_numpy(each), device, dtype) for each in _priors(expansions))
+    covariances = covariances[:, :count, :count].permute(1, 2, 0)[:, :, None]
+    size = (values.abs() + variances.sqrt()).amax(1, True)
+    values, errors = ((each / size).nan_to_num(0).T[..., None] for each in (values, variances.sqrt()))
+
+    # A scale far under the noise looks like any other such, and one far under a clear correction is ruled out.
+    usual = covariances.diagonal(0, 0, 1).movedim(-1, 0).sqrt()
+    least = ((errors / usual).amin(0) / 2).maximum(((values.abs() - errors) / usual).amax(0) / 8).clamp(min=1e-4)
+    scales = least * 2.0 ** torch.arange(_SCALES, device=device, dtype=dtype).view(-1, 1, 1)
+    noise = torch.eye(count, device=device, dtype=dtype).view(count, count, 1, 1) * errors**2
+    logs = _log_likelihood(covariances[:, :, None] * scales**2 + noise[:, :, None], values[:, None]) + chances.log()
+    weights = (logs - logs.logsumexp((0, 2), True)).exp()
+    likely, scale = weights.sum(0), (weights * scales).sum(0) / weights.sum(0)
+    return ((likely - _NEGLIGIBLE).relu() * scale**2).nan_to_num(0) * size**2
+
+
+class BiasFit:
+    """What some measured corrections say of all."""
+
+    def __init__(self, corrections: Measured, expansions: Expansions) -> None:
+        values, variances = corrections
+        self._corrections = corrections
+        self._expansions, self._early = expansions, max(0, values.shape[1] - _WINDOW)
+        window = (each[:, self._early :].split(_MOST_OUTPUTS) for each in corrections)
+        strengths = [_strengths(means, noise, expansions) for means, noise in zip(*window, strict=True)]
+        free = 100 * (values**2 + variances)[:, : self._early]
+        self._strengths = torch.cat([free, torch.cat(strengths)], 1)
+
+    def covariance(self, layout: Layout, outputs: Tensor | slice = slice(None)) -> Tensor:
+        """Of the levels' own means, less the exact mean for those that are payoffs: `(outputs, levels, levels)`."""
+        strengths = self._strengths[outputs]
+        parts = moved(_level_covariances(self._expansions, self._early, layout), strengths.device, strengths.dtype)
+        return product(strengths, parts.flatten(1)).view(-1, len(layout), len(layout))
+
+    def foreseen(self, outputs: Tensor, shares: Tensor) -> "BiasFit":
+        """For some outputs, with their noise down to those `shares`, if the corrections come out as is likely."""
+        values, variances = (each[outputs] for each in self._corrections)
+        prior = self.covariance(tuple((grid + 1, True) for grid in range(values.shape[1])), outputs)
+        sizes = (prior.diagonal(0, 1, 2) + variances).sqrt().clamp(min=1e-150)
+        total = (prior + variances.diag_embed()) / sizes[:, None] / sizes[..., None]
+        solved = torch.linalg.solve_ex(total + 1e-12 * torch.eye(values.shape[1]).to(total), values / sizes)[0] / sizes
+        likely = (prior * solved[:, None]).sum(2).nan_to_num(0)
+        return BiasFit(
+            Measured(likely.lerp(values, shares[:, None]), variances * shares[:, None] ** 2), self._expansions
+        )
+
+
+@lru_cache(maxsize=128)
+def _level_covariances(expansions: Expansions, early: int, layout: Layout) -> Tensor:
+    """For each of the `early` corrections, and then for each expansion."""
+    numbers = 1 + np.arange(early + _TERMS)
+    loads = np.stack([1.0 * (numbers == grid) if coupled else -1.0 * (numbers > grid) for grid, coupled in layout])
+    own = [np.outer(column, column) for column in loads.T[:early]]
+    return torch.from_numpy(np.stack([*own, *(loads[:, early:] @ _priors(expansions)[1] @ loads[:, early:].T)]))
+
+
+def best_weights(covariance: Tensor, variances: Tensor, layout: Layout) -> Tensor:
+    """Generalized least squares: those on the levels' means that give the exact mean with the least variance."""
+    total = covariance + variances.diag_embed()
+    sizes = total.diagonal(0, 1, 2).sqrt()
+    sizes = sizes + 1e-10 * sizes.amax(1, True) + (sizes.amax(1, True) == 0)
+    ridge = 256 * torch.finfo(total.dtype).eps * torch.eye(len(layout), dtype=total.dtype, device=total.device)
+    payoffs = torch.tensor([not coupled for _, coupled in layout], dtype=total.dtype, device=total.device)
+    weights = torch.linalg.solve_ex(total / sizes[:, None] / sizes[..., None] + ridge, payoffs / sizes)[0] / sizes
+    weights = weights / (weights * payoffs).sum(1, True)
+    return weights.where(weights.isfinite().all(1, True), 1 / math.fsum(not coupled for _, coupled in layout))
+
+
+def extrapolating_weights(covariance: Tensor, variances: Tensor) -> Tensor:
+    """For a plain sum of levels: 1 for each, and for the last as much more as lowers the variance."""
+    total = covariance + variances.diag_embed()
+    lift = (-total[:, -1].sum(1) / total[:, -1, -1]).nan_to_num(0).relu()
+    return torch.cat([torch.ones_like(variances[:, 1:]), 1 + lift[:, None]], 1)
+
+
+def variance_of(weights: Tensor, covariance: Tensor) -> Tensor:
+    return (weights[:, None] * covariance * weights[..., None]).sum((1, 2)).relu()

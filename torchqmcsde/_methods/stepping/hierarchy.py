@@ -14,7 +14,9 @@ from ..._kernels.traced import Mapped
 from ..._points import MAX_COORDINATES
 from ..._support.limits import checked_steps
 from .brownian import KNOTS
+from .counted_jumps import CountedJumps
 from .grid import Timeline
+from .jumping import JumpPart
 from .scan import Wrapper
 from .schedule import Schedule
 from .selection import scheme_for
@@ -24,6 +26,8 @@ from .transition import Transition
 
 _FEW_PATHS = 256  # in a chunk, below which checkpoints are the lesser cost
 _BUSY_STEP_BYTES = 1 << 20  # of graph in one step of a chunk. With less, the calls to torch take the time.
+_OUTPUT_WORK = 0.5  # to compute and tally one more output, in Euler steps of one component
+_JUMP_WORK = 4  # of one jump, in Euler steps
 _FEW_STEPS = 4  # on so few, several jumps in one pair of steps are common
 
 Contexts = Callable[[], tuple[AbstractContextManager[None], AbstractContextManager[None]]]
@@ -47,10 +51,18 @@ class Hierarchy:
         self.observations = 0 if times is None else len(times)
         one_each = len(self._counts) == self.observations and set(self._counts[1:]) == {1} and self._counts[0] <= 1
         self._doublings = setup.doublings if one_each else max(0, setup.doublings)
-        self.transition = Transition(self.scheme, 4 if self.steps(0) <= _FEW_STEPS else 2, setup.least_jumps)
+        self.transition = Transition(self.scheme, self._jump_part())
         self.turned = Mapped("turn toward a wall", _turned, problem.compiler)
         self.heavy = 8 * _FEW_PATHS * problem.traits.step_bytes > problem.budget.graph_bytes  # even a short graph
+        outputs = math.prod(problem.traits.outputs) - 1
+        self.fixed_work = 0.5 + _OUTPUT_WORK * outputs / problem.d + _JUMP_WORK * setup.jumps  # of a path, on any grid
         self._schedules: dict[int, Schedule] = {}
+
+    def _jump_part(self) -> JumpPart | CountedJumps | None:
+        dynamics, least = self.scheme.dynamics, self.setup.least_jumps
+        if self.setup.counted:
+            return CountedJumps(dynamics, least)
+        return JumpPart(dynamics, 4 if self.steps(0) <= _FEW_STEPS else 2, least) if self.problem.jumps else None
 
     def strides(self, grid: int) -> bool:
         return grid + self._doublings < 0

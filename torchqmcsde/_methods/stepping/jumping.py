@@ -7,17 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._check.effects import after_jump, jump_rates
+from ..._check.effects import after_jump, checked_rates
 from ..._check.problem import Problem
 from ..._devices import log_ndtr, moved, running_sum
 from ..._graph.control import holds, repeat_while
 from ..._kernels.table import Rows, Table
-from ..._model.events import MAX_JUMPS, check_rate, too_many_jumps
-from ..._points.hashing import combine, mix
-from ..._points.normal import to_normal
+from ..._model.events import MAX_JUMPS, too_many_jumps
+from ..._points.own_streams import normals_of, seeds_of
 from .dynamics import Dynamics
 from .grid import Grid
 
+LEAST_JUMPS = 1 / 64  # on a path: the weights then add at most that share of the payoff's square to its variance
 _UNCHECKED_JUMPS = 12  # in a pair of steps, where the host must not wait to hear that all paths are done
 
 
@@ -42,19 +42,8 @@ class _Jumper(NamedTuple):
     kind: Tensor  # of the next jump, or -1 for none
     log_ratio: Tensor | None
     queue: Tensor  # the normals of the next jumps
-    own: Tensor  # the normals that the path was given
+    seeds: Tensor  # of its own stream
     done: Tensor  # its jumps so far
-
-
-def _rows(count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, dtype=torch.int32, device=like.device).view(-1, *(1,) * (like.ndim - 1))
-
-
-def _hashed_normals(own: Tensor, first: Tensor, count: int) -> Tensor:
-    """Numbers `first` on of a stream that a path's own normals seed. Those are rounded, so their last bits are idle."""
-    cells = (own.detach() * 2.0**18).int()
-    seeds = mix(cells + mix(_rows(len(own), own))).sum(0, dtype=torch.int32)
-    return to_normal(combine(mix(first + _rows(count, own)), seeds), own.dtype)
 
 
 class JumpPart:
@@ -74,10 +63,7 @@ class JumpPart:
 
     def _waited(self, span: Span, paths: _Jumper) -> tuple[Tensor, _Jumper]:
         """Until the next jump. Also whether that comes within the span."""
-        rates = jump_rates(self._problem, span.t, self._model.state(paths.y))
-        if self._problem.check and not holds(~(rates < 0)):
-            check_rate(rates.detach())
-        rates = rates * span.length
+        rates = checked_rates(self._problem, span.t, self._model.state(paths.y)) * span.length
         used = rates.detach()
         if self._least is not None:
             used = used.maximum(self._least * span.length.detach()) * (used > 0)
@@ -98,7 +84,7 @@ class JumpPart:
         for kind, jumps in enumerate(self._problem.jumps):
             changed = after_jump(self._problem, jumps, span.t, x, paths.queue[1 + self._several :])
             y = self._model.coordinates_of_new(changed).where(paths.kind == kind, y)
-        queue = torch.cat([paths.queue[self._size :], _hashed_normals(paths.own, done * self._size, self._size)])
+        queue = torch.cat([paths.queue[self._size :], normals_of(paths.seeds, done * self._size, self._size, y.dtype)])
         return self._waited(span, paths._replace(y=y, queue=queue, done=done))
 
     def step(self, carry: tuple[Tensor, Tensor], span: Span, normals: Tensor) -> tuple[tuple[Tensor, Tensor], None]:
@@ -107,7 +93,7 @@ class JumpPart:
         normals, none = normals.expand(-1, *weight.shape), torch.zeros_like(weight, dtype=torch.int32)
         log_ratio = torch.zeros_like(weight) if self._least is not None or torch.is_grad_enabled() else None
         going, paths = self._waited(
-            span, _Jumper(y, torch.ones_like(weight), none.long(), log_ratio, normals, normals, none)
+            span, _Jumper(y, torch.ones_like(weight), none.long(), log_ratio, normals, seeds_of(normals), none)
         )
         limit = 2 * MAX_JUMPS if check else _UNCHECKED_JUMPS
         going, paths = repeat_while(going, partial(self._jumped, span), paths, limit, wait=check)

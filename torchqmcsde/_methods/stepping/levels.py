@@ -11,11 +11,16 @@ from torch import Tensor
 
 from ..._check.problem import Problem
 from ..._check.rounding import resolution
+from ..._check.structure import structure_of
+from ..._engine.chunks import Allocation
+from ..._engine.evaluator import Evaluator, Sampling
 from ..._engine.integrand import Draw, Level
 from ..._engine.reduction import VarianceReduction
 from ..._engine.running_sums import RunningSums
 from ..._judge.summary import Diagnostic, Summary
 from ..._kernels.table import Rows
+from ..._model.linear import with_outputs
+from ..._plan.pilot import PILOT_SEED
 from ..._support.side_effects import Reusable
 from ..model_levels import ModelLevels
 from .hierarchy import Hierarchy
@@ -91,6 +96,25 @@ class GridLevels(ModelLevels[GridSetup]):
             values.append((sorted_paths or self.paths(draw.level)).value(draw, self._checkpoint_contexts))
         return values
 
+    @cached_property
+    def exact(self) -> Tensor:
+        """For each batch item, whether two grids take the same noise, even a large one, to the same state."""
+        # Jumps and walls depend on more than the states that the grids share. Samples prove nothing of a curved drift.
+        problem = self.problem
+        if problem.jumps or problem.parts.continuous or not structure_of(problem).coefficients.affine:
+            return with_outputs(torch.zeros(self.batch, dtype=torch.bool, device="cpu"), len(self.outputs))
+        pair = self.on_grid(1)
+        evaluator = Evaluator(pair, [Allocation(1, 64, 0)], Sampling(PILOT_SEED, 1))
+        agree = torch.ones(self.batch, dtype=torch.bool, device=self.device)
+        with self.problem.dry_run(), self.problem.call.in_pieces():
+            for (part,) in evaluator.chunks():
+                draw, _ = evaluator.draw(part)
+                draw.head[:, ::2] *= 2
+                fine, coarse = (each.carry.y[:, : part.block.rows] for each in pair.finished(draw))
+                rounding = 64 * torch.finfo(self.dtype).eps ** 0.9 * fine.abs().amax(1, keepdim=True)
+                agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
+        return with_outputs(agree.cpu(), len(self.outputs))
+
     def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
         return self._with_warnings(
             Summary(sums, self.dtype, resolution=resolution(self.problem, self.hierarchy.steps(0))), 0
@@ -122,11 +146,18 @@ class GridLevels(ModelLevels[GridSetup]):
         return [name, f"{steps[0]}{f' to {steps[-1]}' * (len(steps) > 1)} steps"], reasons
 
     def for_rare_events(self, sums: Sequence[RunningSums] | None) -> "GridLevels | None":
-        return self if sums is None and self.setup.bridge and self.hierarchy.steps(0) else None
+        return self if sums is None and self.setup.bridge and self.hierarchy.steps(0) and not self.setup.leak else None
 
     @property
     def searchable(self) -> bool:  # type: ignore[override]
         return not self.problem.jumps
+
+    @property
+    def divisible(self) -> bool:  # type: ignore[override]
+        """The steps between fixed times follow the longest of the batch's horizons."""
+        problem = self.problem
+        fixed = problem.dated is not None or problem.impulses or self.setup.breaks is not None
+        return not (fixed and problem.horizon.numel() > 1)
 
     def for_problem(self, problem: Problem) -> "GridLevels":
         return type(self)(problem, *self._arguments[1:], self.setup)
@@ -151,6 +182,19 @@ class GridLevels(ModelLevels[GridSetup]):
         halvings = [partial(hierarchy.scheme.halved, steps(grid), steps(grid + 1)) for grid in regular]
         moved = self.paths(source).brownian.carried(shifts[:, split:].numpy(), self.paths(target).brownian, halvings)
         return torch.cat([shifts[:, :split], torch.from_numpy(moved)], 1)
+
+
+class ExactGrid(GridLevels):
+    """For steps that are known to have no bias."""
+
+    def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
+        summary = super().summarize(sums)
+        summary.bias = summary.evident_bias = torch.zeros_like(sums[0].mean)
+        return summary
+
+    def describe(self, levels: int) -> tuple[list[str], list[str]]:
+        choices, reasons = super().describe(levels)
+        return choices, [*reasons, "For this equation the steps are exact, so one grid is enough."]
 
 
 class _OneGrid(GridLevels):

@@ -40,6 +40,10 @@ class Observer:
         """All that the payoff's future depends on, to sort paths by."""
         return carry.y
 
+    def progress(self, carry: Carry) -> Tensor | None:
+        """A key that is less for the paths that are nearer to an event. None if its one key is already so."""
+        return None
+
     def facing(self, carry: Carry) -> Tensor | None:
         """For each path, a unit vector along the Brownian motion that matters most, if there is one."""
         return None

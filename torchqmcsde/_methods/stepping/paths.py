@@ -58,7 +58,7 @@ class Paths:
         self._work = sum(schedule.work * (1 + twinned) for schedule, twinned in self.members)
         self.level = Level(
             dimension=max(1, problem.start_dimension + self.brownian.dimension),
-            cost=0.5 + self._work,
+            cost=hierarchy.fixed_work + self._work,
             width=hierarchy.width(self.members[0].twinned),
             streamed=self.brownian.streamed + self._extras * self.grid.size,
             buffered=(self.grid.size if self._whole else self.brownian.longest)

@@ -1,29 +1,21 @@
-"""Grid levels for a tolerance: two ways to measure every grid, and the cheapest mix of them."""
+"""Grid levels for a tolerance: two ways to measure every grid, pooled by least squares."""
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
-from itertools import accumulate
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._engine.running_sums import RunningSums
-from ..._plan.series import Strategies
-from .extrapolation import REACH, BiasModel, Means
-from .refinement import Estimates, RefinedGrids
+from ..._judge.estimate import t_quantile
+from ..._plan.allocation import LeastSquares
+from ..._plan.series import Outlook
+from .extrapolation import best_weights, measured_levels
+from .refinement import RefinedGrids
 
-_MOST_BEYOND = 2  # doublings over which a bias is taken to go on falling as it did
-_GRIDS_AHEAD = 2  # that are priced before they are run
 _CONTRADICTION = 1.5  # half-widths of a 99% interval: chance gives such a gap once in thousands
 _SMALL_WIDTH, _FEW_STEPS = 64, 2  # see `survey_count` and `sorts_first`
-
-
-def _pooled(means: Means, first: Tensor, second: Tensor) -> Tensor:
-    """The best blend of two estimates of one quantity that share no level."""
-    variance = means.variance(first)
-    return torch.lerp(first, second, (variance / (variance + means.variance(second))).nan_to_num(0.5)[..., None])
+_LEAST_ROOM = 0.3  # of the goal, however much of it a neglected effect takes
 
 
 class PooledGrids(RefinedGrids):
@@ -59,96 +51,36 @@ class PooledGrids(RefinedGrids):
         return first if small else super().survey_count(level, first)
 
     def wants_more(self, sums: Sequence[RunningSums], error: Tensor) -> bool:
-        """Only for corrections that grow. Its strategies price finer grids otherwise."""
+        """Only for corrections that grow. Its outlook prices finer grids otherwise."""
         return len(sums) <= self.deepest and not self.diverges(sums) and self.summarize(sums).flagged
 
     def _unseen(self, sums: Sequence[RunningSums]) -> list[Tensor]:
         """A level that misses a rare payoff looks precise, and would outweigh the rest. So levels check each other."""
         unseen = super()._unseen(sums)
-        levels = (means := Means.of(sums, unseen)).levels
+        (values, variances), shape = measured_levels(sums, unseen), sums[0].mean.shape
+        reach = _CONTRADICTION * t_quantile(0.99, len(sums[0].totals))
         for fine in range(2, len(sums), 2):
-            gap = means.measured(levels[fine] - levels[fine - 1] - levels[fine - 2])
-            excess = (gap.value.abs() - _CONTRADICTION * gap.reach * gap.error).relu().nan_to_num(0).square()
+            gap = values[:, fine] - values[:, fine - 1] - values[:, fine - 2]
+            error = variances[:, fine - 2 : fine + 1].sum(1).sqrt()
+            excess = (gap.abs() - reach * error).relu().nan_to_num(0).square().view(shape)
             coarse_missed = sums[fine - 2].size < sums[fine].size
             for level, blamed in ((fine - 2, coarse_missed), (fine, ~coarse_missed)):
                 unseen[level] = unseen[level] + excess * blamed
         return unseen
 
-    def _estimates(self, means: Means) -> Estimates:
-        """By a sweep up the grids and one down, as a Kalman smoother does."""
-        levels = means.levels.unbind()
-        singles, changes = levels[::2], levels[1::2]
-        pairs = list(zip(singles, changes, strict=False))
-        up = list(
-            accumulate(
-                zip(changes, levels[2::2], strict=False),
-                lambda at, new: _pooled(means, at + new[0], new[1]),
-                initial=singles[0],
-            )
-        )
-        if len(up) == len(changes):  # the survey was cut off after a correction
-            return Estimates([*up, up[-1] + changes[-1]], changes)
-        down = list(accumulate(pairs[::-1], lambda at, new: _pooled(means, at - new[1], new[0]), initial=singles[-1]))[
-            ::-1
-        ]
-        steps = list(zip(up, changes, down[1:], strict=False))
-        grids = [_pooled(means, below, above - change) for below, change, above in steps]
-        return Estimates([*grids, up[-1]], [_pooled(means, change, above - below) for below, change, above in steps])
+    def _weights(self, covariance: Tensor, variances: Tensor) -> Tensor:
+        return best_weights(covariance, variances, self._layout(variances.shape[1]))
 
-    def _choices(self, finest: int, lowest: int | None = None) -> list[tuple[int, int]]:
-        grids = range(max(min(2, finest), finest - 1 if lowest is None else lowest), finest + 1)
-        return [(grid, last) for grid in grids for last in range(max(min(2, grid), grid - _MOST_BEYOND), grid + 1)]
-
-    def strategies(self, sums: Sequence[RunningSums], outputs: Tensor) -> Strategies:
-        unseen = self.summarize(sums).unseen or self._unseen(sums)
-        whole, replicates = Means.of(sums, unseen), len(sums[0].totals)
-        values, noise = (each.reshape(-1, len(sums))[outputs] for each in (whole.values, whole.variances))
-        means = Means(values, noise, whole.reach)
-        corrections = list(self._estimates(means).corrections)
-        known, variances = len(corrections), list((means.variances * replicates).numpy().T)
-        like, costs = list(range(len(sums))), [1.0] * len(sums)
-        for _ in range(min(_GRIDS_AHEAD, (self.deepest + 1 - len(sums)) // 2)):
-            # As if the bias had terms of orders 1 and 2. A correction's variance about halves.
-            corrections.append(0.75 * corrections[-1] - 0.125 * corrections[-2])
-            variances, like, costs = (
-                [*variances, variances[-2] / 2, variances[-1]],
-                like + like[-2:],
-                costs + [2 * cost for cost in costs[-2:]],
-            )
-        choices, biases, loads = self._choices(len(corrections), known - 1), list[np.ndarray](), list[np.ndarray]()
-        read = {last: self._bias_models(means, corrections[:last]) for last in {last for _, last in choices}}
-        blurs = {last: list(map(_blurs, models)) for last, models in read.items()}
-        neglected = self._neglected(sums).flatten()[outputs].numpy()
-        for grid, last in choices:
-            for model, own, blur in zip(read[last], read[grid], blurs[last], strict=False):
-                fall = model.fall.numpy() ** (grid - last)
-                bias = np.maximum(model.likely.numpy() / fall, own.evident.numpy()) + neglected
-                in_value, in_terms = _ways(
-                    grid, last, len(like), model.lift(grid - last), tuple(t.on for t in model.terms)
-                )
-                loads.append((in_value + (in_terms * (blur / fall)[:, None, None]).max(0)) ** 2)
-                biases += [bias] * len(in_value)
-        return Strategies(np.stack(biases), np.concatenate(loads), np.stack(variances), like, costs)
-
-
-def _blurs(model: BiasModel) -> np.ndarray:
-    """What a standard error of each term adds to the bias, `(terms, outputs)`."""
-    return np.stack([model.factor.numpy() * np.asarray(term.blur) for term in model.terms]) / REACH
-
-
-@lru_cache(maxsize=1024)
-def _ways(
-    grid: int, last: int, size: int, lift: float, terms: tuple[tuple[float, float], ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each way to measure the value and the corrections, the size of each level's weight.
-
-    In the value, `(ways, levels, 1)`, and in each term of the bias, `(terms, ways, levels, 1)`.
-    """
-    levels, in_value, in_terms = np.eye(size), [], []
-    coupled = levels[2 * last - 1], levels[2 * last - 3]
-    separate = levels[2 * last] - levels[2 * last - 2], levels[2 * last - 2] - levels[2 * last - 4]
-    for pair, bases in ((coupled, range(grid + 1) if last == grid else [grid]), (separate, [grid])):
-        for base in bases:
-            in_value.append(levels[2 * base] + levels[2 * base + 1 : 2 * grid : 2].sum(0) + lift * pair[0])
-            in_terms.append([on[0] * pair[0] + on[1] * pair[1] for on in terms])
-    return np.abs(in_value)[..., None], np.abs(in_terms).swapaxes(0, 1)[..., None]
+    def outlook(self, sums: Sequence[RunningSums], outputs: Tensor, goals: Tensor) -> Outlook:
+        """With one more grid, which costs twice the last, and whose correction has about half the variance."""
+        (summary, fit), known = self._fitted(sums), len(sums)
+        assert fit is not None and summary.bias is not None
+        like, dearer, quieter = np.arange(known), np.ones(known), np.ones(known)
+        if known <= self.deepest:
+            like, dearer, quieter = np.append(like, like[-2:]), np.append(dearer, [2, 2]), np.append(quieter, [0.5, 1])
+        layout, errors = self._layout(len(like)), (summary.stderr + summary.bias / 2).flatten()[outputs]
+        covariance = fit.foreseen(outputs, (goals / errors).nan_to_num(1).clamp(max=1)).covariance(layout)
+        room = (1 - self._neglected(sums).flatten()[outputs] / (2 * goals)).clamp(min=_LEAST_ROOM).min().item()
+        scaled = (covariance / (room * goals[:, None, None]) ** 2).nan_to_num(0, 0, 0).numpy()
+        payoffs = np.array([1.0 - coupled for _, coupled in layout])
+        return Outlook(LeastSquares(scaled, payoffs), like, dearer, quieter / room**2)

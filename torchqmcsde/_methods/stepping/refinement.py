@@ -3,8 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, reduce
-from typing import NamedTuple
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,20 +11,26 @@ from torch import Tensor
 from ..._check.host import on_host
 from ..._check.rough_paths import rough_states
 from ..._check.rounding import resolution
-from ..._check.structure import structure_of
-from ..._engine.chunks import Allocation
-from ..._engine.evaluator import Evaluator, Sampling
 from ..._engine.running_sums import RunningSums
+from ..._judge.estimate import t_quantile
 from ..._judge.summary import Diagnostic, Summary
-from ..._model.linear import with_outputs
-from ..._plan.pilot import PILOT_SEED
-from .extrapolation import REACH, BiasModel, Means, bias_models, unseen_error
+from .extrapolation import (
+    BiasFit,
+    Expansions,
+    Layout,
+    extrapolating_weights,
+    measured_corrections,
+    measured_levels,
+    unseen_error,
+    variance_of,
+)
 from .levels import GridLevels
 
 _FINEST_STEPS = 1 << 14  # of a grid that the library chooses by itself
 _RARE_STEPS = 16  # a rare event needs a shift that can vary in time, and magnifies the bias
 _DEAR_STEPS = 256  # on the coarsest grid, from which a warning names them as the cause
 _TRIAL_PATHS, _TRIAL_STEPS = 32, 32  # enough to see a bound that one path in ten reaches
+_USUAL_REPLICATES = 16  # stand in for a single one, in the width of an interval
 _ALONE = "Multilevel ran one grid alone, which says nothing of its bias. Raise levels, or pass None."
 _GROWING = (
     "The corrections between grids do not shrink, so the discretization bias is unknown. Use more levels, declare any "
@@ -33,44 +38,37 @@ _GROWING = (
 )
 
 
-class Estimates(NamedTuple):
-    """As weights on the levels: the mean on each grid, and its change from the grid before."""
-
-    grids: Sequence[Tensor]
-    corrections: Sequence[Tensor]
-
-
-class _Option(NamedTuple):
-    total: Tensor
-    bias: Tensor
-    evident: Tensor
-    weights: Tensor
-
-
-def _better(first: _Option, second: _Option) -> _Option:
-    wins = second.total < first.total
-    numbers = (new.where(wins, old) for new, old in zip(second[:3], first[:3], strict=True))
-    return _Option(*numbers, second.weights.where(wins[..., None], first.weights))  # type: ignore[call-arg]
-
-
 class RefinedGrids(GridLevels):
-    _latest: Summary | None = None
+    _latest: tuple[Summary, BiasFit | None] | None = None
 
     @cached_property
     def finest_grid(self) -> int:
         return max(3, (_FINEST_STEPS // max(1, self.hierarchy.steps(0))).bit_length() - 1)
 
     @abstractmethod
-    def _estimates(self, means: Means) -> Estimates: ...
+    def _weights(self, covariance: Tensor, variances: Tensor) -> Tensor:
+        """Of the levels in the value, given the covariance of their biases and their own variances."""
 
-    def _choices(self, finest: int) -> list[tuple[int, int]]:
-        """The grids that the value may come from, each with the grid up to which corrections bound its bias."""
-        return [(finest, finest)]
+    def _extrapolates(self, levels: int) -> bool:
+        return True
 
-    def _bias_models(self, means: Means, corrections: Sequence[Tensor]) -> list[BiasModel]:
-        # Striding grids converge to the grid of the dates, and no further.
-        regular = sum(not self.hierarchy.strides(grid) for grid in range(len(corrections)))
-        return bias_models(means, corrections, self.hierarchy.scheme.order, regular, self._clamped)
+    def _layout(self, levels: int) -> Layout:
+        return tuple(map(self.grid_of, range(levels)))
+
+    def unresolved(self, sums: Sequence[RunningSums]) -> Tensor:
+        """Where two grids still take the same noise to unrelated payoffs. Their means may then agree by chance."""
+        corrections = [each.spread for level, each in enumerate(sums) if not self.is_payoff(level)]
+        payoff = torch.stack([each.spread for level, each in enumerate(sums) if self.is_payoff(level)]).amax(0)
+        before, *_, last = [corrections[0], *corrections][-3:]
+        return (last > 0.4 * payoff) & (last > 0.65 * before)
+
+    def _expansions(self, sums: Sequence[RunningSums], finest: int) -> Expansions:
+        """Striding grids converge to the grid of the dates, and no further."""
+        scheme = self.hierarchy.scheme
+        order = 0.5 if self._clamped else scheme.lasting_order or scheme.order
+        if self.unresolved(sums).all():
+            order = min(order, 1)
+        return Expansions(order, regular=not self.hierarchy.strides(max(0, finest - 2)))
 
     @cached_property
     def _clamped(self) -> bool:
@@ -90,86 +88,77 @@ class RefinedGrids(GridLevels):
             [level_sums.largest_change for level_sums, each in zip(sums, coupled, strict=True) if not each]
         ).amax(0)
         if self.problem.check and any(((level_sums.span == 0) & (largest_change > 0)).any() for level_sums in sums[1:]):
-            differences = largest_change * ~(self._exact if sums[0].own is None else self._exact.all())
+            differences = largest_change * ~(self.exact if sums[0].own is None else self.exact.all())
         return [
             unseen_error(level_sums, differences if each else largest_change)
             for level_sums, each in zip(sums, coupled, strict=True)
         ]
 
-    def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
+    def _fitted(self, sums: Sequence[RunningSums]) -> tuple[Summary, BiasFit | None]:
         """A round asks several times."""
-        if self._latest is None or list(map(id, self._latest.sums)) != list(map(id, sums)):
+        if self._latest is None or list(map(id, self._latest[0].sums)) != list(map(id, sums)):
             self._latest = self._summary(tuple(sums))
         return self._latest
 
-    def _summary(self, sums: Sequence[RunningSums]) -> Summary:
-        """Each output takes the extrapolation that leaves it the least error, or none at all."""
+    def summarize(self, sums: Sequence[RunningSums], error: Tensor | None = None) -> Summary:
+        return self._fitted(sums)[0]
+
+    def _summary(self, sums: Sequence[RunningSums]) -> tuple[Summary, BiasFit | None]:
         if len(sums) < 2:
             unknown = torch.full_like(sums[0].mean, math.inf)
-            return Summary(sums, self.dtype, None, unknown, unknown, [Diagnostic(unknown > 0, lambda: _ALONE)])
-        means = Means.of(sums, unseen := self._unseen(sums))
-        grids, corrections = self._estimates(means)
-        choices, options = self._choices(len(corrections)), []
-        read = {last: self._bias_models(means, corrections[:last]) for last in {last for _, last in choices}}
-        for grid, last in choices:
-            for bias_model, own in zip(read[last], read[grid], strict=False):
-                weights, fall = (
-                    grids[grid] + bias_model.lift(grid - last) * corrections[last - 1],
-                    bias_model.fall ** (grid - last),
-                )
-                # Coarser grids may stand in for the grid's own corrections only while those do not speak against it.
-                bias, evident = bias_model.bias / fall, own.evident
-                bias = bias.maximum(evident) if last < grid else bias
-                total = (REACH * means.variance(weights).sqrt() + bias).where(bias_model.valid, math.inf)
-                options.append(_Option(total, bias, evident, weights.expand_as(means.values)))
-        best = reduce(_better, options)
-        bias = best.bias
+            return Summary(sums, self.dtype, None, unknown, unknown, [Diagnostic(unknown > 0, lambda: _ALONE)]), None
+        layout, shape, replicates = self._layout(len(sums)), sums[0].mean.shape, len(sums[0].totals)
+        levels = measured_levels(sums, unseen := self._unseen(sums))
+        corrections, finest = measured_corrections(levels, layout), layout[-1][0]
+        fit = BiasFit(corrections, self._expansions(sums, finest))
+        weights = self._weights(covariance := fit.covariance(layout), levels.variances)
+
+        # The bias is what the fit's own error adds to the width of a 95% interval.
+        reach, clearly = (
+            t_quantile(each, replicates if replicates > 1 else _USUAL_REPLICATES) for each in (0.95, 0.99)
+        )
+        noise, fit_error = (weights**2 * levels.variances).sum(1).sqrt(), variance_of(weights, covariance).sqrt()
+        bias = (reach * (noise.hypot(fit_error) - noise)).view(shape)
+        sizes, errors = corrections.values.abs().view(*shape, -1), corrections.variances.sqrt().view(*shape, -1)
+        least, most = (sizes - clearly * errors).relu(), sizes + errors
+        if not self._extrapolates(len(sums)):
+            bias = bias + ((weights - 1) * levels.values).sum(1).abs().view(shape)
+            weights = torch.ones_like(weights)
+        evident = bias.maximum(fit_error.view(shape)) * (least[..., -1] / most[..., -1]).nan_to_num(0)
+
+        summary = Summary(sums, self.dtype, weights.view(*shape, -1).unbind(-1), bias, evident, unseen=unseen)
         if self.setup.neglected:
-            bias = bias + self._neglected(sums)
-        summary = Summary(sums, self.dtype, best.weights.unbind(-1), bias, best.evident, unseen=unseen)
-        summary.resolution = resolution(self.problem, self.hierarchy.steps(len(corrections)))
-        if len(corrections) > 1:
-            before, final = map(means.measured, corrections[-2:])
-            matters = final.least > summary.stderr.nan_to_num(0) + 8 * summary.rounding
-            growing = (1.15 * final.least > before.most) & matters
+            summary.bias = bias + self._neglected(sums)
+        summary.resolution = resolution(self.problem, self.hierarchy.steps(finest))
+        if finest > 1:
+            matters = least[..., -1] > summary.stderr.nan_to_num(0) + 8 * summary.rounding
+            growing = (1.15 * least[..., -1] > most[..., -2]) & matters
             if sums[0].own is not None:  # among a network's weights, some corrections pass through 0 by chance
-                growing = growing & (4 * growing.sum() > (final.most > 0).sum())
+                growing = growing & (4 * growing.sum() > (most[..., -1] > 0).sum())
             summary.diagnostics.append(Diagnostic(growing, lambda: _GROWING))
-        return self._with_warnings(summary, max(0, len(corrections) - 1))
+        return self._with_warnings(summary, max(0, finest - 1)), fit
 
     def _neglected(self, sums: Sequence[RunningSums]) -> Tensor:
         return self.setup.neglected * (sums[0].mean.abs() + sums[0].spread)
-
-    @cached_property
-    def _exact(self) -> Tensor:
-        """For each batch item, whether two grids take the same noise, even a large one, to the same state."""
-        # Jumps and walls depend on more than the states that the grids share. Samples prove nothing of a curved drift.
-        problem = self.problem
-        if problem.jumps or problem.parts.continuous or not structure_of(problem).coefficients.affine:
-            return with_outputs(torch.zeros(self.batch, dtype=torch.bool, device="cpu"), len(self.outputs))
-        evaluator = Evaluator(self, [Allocation(1, 64, 0)], Sampling(PILOT_SEED, 1))
-        agree = torch.ones(self.batch, dtype=torch.bool, device=self.device)
-        with self.problem.dry_run(), self.problem.call.in_pieces():
-            for (part,) in evaluator.chunks():
-                draw, _ = evaluator.draw(part)
-                draw.head[:, ::2] *= 2
-                fine, coarse = (each.carry.y[:, : part.block.rows] for each in self.finished(draw))
-                rounding = 64 * torch.finfo(self.dtype).eps ** 0.9 * fine.abs().amax(1, keepdim=True)
-                agree &= ((fine - coarse).abs() <= rounding).all(0).all(0)
-        return with_outputs(agree.cpu(), len(self.outputs))
 
     def diverges(self, sums: Sequence[RunningSums]) -> bool:
         return not all(level_sums.mean.isfinite().all() for level_sums in sums)
 
     def obstacle(self) -> str:
-        if (steps := self.hierarchy.steps(0)) < _DEAR_STEPS or not self.setup.rates:
+        steps, rate = self.hierarchy.steps(0), max((math.hypot(*rate) for _, *rate in self.setup.rates), default=0.0)
+        if steps < _DEAR_STEPS:
             return ""
-        rate = max(abs(complex(*rate)) for _, *rate in self.setup.rates)
-        return f"The drift is stiff or oscillates, at a rate of {rate:.2g}, so the coarsest grid has {steps:,} steps."
+        horizon = self.problem.horizon.abs().max().item()
+        if 8 * rate * horizon < steps:  # the dates or the noise set the steps
+            return ""
+        return (
+            f"The horizon is {rate * horizon:.2g} times the drift's own time scale, as for one that is stiff or "
+            f"oscillates, so the coarsest grid has {steps:,} steps."
+        )
 
     def for_rare_events(self, sums: Sequence[RunningSums] | None) -> GridLevels | None:
         """A mixture found on a grid that has the event badly wrong would not suit the finer ones."""
-        if super().for_rare_events(None) is None or not self.setup.mesh or self._exact.all():
+        if super().for_rare_events(None) is None or not self.setup.mesh or self.exact.all():
             return super().for_rare_events(sums)
         if sums is None:
             missing = math.ceil(math.log2(_RARE_STEPS / self.hierarchy.steps(0)))
@@ -195,13 +184,13 @@ class TelescopedGrids(RefinedGrids):
     def grid_of(self, level: int) -> tuple[int, bool]:
         return level, level > 0
 
-    def _estimates(self, means: Means) -> Estimates:
-        levels = means.levels
-        return Estimates(torch.ones_like(levels).tril().unbind(), levels[1:].unbind())
+    def _weights(self, covariance: Tensor, variances: Tensor) -> Tensor:
+        """Each level counts in full, since a gradient may need it."""
+        return extrapolating_weights(covariance, variances)
 
-    def _bias_models(self, means: Means, corrections: Sequence[Tensor]) -> list[BiasModel]:
+    def _extrapolates(self, levels: int) -> bool:
         """A user who asks for fewer than three corrections gets their plain sum."""
-        return super()._bias_models(means, corrections)[: None if len(corrections) > 2 else 1]
+        return levels > self.shallowest
 
     def wants_more(self, sums: Sequence[RunningSums], error: Tensor) -> bool:
         return not self.setup.warning and super().wants_more(sums, error)

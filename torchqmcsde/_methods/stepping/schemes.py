@@ -19,6 +19,7 @@ class Scheme(ABC):
 
     purpose: str  # a sentence for `Estimate.explain`
     order: int = 1  # the weak order on smooth problems
+    lasting_order: int | None = None  # a lower one, of a term that is small at first
     calls = 1.0  # the work of a step, in Euler steps
     antithetic = False  # whether mirrored noise cancels the leading random error of a step
     copies = 1  # states handed to one call of a coefficient
@@ -121,7 +122,7 @@ class Midpoint(Scheme):
     """
 
     purpose = "With so many Brownian motions, steps that read the diffusion once are the cheapest."
-    order, calls = 2, 2.0
+    order, lasting_order, calls = 2, 1, 2.0
 
     def move(self, step: Step, x: Tensor, dw: Tensor) -> Tensor:
         model = self.dynamics

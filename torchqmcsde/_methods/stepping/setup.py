@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 from typing_extensions import Self
 
-from ..._plan.plan import Setup
+from ..._plan.plan import Setup, for_one_call
 
 # Where a part of the horizon ends and its longest step, both as fractions of the horizon, and whether it is implicit.
 Mesh = tuple[tuple[float, float, bool], ...]
@@ -32,6 +32,10 @@ class GridSetup(Setup):
     thinning: tuple[float, ...] = ()  # the fractions at which sorted paths that exit are halved in number
     neglected: float = 0.0  # the relative effect of noise that is faster than the steps
     warning: str = ""  # a reason to distrust every result
+    jumps: float = for_one_call(0.0)  # on an average path
+    counted: bool = for_one_call(False)  # whether they are drawn as `CountedJumps`
+    leak: float = for_one_call(0.0)  # the small share of the paths that exits, if sorted ones are to be split
+    exact: bool = for_one_call(False)  # whether the coarsest grid has no bias
 
     @classmethod
     def from_format_1(cls, tensors: Mapping[str, Tensor]) -> Self:

@@ -25,6 +25,8 @@ from .schedule import Jump, Move
 _SORTS = 64  # on a path. A longer grid has short steps, and loses little by taking a few between two sorts.
 _COORDINATES = 4  # the most between two sorts: the net spreads more of them less well
 _FEWEST = 32  # paths in a replicate, below which the calls to torch take the time
+_RESAMPLINGS = 512  # on a path. With more steps than that, few paths leave on each.
+_LEAK_SHARE = 1 / 32  # of the paths that leave slowly: about those that are on their way at one time
 _SORT_CALLS = 1.5  # the work of a sort by one key, in Euler steps
 
 
@@ -58,7 +60,8 @@ class SortedPaths:
             2 * (transition.extras - transition.bridged),
         )
         resamples = self.observer.resamples
-        span = 1 if resamples or problem.jumps else power_of_two_below(min(size / _SORTS, _COORDINATES / self._width))
+        span = power_of_two_below(size / _RESAMPLINGS if resamples else min(size / _SORTS, _COORDINATES / self._width))
+        span = 1 if problem.jumps else span
         self.segments = [
             segment for first in range(0, size, span) for segment in self._segments(first, min(span, size - first))
         ]
@@ -73,17 +76,19 @@ class SortedPaths:
         self._order = None if (np.diff(order) > 0).all() else moved(torch.from_numpy(order), problem.device)
         roots = self.schedule.grid.roots
         plain = roots.is_cpu and roots.numel() == size and not roots.requires_grad and self._channels <= _COORDINATES
+        plain = plain and span <= _COORDINATES
         self._plain_roots = tuple(roots.flatten().tolist()) if plain else None
         self._maps: dict[tuple[float, ...], Tensor] = {}
 
         ends = np.cumsum(self.schedule.grid.step_lengths())
-        marks = np.searchsorted(ends, np.array(hierarchy.setup.thinning) - 1e-9) + 1
-        self.thinning = set((np.maximum.accumulate(marks - np.arange(len(marks))) + np.arange(len(marks))).tolist())
+        marks = np.searchsorted(ends, np.array(hierarchy.setup.thinning) - 1e-9) // span + 1
+        marks = np.maximum.accumulate(marks - np.arange(len(marks))) + np.arange(len(marks))  # one at a time
+        self.thinning = set((span * marks).tolist())
         share = np.mean(0.5 ** np.cumsum([step in self.thinning for step in range(size)]))
-        keys = 1 if resamples else min(problem.d, MOST_KEYS)
+        keys = 1 + bool(hierarchy.setup.leak) if resamples else min(problem.d, MOST_KEYS)
         self.level = Level(
             dimension=max(1, problem.start_dimension),
-            cost=0.5 + share * (self.schedule.work + _SORT_CALLS * len(self.segments) * keys),
+            cost=hierarchy.fixed_work + share * (self.schedule.work + _SORT_CALLS * len(self.segments) * keys),
             width=hierarchy.width(),
             buffered=max(span * self._width, self._jump_width),
             graph_bytes=hierarchy.kept_bytes(self.schedule.work, len(self.segments)),
@@ -170,8 +175,13 @@ class _Sorting(Course[_Segment]):
         """The payoff so far stays in its place, since only its sum counts."""
         assert carry.weight is not None
         sorter, cost = self._sorter, carry.cost
-        copies = (carry.weight / sorter.mean(carry.weight)).detach().nan_to_num(1)
-        ancestors = sorter.ancestors(self._paths.keys(carry), copies, halvings)
+        copies, keys = carry.weight.detach(), self._paths.keys(carry)
+        order = sorter.ranked(keys)
+        if leak := self._paths.hierarchy.setup.leak:
+            nearest = order if (progress := self._paths.observer.progress(carry)) is None else sorter.ranked(progress)
+            copies = copies * sorter.favours(nearest, copies, leak * _LEAK_SHARE)
+        copies = (copies / sorter.mean(copies)).nan_to_num(1)
+        ancestors = sorter.ancestors(order, copies, halvings)
         carry = carry._replace(cost=None, weight=carry.weight / copies.where(copies > 0, 1))
         carry = mapped(partial(sorter.taken, paths=ancestors), carry)
         if halvings and cost is not None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from .dynamics import Dynamics
 from .grid import Step
 from .schemes import Scheme
 
@@ -27,6 +28,11 @@ class Splitting(Scheme):
 
     purpose = "The equation is in Stratonovich form, so drift and noise each follow their own flow."
     order, calls, reach, antithetic = 2, 8.0, 2.5, True
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        super().__init__(dynamics)
+        if dynamics.m > 1 and not dynamics.elementwise:
+            self.lasting_order = 1
 
     def amplification(self, z: np.ndarray) -> np.ndarray:
         return abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], z / 2)) ** 2

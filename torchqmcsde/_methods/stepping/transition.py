@@ -9,6 +9,7 @@ from ..._kernels.table import Rows
 from ..._kernels.traced import Mapped, Traced
 from . import crossings  # noqa: F401  (it holds observers)
 from .carry import Carry
+from .counted_jumps import CountedJumps
 from .grid import Step
 from .jumping import JumpPart, Kick
 from .observers import Observer, observer_for
@@ -25,13 +26,13 @@ class Transition:
     """
 
     def __init__(
-        self, scheme: Scheme, jump_slots: int = 2, least_jumps: float = 0.0, observer: Observer | None = None
+        self, scheme: Scheme, jumps: JumpPart | CountedJumps | None = None, observer: Observer | None = None
     ) -> None:
         self.scheme, model = scheme, scheme.dynamics
         self.problem = problem = model.problem
         self.observer = observer or observer_for(scheme)
         self._reflection = Reflection(model) if problem.sde.reflect else None
-        self._jumps = JumpPart(model, jump_slots, least_jumps) if problem.jumps else None
+        self._jumps = jumps or (JumpPart(model, 2, 0.0) if problem.jumps else None)
         self._walls = self._reflection.normals if self._reflection else 0
         self.bridged = self._walls + self.observer.normals
         self.extras = self.bridged + (self._jumps.normals // 2 if self._jumps else 0)

@@ -1,0 +1,1 @@
+"""Pure jump processes, event by event: exact, with no grid."""
