@@ -52,18 +52,23 @@ def warm(shrink: int, rounds: int) -> None:
 
 
 def against_numba(shrink: int, rounds: int) -> None:
-    from numba_loops import heston_call
+    from numba_loops import heston_option
 
     name, model, t1, strike, *_ = HESTON_CALLS[0]
     row, samples, lines = next(row for row in diffusions() if row.name == name), 2**13 // shrink, []
     for reduced in (False, True):
         ours = tq.FixedGrid(row.sde, row.payoff, steps=STEPS, samples=samples, variance_reduction=reduced)
         paths = (estimate := ours(f64(row.x0), t1)).paths
-        loop = partial(heston_call, *map(float, model), t1, float(strike), STEPS, paths, 0)
+        loop = partial(heston_option, tuple(map(float, model)), t1, float(strike), 1, STEPS, paths, 0)
         seconds = side_by_side(partial(ours, f64(row.x0), t1), loop, rounds=rounds)
         chosen = estimate.explain().splitlines()[0]
         lines.append(
-            (chosen, *(paths / each for each in seconds), seconds[1] / seconds[0], loop()[1] / estimate.stderr.item())
+            (
+                chosen,
+                *(paths / each for each in seconds),
+                seconds[1] / seconds[0],
+                loop()[1][0] / estimate.stderr.item(),
+            )
         )
     header = ["ours", "our paths a second", "numba's", "ratio", "its standard error over ours"]
     table(f"Heston on {STEPS} steps, against Andersen's step", header, lines)

@@ -16,7 +16,7 @@ import QuantLib as ql
 from common import options, table, timed
 from everyday import cold
 from everyday_problems import HESTON_CALLS, heston
-from numba_loops import heston_call
+from numba_loops import heston_option
 from scipy import special, stats
 
 RANDOMIZATIONS, SECONDS = 16, 8.0
@@ -115,9 +115,9 @@ def quantlib_seconds(case: Case, steps: int, paths: int) -> str:
 
 def numba_seconds(case: Case, steps: int, paths: int) -> str:
     """Its own compiling is not counted."""
-    loop = partial(heston_call, *map(float, (*case.model, case.t1, case.strike)), steps)
+    loop = partial(heston_option, tuple(map(float, case.model)), case.t1, float(case.strike), 1, steps)
     loop(1, 0)
-    (_, error), seconds = timed(partial(loop, paths, 0))
+    (_, (error,)), seconds = timed(partial(loop, paths, 0))
     return f"{seconds * (1.96 * error / case.tolerance) ** 2:.3g}* ({steps} steps)"
 
 

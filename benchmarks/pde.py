@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.linalg import solve_banded
+from scipy.linalg import expm, solve_banded
 
 
 def _steps(t1, steps, breaks):
@@ -34,4 +34,23 @@ def _solve(drift, sigma, payoff, x0, t1, span, cells, breaks):
 def expectation(drift, sigma, payoff, x0, t1=1.0, span=(-8.0, 8.0), cells=640, breaks=()):
     """E[payoff(X_t1)], extrapolated from two meshes. The functions take NumPy arrays, and may jump at `breaks`."""
     coarse, fine = (_solve(drift, sigma, payoff, x0, t1, span, n, breaks) for n in (cells, 2 * cells))
+    return (4 * fine - coarse) / 3
+
+
+def _history(drift, sigma, payoff, x0, t1, dates, span, cells):
+    x, dx = np.linspace(*span, cells + 1, retstep=True)
+    spread, carry = sigma**2 / (2 * dx**2), drift(x) / (2 * dx)
+    down, up = spread - carry, spread + carry
+    down[0] = up[-1] = 0
+    flow = expm((np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)) * t1 / dates)
+    u, found = payoff(x), []
+    for _ in range(dates):
+        u = flow @ u
+        found.append(CubicSpline(x, u)(x0))
+    return np.array(found)
+
+
+def history(drift, sigma, payoff, x0, t1, dates, span=(-3.0, 3.0), cells=300):
+    """The means of a smooth payoff on even dates, for a drift of x alone and a constant sigma."""
+    coarse, fine = (_history(drift, sigma, payoff, x0, t1, dates, span, n) for n in (cells, 2 * cells))
     return (4 * fine - coarse) / 3
