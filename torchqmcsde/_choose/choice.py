@@ -63,7 +63,7 @@ class Choice:
         pilot = candidate.planner.pilot
         summary = self._rule.judged(Decision(pilot.summary)).summary
         sound = bool(summary.finite) and self._rule.resolves(summary) and not summary.flagged
-        return sound and pilot.series.promising(pilot.sums)
+        return sound and not candidate.planner.blind and pilot.series.promising(pilot.sums)
 
     def _ahead(self, candidate: Candidate) -> float:
         return self._rule.tunings_ahead(candidate.planner.pilot)

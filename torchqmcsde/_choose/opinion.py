@@ -52,7 +52,7 @@ def _heard(witness: Witness, work: float, sampling: Sampling, closely: bool) -> 
     allocations = [Allocation(level, count, level) for level in levels]
     seen, *changes = sampling.agreed(partial(integrate, witness.series, allocations, replace(sampling, ranks=Ranks())))
     if witness.bias is not None:
-        return seen, witness.bias
+        return seen, witness.taken(witness.bias)
     (change,) = changes
     return seen, 2 * (change.mean.abs() + (change.variance / replicates).sqrt())
 
@@ -68,7 +68,7 @@ def second_opinion(
     value, spread = summary.value.detach(), summary.sums[0].spread
     error = 3 * summary.stderr.nan_to_num(0) if summary.replicates > 1 else 3 * spread / summary.sums[0].paths ** 0.5
     error = error + (0 if summary.bias is None else summary.bias)
-    error = error if tolerance is None else error.maximum(tolerance)
+    found = value, spread, error if tolerance is None else error.maximum(tolerance)
 
     with sampling.threads.confined(), method.problem.dry_run(), method.problem.compiler.aside():
         if reason := method.blind_spot(series, summary):
@@ -81,6 +81,7 @@ def second_opinion(
             except OutOfTime:
                 return Diagnostic(summary.finite, lambda: _CUT_OFF) if closely else None
             alarms = _CLOSE_ALARMS if closely else _NEEDED_ALARMS if witness.needed else _FIRST_ALARMS
+            value, spread, error = map(witness.taken, found)
             gap = (seen.mean - value).abs()
             rounding = 64 * torch.finfo(series.dtype).eps * witness.steps**0.5 * seen.size
             allowed = error + bias + _noise(seen, spread, alarms) + _UNSEEN * spread + rounding
@@ -97,4 +98,4 @@ def second_opinion(
             f"{seen.mean[doubted][0]:.4g} where this result has {value[doubted][0]:.4g}. {method.suspicion}"
         )
 
-    return Diagnostic(doubted.any() if own is not None else doubted, explain)
+    return Diagnostic(doubted if own is None and witness.items is None else doubted.any(), explain)

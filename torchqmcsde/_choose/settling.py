@@ -4,7 +4,9 @@ Some scouts are split toward the wall, and watch that rate. Others start far and
 is a second place where paths linger, and a leak into it, however slow, could decide the value.
 """
 
+import copy
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +27,7 @@ _SLOW, _LEFT = 0.3, 0.02  # of the paths: inside after the first stages; and at 
 _DEEPEST = 1e-16  # the least share of the paths that is followed toward the wall
 _STEADY = 0.25  # the change in the rate as the time doubles. While paths gather in a second well, it is 0.5.
 _STRESSES, _LOOKS, _OUTLYING = (2.0, 3.0, 4.5, 7.0), 4, 1e-3  # see `_Scouts.find_a_trap`
+_LEVELS, _MIXED = (0.1, 0.3, 0.5, 0.7, 0.9), 0.03  # where two laws are compared, and by how much they may differ
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -41,6 +44,15 @@ def could_settle(problem: Problem) -> bool:
         return False
     structure = structure_of(problem)
     return structure["drift"].reads_state and structure.all_of().traced and not structure.all_of().reads_time
+
+
+def _has_quantiles(y: Tensor, weights: Tensor, marks: Tensor) -> bool:
+    """Whether the paths fall on either side of `marks` by the shares `_LEVELS`. Some marks may be atoms."""
+    weights = torch.nn.functional.normalize(weights, 1, 0)
+    below, up_to = ((weights * side).sum(2) for side in (y[:, None] < marks[:, :, None], y[:, None] <= marks[:, :, None]))
+    levels = weights.new_tensor(_LEVELS).view(-1, *(1,) * (weights.ndim - 1))
+    slack = _MIXED + 2 * weights.square().sum(0).sqrt()
+    return bool(((below < levels + slack) & (up_to > levels - slack)).all())
 
 
 class _Scouts:
@@ -99,20 +111,18 @@ class _Scouts:
         time, loss = float(times[-1] * problem.horizon.max()), float(times[-1] * late.min())
         return Settled(time, loss, earned, problem.horizon / late)
 
-    def _usual_range(self) -> tuple[Tensor, Tensor]:
-        """Of each component, with a margin."""
+    def _quantiles(self, levels: Sequence[float]) -> Tensor:
+        """Of each component: `(d, levels, *batch)`."""
         values, order = self.ensemble.y.sort(1)
         masses = self._weights.expand_as(values).gather(1, order).cumsum(1)
-        ends = (
-            (masses < level).sum(1, True).clamp(max=self.ensemble.paths - 1) for level in (_OUTLYING, 1 - _OUTLYING)
-        )
-        low, high = (values.gather(1, end) for end in ends)
-        margin = (high - low) / 8 + 1e-3 * high.abs()
-        return low - margin, high + margin
+        ranks = [(masses < level).sum(1, True).clamp(max=self.ensemble.paths - 1) for level in levels]
+        return values.gather(1, torch.cat(ranks, 1))
 
     def find_a_trap(self) -> bool:
-        """The paths spread under far more noise, and then have their own. It spends the scouts."""
-        ensemble, (low, high) = self.ensemble, self._usual_range()
+        """The paths spread under far more noise, and must then come back to the same law."""
+        ensemble, marks = copy.copy(self.ensemble), self._quantiles(_LEVELS)
+        low, high = self._quantiles([_OUTLYING, 1 - _OUTLYING]).chunk(2, 1)
+        margin, weights = (high - low) / 8 + 1e-3 * high.abs(), torch.ones_like(ensemble.y[0])
         steps = math.ceil(self.times[-1] / self._step / _LOOKS)
         schedule = ensemble.schedule(0.0, steps * self._step, steps)
         stresses = ensemble.problem.cast(torch.tensor(_STRESSES, device="cpu").repeat(ensemble.paths))
@@ -125,10 +135,10 @@ class _Scouts:
             sound = carry.y.isfinite().all(0) & within_walls(ensemble.problem, ensemble.problem.t0, carry.y)
             ensemble.y = carry.y.where(sound, ensemble.y)
             if look >= 0:
-                away &= carry.weight > 0.5
+                away, weights = away & (carry.weight > 0.5), weights * carry.weight
             if look > 0:
-                away &= ((carry.y < low) | (carry.y > high)).any(0)
-        return bool(away.any())
+                away &= ((carry.y < low - margin) | (carry.y > high + margin)).any(0)
+        return bool(away.any()) or not _has_quantiles(ensemble.y, weights, marks)
 
 
 def settling(problem: Problem) -> Settled | None:
@@ -136,13 +146,16 @@ def settling(problem: Problem) -> Settled | None:
     scouts = _Scouts(problem)
     if scouts.ensemble.paths < _FEWEST_PATHS:
         return None
+    earliest = _FIRST_STAGES
     for stage in range(1, _MOST_STAGES):
         scouts.advance()
         time, least = scouts.times[-1], _SLOW if stage <= _FIRST_STAGES else _LEFT
         if not scouts.survival.max() > least or (problem.endless is None and 4 * time > 1):
             return None
-        if stage >= _FIRST_STAGES and stage % math.ceil(stage / 8) == 0 and (found := scouts.settled()):
-            return None if scouts.find_a_trap() else found
+        if stage >= earliest and stage % math.ceil(stage / 8) == 0 and (found := scouts.settled()):
+            if not scouts.find_a_trap():
+                return found
+            earliest = 2 * stage  # two wells may yet come into balance
         if stage > _MOST_EAGER_STAGES and not problem.compiler.stepping:
             break
     return None

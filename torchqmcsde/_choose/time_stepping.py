@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from .._check.host import on_host, runs_on_host
+from .._check.items import for_items, item_axis
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._check.structure import structure_of
@@ -24,7 +25,7 @@ from .time_profile import briefest
 _FIRST_LOOK, _CLOSE_LOOK = 32, 256  # the fewest steps of a second opinion
 _DOUBLINGS, _UNRESOLVED_DOUBLINGS = 1, 5  # past the finest grid of the run
 _UNRESOLVED_LOOK, _CLOCKED_LOOK = 1024, 4096
-_MOST_STEPS = 1 << 17
+_MOST_STEPS, _ITEMS = 1 << 17, 3
 _PATHS, _FREE_LOOK = 1024, 1 << 14  # of a look that is needed; its steps, past which it takes no more than the run
 
 
@@ -51,6 +52,19 @@ def _is_timed_unevenly(problem: Problem) -> bool:
     _, x = rough_states(problem := on_host(problem), 4, 2)[-1]
     alike = ((x == x[:, :1]) & (x != problem.x0)).all(1).reshape(problem.d, -1).any(1).numpy()
     return bool((alike & ~structure_of(problem).clocks).any())
+
+
+def _on_few_items(witness: Witness, series: RefinedGrids, grid: int, summary: Summary) -> Witness:
+    """Those whose grids agree least. A close look at all of a sweep would take far longer than the sweep."""
+    problem = series.problem
+    if (axis := item_axis(problem)) is None or problem.batch[axis] <= _ITEMS or summary.sums[0].own is not None:
+        return witness
+    last = next(each for level, each in reversed(list(enumerate(summary.sums))) if not series.is_payoff(level))
+    ratios = (last.spread / summary.sums[0].spread).nan_to_num(0, 0).movedim(axis, 0)
+    items = ratios.reshape(len(ratios), -1).amax(1).topk(_ITEMS).indices
+    if (part := for_items(problem, axis, items)) is None:
+        return witness
+    return witness._replace(series=series.for_problem(part).on_grid(grid), items=(axis, items))
 
 
 class TimeStepping(Method[GridSetup]):
@@ -132,7 +146,8 @@ class TimeStepping(Method[GridSetup]):
         change = last.mean.abs() + (last.variance.nan_to_num(0) / summary.replicates).sqrt()
         bias = change * math.sqrt(2) ** (finest - grid) / (math.sqrt(2) - 1)
         grids = series.for_problem(on_host(problem)) if runs_on_host(problem) and not needed else series
-        return Witness(grids.on_grid(grid), series.hierarchy.steps(grid), bias, needed)
+        witness = Witness(grids.on_grid(grid), series.hierarchy.steps(grid), bias, needed)
+        return _on_few_items(witness, series, grid, summary) if needed and series.divisible else witness
 
     def after_doubt(self, setup: GridSetup) -> GridSetup | None:
         self._doubted = True

@@ -48,7 +48,12 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
         noisy = with_outputs((x != x[:, :1]).any(0).any(0) | bool(problem.jumps), like.ndim - len(problem.batch))
         if problem.parts.exits:  # a start outside leaves at once
             noisy = noisy & with_outputs(_starts_inside(problem), like.ndim - len(problem.batch))
-        if problem.jumps or problem.parts.accrues or problem.parts.continuous:
+        if problem.jumps and problem.dated is not None and (problem.t0 == problem.dated.times[0].item()).all():
+            shares = torch.linspace(0, 1e-3, x.shape[1], dtype=x.dtype, device=x.device)
+            x = x + with_outputs(shares, len(problem.batch)) * (x.abs() + 1e-2)  # they may all have missed the jumps
+        elif problem.jumps:
+            return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
+        if problem.parts.accrues or problem.parts.continuous:
             return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
         # A payoff that answers to a nudge is not stuck on a flat piece.
         t1 = problem.t0 + problem.horizon

@@ -25,6 +25,10 @@ class Witness(NamedTuple):
     steps: int
     bias: Tensor | None = None  # its own, unless level 1 must show that
     needed: bool = False  # whether there is cause for doubt, so that the cost is no object
+    items: tuple[int, Tensor] | None = None  # a batch axis and some items along it, if it speaks of only those
+
+    def taken(self, whole: Tensor) -> Tensor:
+        return whole if self.items is None else whole.index_select(*self.items)
 
 
 class Method(ABC, Generic[S]):

@@ -27,6 +27,7 @@ class Planner(Generic[S]):
     def __init__(self, series: Series[S], rule: StoppingRule, optional: bool = False) -> None:
         """An `optional` series is surveyed only for as long as it is promising."""
         self._optional, self._searched = optional, False
+        self.blind = False  # whether an output that no path has moved needs a search that this series cannot make
         self._sorts = series.sorts_first and rule.sampling.points != "iid"
         self.pace, self._tuned = 0.0, False  # the former in seconds for a unit of work
         self.rule = rule
@@ -110,6 +111,7 @@ class Planner(Generic[S]):
             return
         rule, self._searched = self.rule, True
         series = self.pilot.series.for_rare_events(None)
+        self.blind = series is None and bool((rare & (self.pilot.sums[0].span == 0)).any())
         while series and (reduction := rule.sampling.agreed(partial(find_mixture, series, self.pilot.sampling, rare))):
             if reduction.mixture is not None and not series.searchable:
                 reduction = replace(reduction, mixture=replace(reduction.mixture, complete=False))

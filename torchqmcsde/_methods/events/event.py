@@ -38,6 +38,11 @@ class _Wait(NamedTuple):
     odds: Tensor | float  # of this outcome, over the chance that it was drawn with
 
 
+def _chosen(rates: Tensor, uniform: Tensor) -> Tensor:
+    """A kind, with a chance in proportion to its rate."""
+    return (running_sum(rates, 0) < uniform * rates.sum(0)).sum(0).clamp(max=len(rates) - 1)
+
+
 class Event:
     """By Gillespie's method. A kind with fewer than `least` jumps a path is drawn that often, and weighted.
 
@@ -68,7 +73,7 @@ class Event:
         total = used.sum(0)
         arrival = path.done + exponential / total
         jumps, until = arrival < span.end, arrival.minimum(span.end)
-        kind = (running_sum(used, 0)[:-1] < uniform * total).sum(0)
+        kind = _chosen(used, uniform)
         odds: Tensor | float = 1.0
         if rates.requires_grad or self._least is not None:
             own = rates.gather(0, kind[None]).where(jumps, 1) / used.gather(0, kind[None]).where(jumps, 1)
@@ -88,8 +93,7 @@ class Event:
         rates, used = self._rates(span, until, path.x)
         rates = torch.cat([rates, bound - rates.sum(0, True)])
         used = torch.cat([used, (bound - used.sum(0, True)).abs()])
-        total = used.sum(0)
-        kind = (running_sum(used, 0)[:-1] < uniform * total).sum(0)
+        total, kind = used.sum(0), _chosen(used, uniform)
         odds = rates.gather(0, kind[None])[0] / used.gather(0, kind[None])[0].clamp(min=1e-30) * (total / bound)
         return _Wait(until, kind.where(tried, len(rates) - 1), odds.where(tried, 1))
 

@@ -14,7 +14,7 @@ from ..._check.problem import Problem
 from ..._engine.integrand import Draw, Level
 from ..._engine.running_sums import RunningSums
 from ..._engine.sorting import MOST_KEYS, Sorter
-from ..._graph.control import holds, repeat_while
+from ..._graph.control import repeat_while
 from ..._graph.trees import mapped
 from ..._judge.summary import Summary
 from ..._kernels.compiler import STEPS, Load
@@ -95,9 +95,7 @@ class EventLevels(ModelLevels[EventSetup]):
 
         size, seeds = self._event.normals, seeds_of(seeds).expand(path.done.shape)
         state = path, seeds, torch.zeros_like(seeds)
-        going, (path, _, count) = repeat_while(path.done < span.end, onward, state, MOST_EVENTS)
-        if not holds(~going):
-            raise too_many_jumps(MOST_EVENTS, MOST_EVENTS)
+        _, (path, _, count) = repeat_while(path.done < span.end, onward, state, MOST_EVENTS)
         return path, count
 
     def _keys(self, path: Path) -> Tensor:
@@ -151,6 +149,8 @@ class EventLevels(ModelLevels[EventSetup]):
             path = path if sorter is None else self._sorted(path, index, sorter, load)
             seeds = torch.cat([draw.head[start:], draw.head.new_full(draw.head[:1].shape, index / 1024)])
             path, count = self._remaining(load, Rows(span, 0, 1), path, seeds)
+            if count.max() >= MOST_EVENTS:
+                raise too_many_jumps(MOST_EVENTS, MOST_EVENTS)
             path, counts = self._arrived(path, index + 1), [*counts, count]
         return path, dates, counts
 
