@@ -26,7 +26,7 @@ _FIRST_LOOK, _CLOSE_LOOK = 32, 256  # the fewest steps of a second opinion
 _DOUBLINGS, _UNRESOLVED_DOUBLINGS = 1, 5  # past the finest grid of the run
 _UNRESOLVED_LOOK, _CLOCKED_LOOK = 1024, 4096
 _MOST_STEPS, _ITEMS = 1 << 17, 3
-_PATHS, _FREE_LOOK = 1024, 1 << 14  # of a look that is needed; its steps, past which it takes no more than the run
+_PATHS, _FREE_LOOK = 1024, 1 << 15  # of a look that is needed; the work of one, past which it keeps to the run's
 
 
 def grid_with(grids: GridLevels, steps: int) -> int:
@@ -137,7 +137,8 @@ class TimeStepping(Method[GridSetup]):
         steps = max(steps, _UNRESOLVED_LOOK) if needed else steps
         grid = max(finest + (_UNRESOLVED_DOUBLINGS if needed else _DOUBLINGS + closely), grid_with(series, steps))
         run = sum(each.paths * series.hierarchy.steps(series.grid_of(i)[0]) for i, each in enumerate(summary.sums))
-        while grid > finest + 1 and series.hierarchy.steps(grid) > min(_MOST_STEPS, max(_FREE_LOOK, run / _PATHS)):
+        most = min(_MOST_STEPS, max(_FREE_LOOK / series.hierarchy.scheme.calls, run / _PATHS))
+        while grid > finest + 1 and series.hierarchy.steps(grid) > most:
             grid -= 1
         if series.hierarchy.steps(grid) > _MOST_STEPS:
             return None

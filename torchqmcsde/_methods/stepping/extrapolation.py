@@ -24,6 +24,7 @@ _WINDOW = 6  # the last corrections, which the expansions must explain. Earlier 
 _TERMS = 24  # corrections from there on: at order 1/2, the rest add under a thousandth
 _SCALES = 6  # that are tried for each expansion, each twice the last
 _NEGLIGIBLE = 0.015  # a chance that lies outside any usual interval
+_CLEAR = 2.5  # standard errors, at which a correction stands out
 _MOST_OUTPUTS = 1 << 10  # that are weighed at once
 # The chance of each order q, by that of the scheme. A kink or a bound often takes some order away.
 _ORDERS = {0.5: {0.5: 0.6, 1: 0.4}, 1: {0.5: 0.07, 1: 0.93}, 2: {0.5: 0.02, 1: 0.2, 1.5: 0.18, 2: 0.6}}
@@ -159,13 +160,17 @@ class BiasFit:
         return product(strengths, parts.flatten(1)).view(-1, len(layout), len(layout))
 
     def foreseen(self, outputs: Tensor, shares: Tensor) -> "BiasFit":
-        """For some outputs, with their noise down to those `shares`, if the corrections come out as is likely."""
+        """For some outputs, with their noise down to those `shares`, if the corrections come out as is likely.
+
+        If none stands out of its noise, they are hoped to be small. To find out costs less than finer grids would.
+        """
         values, variances = (each[outputs] for each in self._corrections)
         prior = self.covariance(tuple((grid + 1, True) for grid in range(values.shape[1])), outputs)
         sizes = (prior.diagonal(0, 1, 2) + variances).sqrt().clamp(min=1e-150)
         total = (prior + variances.diag_embed()) / sizes[:, None] / sizes[..., None]
         solved = torch.linalg.solve_ex(total + 1e-12 * torch.eye(values.shape[1]).to(total), values / sizes)[0] / sizes
-        likely = (prior * solved[:, None]).sum(2).nan_to_num(0)
+        clear = (1 - _CLEAR**2 * variances / values**2).nan_to_num(0).relu().amax(1, True)
+        likely = clear * (prior * solved[:, None]).sum(2).nan_to_num(0)
         return BiasFit(
             Measured(likely.lerp(values, shares[:, None]), variances * shares[:, None] ** 2), self._expansions
         )
