@@ -20,29 +20,25 @@ from everyday_problems import Row, diffusions
 import torchqmcsde as tq
 from torchqmcsde._engine.evaluator import Evaluator
 
-NOTHING = property(lambda _: [])
 # By name: what to replace, and with what.
 FOR_SPEED: dict[str, tuple[str, Any]] = {
-    "trials of a shift": ("_plan.trials.Trials.shifted", NOTHING),
-    "a longer trial of the best two": ("_plan.trials.Trials.shortlist", NOTHING),
-    "a rate from two trials": ("_plan.pilot.with_measured_rate", lambda _, later: later),
-    "passing a reduction on": ("_plan.pilot.Pilot._pass_on", lambda *_: None),
+    "trials of a shift": ("_plan.race._SHIFT", 0.0),
+    "later heats of a race": ("_plan.race._LAST_COUNT", 0),
+    "tuning between rounds": ("_run.tolerance.Tolerance.might_retune", lambda *_: False),
     "rotation": ("_plan.pilot.Pilot._rotation", lambda *_: None),
-    "no trials after sorting has won": ("_plan.planner._SORTED_GAIN", math.inf),
-    "shared variances": ("_run.forecast._shared", lambda *inputs: inputs[-2:]),
-    "caution toward new levels": ("_run.tolerance._CAUTION", 1.0),
+    "shared variances": ("_run.forecast._shared", lambda noise, _: noise),
+    "hope for a small bias": ("_methods.stepping.extrapolation._CLEAR", 0.0),
     "no tuning of minor levels": ("_run.tolerance._MINOR_LEVEL", math.inf),
     "tuning a cheaper level instead": ("_run.tolerance._TYPICAL_DIMENSION", math.inf),
     "sorting exits at once": ("_methods.stepping.pooled.PooledGrids.sorts_first", False),
     "larger surveys of small states": ("_methods.stepping.pooled._SMALL_WIDTH", 0),
     "mirrored paths": ("_methods.stepping.levels.GridLevels.mirrored", False),
     "thinning of exits": ("_choose.exit_times._MOST_HALVINGS", 0),
-    "exact linear steps for exits": ("_choose.design.with_exact_drift", lambda _, setup, __: setup),
+    "exact linear steps for exits": ("_choose.design.with_exact_drift", lambda _, setup: setup),
     "striding over dates": ("_choose.mesh.stride_doublings", lambda *_: 0),
 }
 FOR_COVERAGE: dict[str, tuple[str, Any]] = {
     "the margin for stopping early": ("_run.tolerance._MARGIN", 1.0),
-    "the safety factor on the bias": ("_methods.stepping.extrapolation._SAFETY", 1.0),
     "levels that check each other": ("_methods.stepping.pooled._CONTRADICTION", 1e9),
     "the error that replicates hide": ("_methods.stepping.refinement.unseen_error", lambda sums, _: 0 * sums.mean),
 }

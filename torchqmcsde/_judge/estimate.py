@@ -57,7 +57,7 @@ class Estimate:
     Attributes:
         value: The estimate, `(*batch, *outputs)`. Differentiable.
         stderr: Its standard error, from the spread of the replicates. NaN with one replicate.
-        bias: The estimated size of the discretization or truncation error. None on a single fixed grid.
+        bias: What the discretization or truncation error adds to a 95% interval. None on a single fixed grid.
         method: The name of the estimator.
         paths: Paths behind the value, over all levels and replicates.
         replicates: Independent randomizations.
