@@ -38,7 +38,7 @@ FOR_SPEED: dict[str, tuple[str, Any]] = {
     "striding over dates": ("_choose.mesh.stride_doublings", lambda *_: 0),
 }
 FOR_COVERAGE: dict[str, tuple[str, Any]] = {
-    "the margin for stopping early": ("_run.tolerance._MARGIN", 1.0),
+    "the margin for stopping early": ("_run.accuracy._MARGIN", 1.0),
     "levels that check each other": ("_methods.stepping.pooled._CONTRADICTION", 1e9),
     "the error that replicates hide": ("_methods.stepping.refinement.unseen_error", lambda sums, _: 0 * sums.mean),
 }

@@ -46,11 +46,17 @@ def cold(row: Row, loosen: float = 1.0, **options: Any) -> tuple[tq.Estimate, fl
     return timed(lambda: row.solve(loosen, **options))
 
 
+def planning_share(estimate: tq.Estimate, seconds: float) -> float:
+    assert estimate._account is not None
+    return (estimate._account.seconds["choose"] + estimate._account.seconds["plan"]) / seconds
+
+
 def speed(title: str, rows: Sequence[Row], seeds: int) -> None:
-    seconds, lines = [unit(1)], []
+    seconds, lines, shares = [unit(1)], [], [0.0]
     for row in tqdm(rows, leave=False, disable=None):
         runs = [cold(row, seed=seed) for seed in range(seeds)]
         worst, flagged = max(miss(row, run) for run, _ in runs), sum(not run.converged for run, _ in runs)
+        shares += [planning_share(run, time) for run, time in runs if time > 1]
         seconds.append(unit(1))  # beside each row, since a shared machine's speed drifts
         units = statistics.median(time for _, time in runs) / statistics.median(seconds[-3:])
         lines.append(
@@ -60,6 +66,7 @@ def speed(title: str, rows: Sequence[Row], seeds: int) -> None:
     table(f"{title}: the median of {seeds} seeds. A unit was {statistics.median(seconds):.2f} s.", header, lines)
     times = [line[4] for line in lines]
     print(f"\nMedian {statistics.median(times):.2f} units, largest {max(times):.2f}.")
+    print(f"Planning took at most {max(shares):.0%} of the {len(shares) - 1} calls that ran over a second.")
 
 
 def coverage(rows: Sequence[Row], seeds: int) -> None:
@@ -78,8 +85,9 @@ def deadline(rows: Sequence[Row]) -> None:
     lines = []
     for row in tqdm(rows, leave=False, disable=None):
         estimate, seconds = cold(row, 1e-8 / row.rtol, seed=0, max_seconds=2)
-        lines.append((row.name, seconds, estimate.converged, miss(row, estimate)))
-    table("rtol=1e-8 and max_seconds=2", ["problem", "seconds", "converged", "error / usual tolerance"], lines)
+        lines.append((row.name, seconds, planning_share(estimate, 2), estimate.converged, miss(row, estimate)))
+    header = ["problem", "seconds", "planning's share of the limit", "converged", "error / usual tolerance"]
+    table("rtol=1e-8 and max_seconds=2", header, lines)
     print(f"\nThe longest took {max(line[1] for line in lines):.2f} s.")
 
 

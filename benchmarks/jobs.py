@@ -5,7 +5,9 @@ from a run of about a second, and leaves out its compiling. Ours includes tracin
 """
 
 import argparse
+import resource
 import statistics
+import sys
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -13,7 +15,7 @@ from functools import partial
 import numba_loops
 import numpy as np
 from common import options, table, timed
-from job_problems import Job, jobs, other_jobs
+from job_problems import Job, jobs, other_jobs, sweep
 
 import torchqmcsde as tq
 from torchqmcsde._kernels.cache import forget
@@ -48,10 +50,22 @@ def race(title: str, rows: Sequence[Job], seeds: int) -> None:
     print(f"\nThe geometric mean of the gains is {statistics.geometric_mean(line[-1] for line in lines):.1f}.")
 
 
+def scaling(sizes: Sequence[int]) -> None:
+    """The peak is that of the whole process, so this part runs first."""
+    lines = []
+    for models in sizes:
+        (_, converged), seconds = timed(partial(sweep(models, 100.0, 1.0, 0.5).run, seed=0))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1 << (20 if sys.platform == "darwin" else 10))
+        lines.append((models, converged, seconds, 1000 * seconds / models, round(peak)))
+    table("A sweep to atol=0.5", ["models", "converged", "seconds", "ms for each", "peak MB"], lines)
+
+
 def main(arguments: argparse.Namespace) -> None:
     warnings.simplefilter("ignore", tq.ConvergenceWarning)
     jobs()[0].run(100)  # one-time imports are charged to no job
     seeds = 1 if arguments.quick else 3
+    if "scaling" in arguments.only:
+        scaling([100, 1000] if arguments.quick else [100, 2500, 10000])
     if "jobs" in arguments.only:
         race("Whole jobs", jobs(), seeds)
     if "others" in arguments.only:
@@ -59,4 +73,4 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(options(__doc__, ["jobs", "others"]))
+    main(options(__doc__, ["scaling", "jobs", "others"]))

@@ -32,7 +32,8 @@ from .._model.payoffs import FirstExit, Parts
 from .._plan.plan import Plan
 from .._plan.series import Series
 from .._plan.stopping import Decision, WorkDone
-from .._run.tolerance import DEFAULT_RTOL, Tolerance
+from .._run.accuracy import DEFAULT_RTOL
+from .._run.tolerance import Tolerance
 from .._support.warning import warn
 from .parts import Task
 from .to_tolerance import concluded, offered

@@ -14,7 +14,7 @@ from .._engine.deadline import OutOfTime
 from .._judge.estimate import Estimate
 from .._judge.shortfall import no_value
 from .._model.sde import SDE
-from .._run.tolerance import DEFAULT_RTOL
+from .._run.accuracy import DEFAULT_RTOL
 from .._support.warning import warn, withheld_warnings
 from .controlled import solved_with_control
 from .escape import extrapolated, settled_law

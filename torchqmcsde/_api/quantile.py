@@ -17,7 +17,7 @@ from .._engine.deadline import Deadline
 from .._judge.estimate import Estimate, LevelRow, t_quantile
 from .._model.payoffs import PathPayoff, RunningMax, parts_of
 from .._model.sde import SDE
-from .._run.tolerance import DEFAULT_RTOL
+from .._run.accuracy import DEFAULT_RTOL
 from .._support import arguments
 from .._support.warning import warn, withheld_warnings
 from .expectation import expectation

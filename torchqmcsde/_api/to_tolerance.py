@@ -25,7 +25,7 @@ from .._judge.shortfall import Shortfall, explain_shortfall
 from .._judge.summary import Diagnostic
 from .._methods.method import Method
 from .._methods.stepping.selection import SCHEME_NAMES, check_scheme
-from .._run.tolerance import DEFAULT_RTOL
+from .._run.accuracy import DEFAULT_RTOL
 from .._support import arguments
 
 _NEGLIGIBLE = 0.1  # of the tolerance: an effect that may be left out, and counted as bias

@@ -16,7 +16,6 @@ from .._check.probe import probe_states
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
 from .._check.structure import structure_of
-from .._engine.sorting import MOST_KEYS
 from .._methods.stepping import implicit
 from .._methods.stepping.counted_jumps import MOST_IN_A_SPAN
 from .._methods.stepping.crossings import KEYED_STATE
@@ -33,6 +32,7 @@ from .adaptive_paths import AdaptivePaths, Limit
 from .exit_times import exit_times
 from .kinds import bounds_warning, classified
 from .linearization import Linearization
+from .sort_axes import sort_axes
 from .stiff import MeshConstraints, exponential_setup, implicit_setup, with_exact_drift
 from .time_profile import examine_time, misplaced, sudden_among
 
@@ -42,7 +42,6 @@ _CAREFUL_STEP = 1 / 40  # of the horizon
 _FEW_MARKS = 32  # dates, up to which each is inspected
 _SMALL_STATE = 16  # its matrices cost no more than a step does
 _INSPECTIONS = 4  # along a fixed grid: each takes about as many calls as five steps
-_REGIME_GAP = 64  # spreads of the key, between the paths of two regimes
 _MANY_JUMPS = 2  # on a path, from which they are better counted than drawn one by one
 PRECISION = 1e-4  # the relative effect that a call with no tolerance may neglect
 
@@ -121,35 +120,6 @@ def _stored_rates(
             chosen = {row[abs(row).argmax()], row[resolving_steps(row, 2).argmin()]}
             stored += sorted((since, rate.real / horizon, abs(rate.imag) / horizon) for rate in chosen)
     return tuple(stored)
-
-
-def _sort_axes(adaptive: AdaptivePaths) -> torch.Tensor | None:
-    """The two directions in which the paths spread most. A regime, which only jumps change, leads the first key."""
-    ys = [inspection.local.y for inspection in adaptive.inspections[-8:]]
-    regimes = _regimes(adaptive, ys[-1])
-    if len(adaptive.y) <= MOST_KEYS and not regimes.any():
-        return None
-    states = torch.cat([y - y.mean(1, True) for y in ys], 1).flatten(1)[:, :256].nan_to_num(0, 0, 0).double()
-    if (~regimes).sum() > MOST_KEYS:
-        axes = torch.linalg.svd(states * ~regimes[:, None], full_matrices=False)[0][:, :2].T
-    else:
-        axes = torch.eye(len(states), dtype=torch.float64, device="cpu")[~regimes]
-    if regimes.any():
-        sizes = states.abs().amax(1) + 1e-3 * adaptive.size.flatten(1).amax(1) + 1e-30
-        axes[0] += _REGIME_GAP * (axes[0].abs() @ sizes) * regimes * regimes.cumsum(0).sqrt() / sizes
-    return axes
-
-
-def _regimes(adaptive: AdaptivePaths, y: torch.Tensor) -> torch.Tensor:
-    """The components that only jumps move, and that take only a few values, if others take many."""
-    problem = adaptive.scheme.dynamics.problem
-    if not problem.jumps or len(y) > _SMALL_STATE:
-        return torch.zeros(len(y), dtype=torch.bool, device="cpu")
-    gaps = y.sort(1).values.diff(dim=1) > 1e-5 * y.abs().amax(1, True)
-    few = (2 * gaps.sum(1) < y.shape[1]).reshape(len(y), -1).all(1)
-    if (structure := structure_of(problem)).coefficients.traced:
-        few &= torch.from_numpy(structure.still)
-    return few & ~few.all()
 
 
 def _with_rare_jumps(problem: Problem, setup: GridSetup, adaptive: AdaptivePaths) -> GridSetup:
@@ -258,7 +228,7 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
         for before, inspection in zip([None, *adaptive.inspections], adaptive.inspections, strict=False)
     ]
     setup = replace(
-        setup, rates=_stored_rates(problem, linearizations), sort_axes=_sort_axes(adaptive), leak=options.leak
+        setup, rates=_stored_rates(problem, linearizations), sort_axes=sort_axes(adaptive), leak=options.leak
     )
     setup = _with_rounded_breaks(problem, _with_rare_jumps(problem, setup, adaptive), options.precision)
     if options.infer and problem.jumps:

@@ -49,7 +49,8 @@ def could_settle(problem: Problem) -> bool:
 def _has_quantiles(y: Tensor, weights: Tensor, marks: Tensor) -> bool:
     """Whether the paths fall on either side of `marks` by the shares `_LEVELS`. Some marks may be atoms."""
     weights = torch.nn.functional.normalize(weights, 1, 0)
-    below, up_to = ((weights * side).sum(2) for side in (y[:, None] < marks[:, :, None], y[:, None] <= marks[:, :, None]))
+    y, marks = y[:, None], marks[:, :, None]
+    below, up_to = ((weights * side).sum(2) for side in (y < marks, y <= marks))
     levels = weights.new_tensor(_LEVELS).view(-1, *(1,) * (weights.ndim - 1))
     slack = _MIXED + 2 * weights.square().sum(0).sqrt()
     return bool(((below < levels + slack) & (up_to > levels - slack)).all())

@@ -3,31 +3,26 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._engine.chunks import power_of_two_below
-from .._engine.evaluator import Sampling
 from .._engine.reduction import PLAIN, VarianceReduction
 from .._engine.running_sums import RunningSums
-from .._judge.estimate import t_quantile
 from .._judge.shortfall import Shortfall
 from .._judge.summary import Diagnostic, Summary
-from .._plan.importance import paying_sizes
 from .._plan.pilot import Pilot, Tuning, likely_rate
 from .._plan.plan import WEIGHTED_COUNT, LevelPlan, Plan
 from .._plan.series import Series
-from .._plan.stopping import Decision, StoppingRule, WorkDone
+from .._plan.stopping import Decision, WorkDone
 from .._points import MAX_POINTS
+from .accuracy import Accuracy
 from .forecast import Forecast, State, forecast
 from .prices import COMPILED_GAIN, Prices
 
-DEFAULT_RTOL = 1e-3  # three digits
-# Stopping at the first small error bar favours bars that are small by chance. This margin pays for that.
-_MARGIN = 1.1
 _AIM = 0.92  # of the tolerance, so that most forecasts are met although error bars are noisy
 _GROWTH = 8  # the most that a round takes, in all the work before it
 _TRIFLING = 4  # times the fixed cost of a round: so little work may be done at once
@@ -36,7 +31,6 @@ _PLANNING = 1 / 4  # the share of the work ahead, and of the time, that tuning m
 _SURVEY_SHARE, _MOST_SURVEYED = 1 / 32, 2048  # a better survey lets the first round be the last
 _SPARE = 4  # times the forecast, which is seldom out by more
 _LEAST_COUNT = 8  # points, so that 16 replicates see an event of chance 2%
-_EASY = 100  # spreads to a tolerance. Plain paths meet that in about as many as a search takes.
 _MINOR_LEVEL = 5  # a level with less than one part in so many of the work is not tuned
 _TYPICAL_DIMENSION = 12  # with fewer coordinates, a level says little of the reduction for a finer one
 _HEAVY, _COSTLY = 0.3, 4  # the shape of a tail with no fourth moment; the work ahead, in tunings
@@ -45,53 +39,18 @@ _OUTPUTS = 32  # that a forecast looks at
 
 
 @dataclass
-class Tolerance(StoppingRule):
+class Tolerance(Accuracy):
     """`unsure` finds the outputs of a summary whose error bar means nothing yet, given their tolerance."""
 
-    sampling: Sampling
-    atol: Tensor | None
-    rtol: float | None
-    confidence: float
     work: float  # the budget for one replicate, in the units of `Level.cost`
     unsure: Callable[[Summary, Tensor], list[Diagnostic]]
     elastic: bool = False  # whether `work` stands for a time, as the default budget does
-    wanted: Tensor | None = None  # the outputs that count. It drops rare ones that need a run of their own.
     axis: int | None = None  # of the batch, along which items may leave the run
-    unseen_sizes: Tensor | None = None  # what outputs that no path has moved pay where they do, or else 0
     on_heavy_tail: Callable[[], None] | None = None  # told of one that is costly. It may raise, to start again.
 
     def __post_init__(self) -> None:
         self.usual = PLAIN if self.sampling.points == "iid" else VarianceReduction(1, 1.4)
         self.leads = not torch.is_grad_enabled()  # a survey keeps no graph
-
-    @cached_property
-    def _reach(self) -> float:
-        return t_quantile(self.confidence, self.sampling.replicates)
-
-    def tolerance(self, summary: Summary) -> Tensor:
-        size = summary.value.detach().abs()
-        if self.atol is None and self.rtol is None:  # a mean near 0 is judged against the payoff's spread
-            tolerance = DEFAULT_RTOL * size.maximum(0.1 * summary.sums[0].spread)
-        else:
-            tolerance = (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
-        return tolerance if self.wanted is None else tolerance.where(self.wanted, math.inf)
-
-    def half_width(self, stderr: Tensor, bias: Tensor) -> Tensor:
-        """Of the interval. A bias is reported for one of 95%."""
-        wider = max(1, self._reach / t_quantile(0.95, self.sampling.replicates))
-        return (self._reach * stderr + wider * bias).maximum(_MARGIN * self._reach * stderr)
-
-    def error(self, summary: Summary) -> Tensor:
-        assert summary.bias is not None
-        return self.half_width(summary.stderr, summary.bias)
-
-    def resolves(self, summary: Summary) -> bool:
-        """Whether the integrand itself is fine enough."""
-        return not (5 * self._reach * summary.resolution * summary.sums[0].spread > self.tolerance(summary)).any()
-
-    def _target(self, summary: Summary) -> Tensor:
-        """The tolerance, or what the dtype allows if that is more."""
-        return self.tolerance(summary).maximum(2 * _MARGIN * self._reach * summary.rounding)
 
     def _seconds_left(self) -> float:
         return self.sampling.ranks.first(lambda: self.sampling.deadline.seconds_left)
@@ -104,20 +63,6 @@ class Tolerance(StoppingRule):
         """Once the pilot has shown whether its steps compile."""
         work = self.work * COMPILED_GAIN if self.elastic and self._prices(series).compiled else self.work
         return replace(self, work=work, axis=self.axis if series.divisible else None)
-
-    def judged(self, decision: Decision) -> Decision:
-        """With no word on the outputs that do not count, and a bias for those that might pay on other paths."""
-        summary = decision.summary
-        if self.wanted is not None:
-            diagnostics = [each._replace(mask=each.mask & self.wanted) for each in summary.diagnostics]
-            summary = summary.with_changes(diagnostics=diagnostics)
-        if self.unseen_sizes is not None and summary.bias is not None and summary.bounded is None:
-            bounded = summary.constant & (self.unseen_sizes > 0)
-            paths = sum(level_sums.paths for level_sums in summary.sums if not level_sums.span.eq(0).all())
-            bound = 3 * self.unseen_sizes / max(paths, summary.sums[0].paths)  # the rule of three
-            bounded = bounded & (bound <= self.tolerance(summary) / 2)
-            summary = summary.with_changes(bias=summary.bias + bound * bounded, bounded=bounded)
-        return decision._replace(summary=summary)
 
     def _outputs(self, misses: Tensor, axis: int | None) -> Tensor:
         """The worst ones. Where items may leave, each item's worst, for some items from the worst to the best."""
@@ -173,30 +118,6 @@ class Tolerance(StoppingRule):
         """The pilot cannot tell a value from 0 below its own error, and goes no deeper than the budget could."""
         error = self._target(pilot.summary).maximum(pilot.summary.stderr / 1000)
         return self._seconds_left() > 0 and pilot.series.wants_more(pilot.sums, error)
-
-    def scale(self, pilot: Pilot[Any]) -> Tensor:
-        """The tolerance, so that the outputs which bind it decide."""
-        target = self._target(pilot.summary).maximum(pilot.summary.stderr / 1000)
-        return target.where(target > 0, math.inf)
-
-    def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
-        """Those that plain paths would take long over. They are dropped if there are others that take long, too."""
-        first, tolerance = pilot.sums[0], self.tolerance(pilot.summary)
-        rare = rare & (tolerance < math.inf)
-        hardness, unseen = (first.spread / tolerance).nan_to_num(0), rare & (first.span == 0)
-        common = hardness.masked_fill(rare, 0).max()
-        if common > 0 and unseen.any() and pilot.series.searchable:
-            sizes = self.sampling.agreed(partial(paying_sizes, pilot.series, pilot.sampling, unseen))
-            self.unseen_sizes = sizes
-            hardness = hardness.where(~unseen, (sizes / tolerance).sqrt())
-        else:
-            hardness = hardness.masked_fill(unseen, math.inf)
-        rare = rare & (hardness > (2 * common).clamp(min=_EASY))
-        if common > _EASY and self.wanted is not None and rare.any():
-            self.wanted = self.wanted & ~rare
-            pilot.rescale()
-            return torch.zeros_like(rare)
-        return rare
 
     def tunings_ahead(self, pilot: Pilot[Any]) -> float:
         """The work ahead, in units of the least that it takes to tune a method."""

@@ -1,0 +1,99 @@
+"""What a call asks of each output, and how far a summary is from that."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine.evaluator import Sampling
+from .._judge.estimate import t_quantile
+from .._judge.summary import Summary
+from .._plan.importance import paying_sizes
+from .._plan.pilot import Pilot
+from .._plan.stopping import Decision, StoppingRule
+
+DEFAULT_RTOL = 1e-3  # three digits
+# Stopping at the first small error bar favours bars that are small by chance. This margin pays for that.
+_MARGIN = 1.1
+_EASY = 100  # spreads to a tolerance. Plain paths meet that in about as many as a search takes.
+
+
+@dataclass
+class Accuracy(StoppingRule):
+    sampling: Sampling
+    atol: Tensor | None
+    rtol: float | None
+    confidence: float
+    _: KW_ONLY
+    wanted: Tensor | None = None  # the outputs that count. It drops rare ones that need a run of their own.
+    unseen_sizes: Tensor | None = None  # what outputs that no path has moved pay where they do, or else 0
+
+    @cached_property
+    def _reach(self) -> float:
+        return t_quantile(self.confidence, self.sampling.replicates)
+
+    def tolerance(self, summary: Summary) -> Tensor:
+        size = summary.value.detach().abs()
+        if self.atol is None and self.rtol is None:  # a mean near 0 is judged against the payoff's spread
+            tolerance = DEFAULT_RTOL * size.maximum(0.1 * summary.sums[0].spread)
+        else:
+            tolerance = (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
+        return tolerance if self.wanted is None else tolerance.where(self.wanted, math.inf)
+
+    def half_width(self, stderr: Tensor, bias: Tensor) -> Tensor:
+        """Of the interval. A bias is reported for one of 95%."""
+        wider = max(1, self._reach / t_quantile(0.95, self.sampling.replicates))
+        return (self._reach * stderr + wider * bias).maximum(_MARGIN * self._reach * stderr)
+
+    def error(self, summary: Summary) -> Tensor:
+        assert summary.bias is not None
+        return self.half_width(summary.stderr, summary.bias)
+
+    def resolves(self, summary: Summary) -> bool:
+        """Whether the integrand itself is fine enough."""
+        return not (5 * self._reach * summary.resolution * summary.sums[0].spread > self.tolerance(summary)).any()
+
+    def _target(self, summary: Summary) -> Tensor:
+        """The tolerance, or what the dtype allows if that is more."""
+        return self.tolerance(summary).maximum(2 * _MARGIN * self._reach * summary.rounding)
+
+    def judged(self, decision: Decision) -> Decision:
+        """With no word on the outputs that do not count, and a bias for those that might pay on other paths."""
+        summary = decision.summary
+        if self.wanted is not None:
+            diagnostics = [each._replace(mask=each.mask & self.wanted) for each in summary.diagnostics]
+            summary = summary.with_changes(diagnostics=diagnostics)
+        if self.unseen_sizes is not None and summary.bias is not None and summary.bounded is None:
+            bounded = summary.constant & (self.unseen_sizes > 0)
+            paths = sum(level_sums.paths for level_sums in summary.sums if not level_sums.span.eq(0).all())
+            bound = 3 * self.unseen_sizes / max(paths, summary.sums[0].paths)  # the rule of three
+            bounded = bounded & (bound <= self.tolerance(summary) / 2)
+            summary = summary.with_changes(bias=summary.bias + bound * bounded, bounded=bounded)
+        return decision._replace(summary=summary)
+
+    def scale(self, pilot: Pilot[Any]) -> Tensor:
+        """The tolerance, so that the outputs which bind it decide."""
+        target = self._target(pilot.summary).maximum(pilot.summary.stderr / 1000)
+        return target.where(target > 0, math.inf)
+
+    def worth_a_search(self, pilot: Pilot[Any], rare: Tensor) -> Tensor:
+        """Those that plain paths would take long over. They are dropped if there are others that take long, too."""
+        first, tolerance = pilot.sums[0], self.tolerance(pilot.summary)
+        rare = rare & (tolerance < math.inf)
+        hardness, unseen = (first.spread / tolerance).nan_to_num(0), rare & (first.span == 0)
+        common = hardness.masked_fill(rare, 0).max()
+        if common > 0 and unseen.any() and pilot.series.searchable:
+            sizes = self.sampling.agreed(partial(paying_sizes, pilot.series, pilot.sampling, unseen))
+            self.unseen_sizes = sizes
+            hardness = hardness.where(~unseen, (sizes / tolerance).sqrt())
+        else:
+            hardness = hardness.masked_fill(unseen, math.inf)
+        rare = rare & (hardness > (2 * common).clamp(min=_EASY))
+        if common > _EASY and self.wanted is not None and rare.any():
+            self.wanted = self.wanted & ~rare
+            pilot.rescale()
+            return torch.zeros_like(rare)
+        return rare
