@@ -117,6 +117,24 @@ def test_a_batch_of_slow_escapes():
     assert_right(estimate, truth, within=0.13 * truth)
 
 
+@pytest.mark.parametrize("case", ["time", "discount", "annuity"])
+def test_a_slow_escape_whose_payoff_reads_the_time(case):
+    """By differences on the backward equation, for u = E exp(-rate tau)."""
+    x, step = np.linspace(-2.2, 1, 1601, retstep=True)
+    up, down = (0.35**2 / (2 * step**2) + side * (x - x**3) / (2 * step) for side in (1, -1))
+    generator = np.diag(-up - down - 0.002) + np.diag(up[:-1], 1) + np.diag(down[1:], -1)
+    generator[0, :2], generator[-1, -2:] = (1, -1), (0, 1)
+    discounted = np.linalg.solve(generator, 1.0 * (x == 1))[600]
+    discount = lambda t, x: (-0.002 * t[..., 0]).exp()
+    part, truth = {
+        "time": ({"on_exit": lambda t, x: t[..., 0]}, escape(0.35, 0).truth()[0]),
+        "discount": ({"on_exit": discount}, discounted),
+        "annuity": ({"rate": discount}, (1 - discounted) / 0.002),
+    }[case]
+    sde, payoff = tq.SDE(lambda t, x: x - x**3, 0.35), tq.FirstExit(lambda t, x: 1 - x[..., 0], **part)
+    assert_right(tq.expectation(sde, payoff, f64([-1]), math.inf, rtol=0.04, seed=0), truth, within=0.13 * truth)
+
+
 def test_the_chance_to_stay_through_a_long_horizon():
     """By the slowest mode of the generator between the walls."""
     nodes, step = np.linspace(-3, 3, 601, retstep=True)
@@ -155,6 +173,12 @@ def test_a_stiff_cubic_drift_with_multiplicative_noise():
     sde = tq.SDE(lambda t, x: -300 * x**3, lambda t, x: 8 * (1 + x * x).sqrt())
     truth = pde.expectation(lambda t, x: -300 * x**3, lambda t, x: 8 * (1 + x * x) ** 0.5, np.square, 1, 0.3, (-3, 3))
     assert_right(tq.expectation(sde, square, f64([1]), 1.0, rtol=0.01, seed=0), truth, within=8e-3)
+
+
+def test_a_stiff_drift_from_far_out_in_logarithms():
+    """The steady law of x^2 is a gamma."""
+    sde = tq.SDE(lambda t, x: 200 * (x - x**3), lambda t, x: x)
+    assert_right(tq.expectation(sde, square, f64([4]), 2.0, seed=0), 1 - 1 / 400, within=4e-3)
 
 
 def test_stratonovich_noise_on_a_sphere():

@@ -4,6 +4,8 @@ So the paths run only that far. Over a window of time, let L be the share that l
 W the time that is spent inside. Whatever is left at the end then leaves at the rate L / W, and earns G / L as it does.
 An earlier window shows how far the law was from steady.
 
+A part of the payoff that reads the time alone is summed over the rest of time by quadrature.
+
 G and W are measured less what the scouts would foretell from L. Most of their noise and bias then cancels on the paths.
 """
 
@@ -21,8 +23,8 @@ from .._check.host import on_host
 from .._check.noise import differentiated
 from .._check.problem import Problem
 from .._choose.choice import Choice
-from .._choose.settling import Settled, could_settle, settling
-from .._devices import moved
+from .._choose.settling import Settled, could_settle, settling, timed_parts
+from .._devices import HOST, moved
 from .._engine.evaluator import Sampling
 from .._engine.running_sums import RunningSums
 from .._judge.estimate import Estimate, LevelRow
@@ -40,6 +42,11 @@ from .to_tolerance import concluded, offered
 
 _LATE, _EARLY = (0.5, 1.0), (0.3, 0.7)  # the windows, as shares of the time that is run
 _REMAINING, _CLEAR = 0.2, 1.5  # of the gap between their results, which a transient loses; its errors that may be noise
+_CELLS, _STAYS = (
+    1 << 14,
+    200,
+)  # of the quadrature in time, each 0.08% longer than the last; the mean stays that it spans
+_SCOUTING = 0.25  # of `max_seconds`
 _ATTEMPTS, _LONGER = 4, 1.7
 _LEAST_SHARE, _MOST_SHARE = 0.15, 0.5  # of the tolerance: for a term that matters little, and for the transient
 _UNSETTLED = (
@@ -76,13 +83,41 @@ class _Tail(NamedTuple):
     rest: Tensor  # of the horizon
     earned: Tensor  # the scouts' G / L
     stay: Tensor  # and their W / L
+    timed: "_Timed | None"
+
+
+class _Timed(NamedTuple):
+    """The parts that read the time alone, in cells that span the rest of the horizon. The cells come first."""
+
+    edges: Tensor  # from the end of the run
+    on_exit: Tensor
+    rate: Tensor
+
+    def earned(self, stay: Tensor) -> Tensor:
+        """By a path that is still inside at the end of the run."""
+        return (-(-self.edges / stay).exp().diff(dim=0) * (self.on_exit + self.rate * stay)).sum(0)
+
+
+def _timed(problem: Problem, length: float, rest: Tensor, stay: Tensor) -> _Timed | None:
+    if not (names := timed_parts(problem)):
+        return None
+    shares = torch.logspace(-6, 0, _CELLS, dtype=torch.float64, device="cpu")
+    shares = torch.cat([shares.new_zeros(1), shares])
+    edges = with_outputs(shares, stay.ndim) * rest.minimum(_STAYS * stay)
+    middles = ((edges[1:] + edges[:-1]) / 2).reshape(_CELLS, *problem.batch)
+    t, x = problem.t0 + problem.cast(length + middles), problem.x0.expand(-1, _CELLS, *problem.batch)
+    values = [
+        moved(problem.value(name, function, t, x, timed=True), HOST, torch.float64) if name in names else 0 * edges[1:]
+        for name, function in (("on_exit", problem.parts.on_exit), ("running cost", problem.parts.rate))
+    ]
+    return _Timed(edges, *values)
 
 
 def _payoff(problem: Problem, length: float, tail: _Tail) -> FirstExit:
     """With `_Terms` on a last axis."""
     parts: Parts = problem.parts
     t0, outputs = problem.t0.detach().expand(problem.batch), problem.traits.outputs
-    foretold, stay = problem.cast(tail.earned), problem.cast(tail.stay)
+    foretold, stay, timed = problem.cast(tail.earned), problem.cast(tail.stay), timed_parts(problem)
     windows = partial(_windows, t0=t0, length=problem.cast(torch.tensor(length, dtype=torch.float64, device="cpu")))
 
     def value(function: Callable[..., Any] | None, *inputs: Tensor) -> Tensor:
@@ -93,12 +128,14 @@ def _payoff(problem: Problem, length: float, tail: _Tail) -> FirstExit:
     def rate(t: Tensor, x: Tensor) -> Tensor:
         earned = value(parts.rate, t, x)
         (late, early), none = windows(t, like=earned), torch.zeros_like(earned)
-        return torch.stack(_Terms(earned, none, none, late * earned, none, late, early * earned, none, early), -1)
+        steady = none if "running cost" in timed else earned
+        return torch.stack(_Terms(earned, none, none, late * steady, none, late, early * steady, none, early), -1)
 
     def on_exit(t: Tensor, x: Tensor) -> Tensor:
         earned = value(parts.on_exit, t, x)
         (late, early), none = windows(t, like=earned), torch.zeros_like(earned)
-        windowed = [each for window in (late, early) for each in (window * (earned - foretold), window, -window * stay)]
+        steady = none if "on_exit" in timed else earned
+        windowed = [each for window in (late, early) for each in (window * (steady - foretold), window, -window * stay)]
         return torch.stack(_Terms(earned, none + 1, none, *windowed), -1)
 
     def terminal(x: Tensor) -> Tensor:
@@ -116,7 +153,8 @@ def _extended(means: Tensor, tail: _Tail, early: bool = False) -> Tensor:
     left, endless = left.clamp(min=1e-300), tail.rest == math.inf
     earned, stay = tail.earned + earned / left, (tail.stay + inside / left).clamp(min=1e-300)
     decay = (tail.rest.masked_fill(endless, 0) / stay).masked_fill(endless, math.inf)
-    return terms.earned - (1 - terms.left) * earned * (-decay).expm1() + terms.terminal * (-decay).exp()
+    later = -earned * (-decay).expm1() + (0 if tail.timed is None else tail.timed.earned(stay))
+    return terms.earned + (1 - terms.left) * later + terms.terminal * (-decay).exp()
 
 
 class _Found(NamedTuple):
@@ -192,8 +230,13 @@ def settled_law(task: Task) -> Settled | None:
     if any(time.requires_grad for time in problem.given_times):
         return None
     task.sampling.clock.begin("choose")
+    deadline = task.sampling.deadline
+
+    def in_time() -> bool:
+        return deadline.seconds_left >= (1 - _SCOUTING) * deadline.seconds
+
     with problem.dry_run():
-        return task.sampling.agreed(partial(settling, on_host(problem)))
+        return task.sampling.agreed(partial(settling, on_host(problem), in_time))
 
 
 def _shortened(problem: Problem, sampling: Sampling, length: float, tail: _Tail) -> Problem:
@@ -210,7 +253,8 @@ def extrapolated(task: Task, settled: Settled) -> Estimate:
     length = settled.time * max(1, math.log(1 / (request.rtol or DEFAULT_RTOL)) / 2.7)
     for _ in range(_ATTEMPTS):
         length = min(length, horizon.min().item())
-        tail = _Tail(horizon - length, settled.earned, stay)
+        timed = _timed(problem, length, horizon - length, stay)
+        tail = _Tail(horizon - length, settled.earned * (timed is None), stay, timed)
         shorter = _shortened(problem, sampling, length, tail)
         methods = offered(request, shorter, sampling, request.rtol, differentiated(shorter), leak=settled.loss)
         work = request.work(problem)

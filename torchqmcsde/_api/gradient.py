@@ -138,7 +138,7 @@ def _solved(request: Request, methods: Sequence[Method[Any]], sampling: Sampling
         summary = outcome.decision.summary
         if rule.narrowing(summary, sure=outcome.decision.shortfall is not None) is not None:
             summary.diagnostics.append(Diagnostic(summary.finite, lambda: _ROUGH))
-        whole = concluded(outcome, readout.name)
+        whole = concluded(outcome, readout.name, judge=partial(rule.figures, summary))
     assert whole.bias is not None
     found = _cut(whole, readout.entries, (-1,))
     return replace(found, bias=whole.bias[readout.entries] + problem.cast(rule.width_error(summary)))

@@ -5,6 +5,7 @@ its width. A second kernel, twice as wide, measures that error.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -121,6 +122,7 @@ def quantile(
     widths = widths.maximum(least).maximum((0.6 * least * scale**3) ** 0.25)
     coarse, found = _COARSE * widths, None
     reach_t = t_quantile(options.get("confidence", 0.95), options.get("replicates", 16))
+    seconds_in = Counter[str]()  # by job, over all rounds
     for _ in range(_ROUNDS):
         accuracy = (_SAMPLING_SHARE * tolerance(centres)).maximum(coarse) * density
         payoff = _composed(output, partial(_kernels, centres, widths, sides))
@@ -128,6 +130,7 @@ def quantile(
         limits = torch.stack([accuracy, _CHANGE_SHARE * accuracy, *[_DENSITY_RTOL * density] * 2], -1)
         with withheld_warnings() as reasons:
             estimate = expectation(sde, payoff, x0, t1, atol=limits, rtol=0.0, max_seconds=seconds, **options)
+        seconds_in.update(estimate._account.seconds if estimate._account else {})
         reason = "".join(f"For the chance that the output is beyond its quantile: {each}" for each in reasons[:1])
         if found is not None and not estimate.value.isfinite().all():
             break
@@ -152,7 +155,8 @@ def quantile(
         )
     if reason:
         warn(reason)
-    return _shaped(replace(found, trusted=not reason), asked.ndim)
+    account = found._account and found._account._replace(seconds=dict(seconds_in))
+    return _shaped(replace(found, trusted=not reason, _account=account), asked.ndim)
 
 
 def _absolute(atol: Any, rtol: float | None, like: Tensor, axes: int) -> Tensor | None:

@@ -112,6 +112,9 @@ class Structure:
         """By the name that `Caller` knows it by."""
         return self._facts.get(name, _ABSENT) if self.survey else Facts()
 
+    def all_but(self, *names: str) -> Facts:
+        return self.all_of("drift", *(name for name in self._facts if name not in names))
+
     def all_of(self, *names: str) -> Facts:
         """Of every function, if none is named."""
         return _together([self[name] for name in names or self._facts or ["drift"]])

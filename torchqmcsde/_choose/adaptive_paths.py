@@ -134,12 +134,14 @@ class AdaptivePaths:
         return scan(course, [self.y], scouting(schedule.work, self.y))[0].carry.y
 
     def _first_step(self) -> float:
-        step = _LONGEST_INTERVAL
+        # A difference over too long a step overflows, and then shows no rate at all.
+        steps = (_LONGEST_INTERVAL / 16**power for power in range(6))
+        step = next((each for each in steps if self.linearized(each).rates.size), _LONGEST_INTERVAL)
         for _ in range(3):  # what the paths feel depends on the step
             if (allowed := max(_SHORTEST_STEP, self.limit(self.linearized(step)))) >= step:
                 break
             step = allowed
-        return allowed
+        return allowed if step == _LONGEST_INTERVAL else min(allowed, 16 * step)
 
     def run(self, most_steps: int) -> "AdaptivePaths":
         """Until the end, or until that many steps have been taken. The inspections grow rarer as the steps add up."""

@@ -6,7 +6,7 @@ is a second place where paths linger, and a leak into it, however slow, could de
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,12 +38,21 @@ class Settled(NamedTuple):
     stay: Tensor  # likewise the time that it spends inside, `(*batch,)`
 
 
+def timed_parts(problem: Problem) -> list[str]:
+    """The names of the payoff's parts that read the time and nothing else, as a discount factor does."""
+    structure = structure_of(problem)
+    return [
+        name for name in ("running cost", "on_exit") if structure[name].reads_time and not structure[name].reads_state
+    ]
+
+
 def could_settle(problem: Problem) -> bool:
-    """It takes a drift that holds the paths back, and the proof that no function reads the time."""
+    """It takes a drift that holds the paths back, and the proof that no other function reads the time."""
     if not problem.parts.exits or problem.impulses or not (problem.horizon > 0).all():
         return False
     structure = structure_of(problem)
-    return structure["drift"].reads_state and structure.all_of().traced and not structure.all_of().reads_time
+    timeless = not structure.all_but(*timed_parts(problem)).reads_time
+    return structure["drift"].reads_state and structure.all_of().traced and timeless
 
 
 def _has_quantiles(y: Tensor, weights: Tensor, marks: Tensor) -> bool:
@@ -142,7 +151,7 @@ class _Scouts:
         return bool(away.any()) or not _has_quantiles(ensemble.y, weights, marks)
 
 
-def settling(problem: Problem) -> Settled | None:
+def settling(problem: Problem, in_time: Callable[[], bool]) -> Settled | None:
     """None if they do not settle, or if it would save little to know."""
     scouts = _Scouts(problem)
     if scouts.ensemble.paths < _FEWEST_PATHS:
@@ -157,6 +166,6 @@ def settling(problem: Problem) -> Settled | None:
             if not scouts.find_a_trap():
                 return found
             earliest = 2 * stage  # two wells may yet come into balance
-        if stage > _MOST_EAGER_STAGES and not problem.compiler.stepping:
+        if (stage > _MOST_EAGER_STAGES and not problem.compiler.stepping) or not in_time():
             break
     return None

@@ -58,6 +58,13 @@ class DerivativeTolerance(Tolerance):
             tolerance[self.readout.errors] = limits.where(self.width_error(summary) > limits, math.inf)
         return tolerance
 
+    def figures(self, summary: Summary) -> tuple[Tensor, Tensor]:
+        """The errors and the tolerances as the user knows them, with the widths' errors in the former."""
+        errors, tolerances = self.error(summary).clone(), torch.full_like(summary.value, math.inf)
+        errors[self.readout.entries] += self.width_error(summary)
+        tolerances[self.readout.entries] = self.allowed(summary)
+        return errors, tolerances
+
     def narrowing(self, summary: Summary, sure: bool) -> Tensor | None:
         """Factors for the widths, if some error takes more than its share: beyond doubt, if `sure`."""
         errors, readout = self.width_error(summary), self.readout

@@ -34,6 +34,7 @@ _LEAST_COUNT = 8  # points, so that 16 replicates see an event of chance 2%
 _MINOR_LEVEL = 5  # a level with less than one part in so many of the work is not tuned
 _TYPICAL_DIMENSION = 12  # with fewer coordinates, a level says little of the reduction for a finer one
 _HEAVY, _COSTLY = 0.3, 4  # the shape of a tail with no fourth moment; the work ahead, in tunings
+_SHORT_SURVEY = 0.3  # seconds
 _LUCK = 1.5
 _OUTPUTS = 32  # that a forecast looks at
 
@@ -129,7 +130,9 @@ class Tolerance(Accuracy):
         spare = self.sampling.ranks.first(
             lambda: _PLANNING * self.sampling.deadline.seconds - self.sampling.clock.planning
         )
-        in_time = spare / max(pace, 1e-30)
+        # The pace of a short survey is mostly that of its calls, and of compiling.
+        surveyed = self.sampling.ranks.first(lambda: self.sampling.clock.seconds["run"])
+        in_time = spare / max(pace, 1e-30) * (COMPILED_GAIN if surveyed < _SHORT_SURVEY else 1)
         budget, levels = self.for_run(series).work, range(len(pilot.plans))
         counts, works = ahead.final(budget)
         found = []
@@ -141,10 +144,10 @@ class Tolerance(Accuracy):
             if level != next(typical, alike[-1]) or work < sum(works) / _MINOR_LEVEL:
                 continue
             before = max(pilot.tuned_for.get(other, 0) for other in alike)
-            if work < max(2 * prices.tuning(level), _GROWTH * before) or in_time < prices.tuning(level) / COMPILED_GAIN:
+            if work < max(2 * prices.tuning(level), _GROWTH * before) or in_time < prices.tuning(level):
                 continue
             # The trials have half the replicates.
-            share = min(_PLANNING * work, COMPILED_GAIN * in_time) / series.level(level).cost / count
+            share = min(_PLANNING * work, in_time) / series.level(level).cost / count
             wanted = partial(_count_for, pilot.plans[level].variance_at(count), count)
             secants = prices.compiled and series.dtype == torch.float64
             found.append(Tuning(level, count, wanted, 2 * share, True, work, _luck, secants))
