@@ -23,6 +23,7 @@ from .._run.tolerance import Tolerance
 from .opinion import second_opinion
 
 _RESTARTS = 3  # each on a grid twice as fine: a state that still blows up does so by itself
+_HOPEFUL = 2.5  # by which a forecast for grids, whose bias is not yet known, tends to fall short
 _CLOSE = 4  # times the cheapest price
 _TUNING_GAIN = 8  # what tuning may be hoped to cut the work by
 _TRIAL_FORECASTS, _LEAST_TRIAL = 32, 1 << 13  # a provisional method gives way after that much work
@@ -31,6 +32,10 @@ _TRIAL_FORECASTS, _LEAST_TRIAL = 32, 1 << 13  # a provisional method gives way a
 class Candidate(NamedTuple):
     method: Method[Any]
     planner: Planner[Any]
+
+
+def _likely_price(candidate: Candidate) -> float:
+    return candidate.planner.price * (1 if candidate.method.provisional else _HOPEFUL)
 
 
 class Outcome(NamedTuple):
@@ -76,8 +81,8 @@ class Choice:
 
     def _best(self, candidates: Sequence[Candidate]) -> Candidate:
         """Tuning may change the order of those that are close."""
-        least = self._cheapest(candidates).planner.price
-        for candidate in [each for each in candidates if each.planner.price <= _CLOSE * least]:
+        least = min(map(_likely_price, candidates))
+        for candidate in [each for each in candidates if _likely_price(each) <= _CLOSE * least]:
             candidate.planner.tune()
         return self._cheapest(candidates)
 
@@ -118,7 +123,7 @@ class Choice:
 
     @staticmethod
     def _cheapest(candidates: Sequence[Candidate]) -> Candidate:
-        return min(candidates, key=lambda candidate: candidate.planner.price)
+        return min(candidates, key=_likely_price)
 
     def _stands(self, candidate: Candidate, series: Series[Any], decision: Decision) -> bool:
         """It is flagged if a second opinion disagrees. One that fell short stands, unless paths blew up."""

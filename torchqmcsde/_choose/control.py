@@ -113,7 +113,9 @@ def could_control(problem: Problem) -> bool:
         return False
     if problem.start_dimension or problem.d > _LARGEST_STATE or problem.dtype != torch.float64:
         return False
-    return bool((problem.horizon > 0).all()) and structure_of(problem).all_of().traced
+    structure = structure_of(problem)
+    lognormal = structure.coefficients.affine  # importance sampling follows such a tail closely
+    return bool((problem.horizon > 0).all()) and structure.all_of().traced and not lognormal
 
 
 def find_control(problem: Problem) -> Control | None:

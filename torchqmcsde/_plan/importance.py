@@ -41,7 +41,7 @@ def rare_outputs(level_sums: RunningSums) -> Tensor:
 
 def crowded(level_sums: RunningSums, rare: Tensor, output_axes: int) -> Tensor:
     """Those of the `rare` outputs that some paths carry, if together they take so many that no mixture could gain."""
-    shares = level_sums.effective_share.nan_to_num(0) * rare * (level_sums.span > 0)
+    shares = level_sums.effective_share.nan_to_num(0).clamp(max=_RARE) * rare * (level_sums.span > 0)
     return (shares > 0) & (shares[..., None].sum(tuple(range(-1 - output_axes, 0)), True)[..., 0] > _CROWD)
 
 

@@ -87,7 +87,7 @@ class Accuracy(StoppingRule):
         common = hardness.masked_fill(rare, 0).max()
         if common > 0 and unseen.any() and pilot.series.searchable:
             sizes = self.sampling.agreed(partial(paying_sizes, pilot.series, pilot.sampling, unseen))
-            self.unseen_sizes = sizes
+            self.unseen_sizes = sizes = sizes.where(sizes > 0, first.mean.abs() * unseen)
             hardness = hardness.where(~unseen, (sizes / tolerance).sqrt())
         else:
             hardness = hardness.masked_fill(unseen, math.inf)

@@ -70,8 +70,9 @@ class FixedCount(StoppingRule):
         return Plan(pilot.series.setup, tuple(pilot.plans), self._counts(pilot))
 
     def wants_more(self, pilot: Pilot[Any]) -> bool:
-        """A tuned level's trial has measured it far better than its survey."""
-        return pilot.series.wants_more(pilot.sources, self._error(self._plan(pilot), pilot.sums))
+        """A full race has measured a level far better than its survey. In training, the model will move on."""
+        sums = pilot.sums if self.brief or pilot.training else pilot.sources
+        return pilot.series.wants_more(sums, self._error(self._plan(pilot), pilot.sums))
 
     def price(self, pilot: Pilot[Any]) -> float:
         """Variance times work."""

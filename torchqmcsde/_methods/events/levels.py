@@ -31,6 +31,7 @@ from ..stepping.setup import Mesh
 from .event import Event, Path, Span
 
 MOST_EVENTS = 1 << 16  # of one path in one span
+_AT_ONCE = 64  # events in a launch, since a new kernel is checked against torch on a whole one
 SEEDS = 2  # normals, that seed a path's own stream
 _FEWEST = 32  # paths in a replicate, below which the calls to torch take the time
 _EVENT_WORK, _SORT_WORK = 2.0, 1.5  # in Euler steps: for each normal of an event, and for each key
@@ -64,7 +65,7 @@ class EventLevels(ModelLevels[EventSetup]):
         compiler = problem.compiler
         self._axes = None if setup.sort_axes is None else Linear(problem.cast(setup.sort_axes), False)
         self._events = Traced(STEPS, lambda path, span, z: (self._event(path, span, z), None), compiler)
-        self._remaining = Mapped(STEPS, self._to_the_end, compiler)
+        self._more = Mapped(STEPS, self._onward, compiler)
         self._value = Mapped("payoff", self._payoff, compiler)
 
     def for_problem(self, problem: Problem) -> "EventLevels":
@@ -85,18 +86,25 @@ class EventLevels(ModelLevels[EventSetup]):
         level, keys = self.level(index), min(MOST_KEYS, 1 + self.problem.d)
         return level._replace(cost=level.cost + _SORT_WORK * keys * self.setup.events / self.setup.stride)
 
-    def _to_the_end(self, span: Span, path: Path, seeds: Tensor) -> tuple[Path, Tensor]:
-        """On each path's own stream. It also counts the events."""
+    def _onward(self, span: Span, path: Path, seeds: Tensor, count: Tensor) -> tuple[Path, Tensor]:
+        """Through some more events, on each path's own stream. It also counts them."""
 
-        def onward(state: tuple[Path, Tensor, Tensor]) -> tuple[Tensor, tuple[Path, Tensor, Tensor]]:
+        def event(state: tuple[Path, Tensor, Tensor]) -> tuple[Tensor, tuple[Path, Tensor, Tensor]]:
             path, seeds, count = state
             path = self._event(path, span, normals_of(seeds, count * size, size, path.x.dtype))
             return path.done < span.end, (path, seeds, count + 1)
 
         size, seeds = self._event.normals, seeds_of(seeds).expand(path.done.shape)
-        state = path, seeds, torch.zeros_like(seeds)
-        _, (path, _, count) = repeat_while(path.done < span.end, onward, state, MOST_EVENTS)
+        _, (path, _, count) = repeat_while(path.done < span.end, event, (path, seeds, count), _AT_ONCE)
         return path, count
+
+    def _to_the_end(self, span: Table[Span], path: Path, seeds: Tensor, load: Load) -> tuple[Path, Tensor]:
+        count = torch.zeros_like(path.done, dtype=torch.int32)
+        for events in range(_AT_ONCE, MOST_EVENTS + 1, _AT_ONCE):
+            path, count = self._more(load, Rows(span, 0, 1), path, seeds, count)
+            if count.max() < events:
+                return path, count
+        raise too_many_jumps(MOST_EVENTS, MOST_EVENTS)
 
     def _keys(self, path: Path) -> Tensor:
         state = path.x if self._axes is None else self._axes.times(path.x)
@@ -148,9 +156,7 @@ class EventLevels(ModelLevels[EventSetup]):
                 break
             path = path if sorter is None else self._sorted(path, index, sorter, load)
             seeds = torch.cat([draw.head[start:], draw.head.new_full(draw.head[:1].shape, index / 1024)])
-            path, count = self._remaining(load, Rows(span, 0, 1), path, seeds)
-            if count.max() >= MOST_EVENTS:
-                raise too_many_jumps(MOST_EVENTS, MOST_EVENTS)
+            path, count = self._to_the_end(span, path, seeds, load)
             path, counts = self._arrived(path, index + 1), [*counts, count]
         return path, dates, counts
 

@@ -66,7 +66,7 @@ class RefinedGrids(GridLevels):
         """Striding grids converge to the grid of the dates, and no further."""
         scheme = self.hierarchy.scheme
         order = 0.5 if self._clamped else scheme.lasting_order or scheme.order
-        if self.unresolved(sums).all():
+        if self.problem.check and self.unresolved(sums).all():
             order = min(order, 1)
         return Expansions(order, regular=not self.hierarchy.strides(max(0, finest - 2)))
 
