@@ -164,7 +164,8 @@ def test_a_rare_event_is_right_or_flagged(method, threshold):
 def test_the_pilot_leaves_a_network_as_it_found_it(module):
     net = nn.Sequential(nn.BatchNorm1d(2), nn.Dropout(0.1), nn.Linear(2, 2))
     before, generator = {k: v.clone() for k, v in net.state_dict().items()}, torch.get_rng_state()
-    module(tq.SDE(lambda t, x: 0.1 * net(x), 1.0), square).tune(torch.ones(2), 1.0)
+    options = {"steps": 2} if module.kind is tq.Multilevel else {}  # dropout would pass for stiffness
+    module(tq.SDE(lambda t, x: 0.1 * net(x), 1.0), square, **options).tune(torch.ones(2), 1.0)
     assert all(torch.equal(before[name], value) for name, value in net.state_dict().items())
     assert all(parameter.grad is None for parameter in net.parameters())
     assert torch.equal(generator, torch.get_rng_state())
