@@ -160,6 +160,7 @@ def test_a_long_horizon_costs_only_what_the_paths_remember():
     weight = lambda x: math.exp(-(x**4) / 2 - x**2)
     truth = integrate.quad(lambda x: x * x * weight(x), -5, 5)[0] / integrate.quad(weight, -5, 5)[0]
     estimate = tq.expectation(tq.SDE(lambda t, x: -x - x**3, 1.0), square, f64([2]), 1e5, rtol=5e-3, seed=0)
+    assert "a shorter horizon" in estimate.explain()
     assert_right(estimate, truth, within=5e-3)
 
 

@@ -1,5 +1,6 @@
 """An expectation that starts again with a control variate, if a heavy tail is about to make it slow."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 
@@ -7,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .._check.call import examine
+from .._check.calls import OUT_OF_DOMAIN
 from .._check.host import on_host
 from .._check.problem import Problem
 from .._choose.control import Control, could_control, find_control, generated
 from .._judge.estimate import Estimate
+from .._judge.joining import noted
 from .._model.linear import with_outputs
 from .._model.payoffs import RunningCost
 from .parts import Task, solved
@@ -66,7 +69,7 @@ def solved_with_control(task: Task) -> Estimate:
     @cache
     def on_heavy_tail() -> None:
         sampling.clock.begin("choose")
-        with sampling.threads.confined(), torch.no_grad():
+        with sampling.threads.confined(), torch.no_grad(), suppress(*OUT_OF_DOMAIN):
             if (control := sampling.agreed(partial(_helpful, task))) is not None:
                 raise _Found(control)
 
@@ -74,8 +77,4 @@ def solved_with_control(task: Task) -> Estimate:
         return solved(task._replace(on_heavy_tail=on_heavy_tail))
     except _Found as found:
         examine(other := _with_control(problem, found.control), sampling)
-    estimate = solved(task._replace(problem=other))
-    if (account := estimate._account) is None:
-        return estimate
-    account = account._replace(choices=[*account.choices, "a control variate"], reasons=[*account.reasons, _REASON])
-    return replace(estimate, _account=account)
+    return noted(solved(task._replace(problem=other)), "a control variate", _REASON)

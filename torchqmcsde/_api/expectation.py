@@ -1,10 +1,12 @@
 """The front door: one call that picks a method and works to a tolerance."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
 
+from .._check.calls import OUT_OF_DOMAIN
 from .._check.data import Inputs
 from .._check.discontinuities import never_differentiable, warn_in_backward
 from .._check.host import on_host
@@ -12,6 +14,7 @@ from .._check.request import Request
 from .._choose.forgetting import could_forget, memory
 from .._engine.deadline import OutOfTime
 from .._judge.estimate import Estimate
+from .._judge.joining import noted
 from .._judge.shortfall import no_value
 from .._model.sde import SDE
 from .._run.accuracy import DEFAULT_RTOL
@@ -23,22 +26,25 @@ from .to_tolerance import checked
 from .transforms import one_operation
 
 
-def _shorten(task: Task) -> None:
+def _shortened(task: Task) -> bool:
     """To the time that the paths remember. A derivative in the start or the horizon would be lost."""
-    request, problem, sampling = task.request, task.problem, task.sampling
+    request, problem, sampling, share = task.request, task.problem, task.sampling, None
     if request.method != "auto" or torch.is_grad_enabled() or not could_forget(problem):
-        return
+        return False
     sampling.clock.begin("choose")
-    with problem.dry_run():
+    with problem.dry_run(), suppress(*OUT_OF_DOMAIN):
         share = sampling.agreed(partial(memory, on_host(problem), min(request.rtol or DEFAULT_RTOL, DEFAULT_RTOL)))
     if share is not None:
         t0, t1 = problem.given_times
         problem.end_at(t0.to(t1.device) + share * (t1 - t0.to(t1.device)))
+    return share is not None
 
 
 def _estimate(task: Task) -> Estimate:
     try:
-        _shorten(task)
+        if _shortened(task):
+            reason = f"The paths remember only a time of {task.problem.horizon.item():.3g}, so no more is run."
+            return noted(solved_with_control(task), "a shorter horizon", reason)
         settled = settled_law(task)
         return solved_with_control(task) if settled is None else extrapolated(task, settled)
     except OutOfTime:

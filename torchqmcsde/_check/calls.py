@@ -53,6 +53,10 @@ class NonFinite(FloatingPointError):
         self.function, self.time = function, time
 
 
+# What a function may raise at a state far from any path, as a table does past its end.
+OUT_OF_DOMAIN = IndexError, ValueError, RuntimeError, FloatingPointError
+
+
 class BlowUp(NonFinite):
     """The state blew up, rather than leaving a function's domain: a finer grid may cure it."""
 

@@ -204,8 +204,6 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     middles = (timeline.edges[1:] + timeline.edges[:-1]).reshape(len(timeline.edges) - 1, -1)[:, 0] / 2
     pulses = sudden_among(problem, middles.detach())
     setup = replace(plain_setup(problem, options, middles.detach() if marks else pulses), breaks=breaks)
-    compiles = options.infer and structure_of(problem).all_of().traced and not problem.compiler.blocked()
-    setup = replace(setup, compiles=compiles)
     if not problem.horizon.any():
         return replace(setup, mesh=meshes.uniform(1))
     build = partial(scheme_for, options.scheme, problem)
@@ -237,6 +235,7 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
         thinning = tuple(time / problem.endless.stages[-1][0] for time in problem.endless.thinning)
         setup = replace(setup, neglected=options.precision / 4, thinning=thinning * bool(problem.unending.all()))
     # A kernel steps through the dates sooner than torch could fill them in.
+    compiles = options.infer and structure_of(problem).all_of().traced and not problem.compiler.blocked()
     if stiff or bridged or compiles or timeline.broken or problem.jumps or len(pulses):
         return setup
     return replace(setup, doublings=-meshes.stride_doublings(setup.mesh, timeline.fractions))

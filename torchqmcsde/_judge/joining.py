@@ -54,6 +54,14 @@ def with_outputs_of(whole: Estimate, part: Estimate, outputs: Tensor) -> Estimat
     return _joined(whole, part, lambda old, new, _: new.where(mask, old), whole.converged and part.converged)
 
 
+def noted(estimate: Estimate, choice: str, reason: str) -> Estimate:
+    """With one more choice for `explain`."""
+    if (account := estimate._account) is None:
+        return estimate
+    account = account._replace(choices=[*account.choices, choice], reasons=[*account.reasons, reason])
+    return replace(estimate, _account=account)
+
+
 def blank(like: Estimate, shape: tuple[int, ...]) -> Estimate:
     """For parts to be put in."""
     zeros = like.stderr.new_zeros(shape)

@@ -90,6 +90,10 @@ class Series(Integrand, Generic[S]):
         assert summary.evident_bias is not None
         return bool((summary.evident_bias > BIAS_SHARE * error + summary.rounding).any())
 
+    def balanced(self, counts: list[int]) -> list[int]:
+        """The counts of a round, with any more that its check of the bias needs."""
+        return counts
+
     def call_points(self, replicates: int) -> float:
         """The points, in each replicate, that take as long as a pass over a level spends in calling torch."""
         return max(8.0, self.budget.call_numbers / replicates / math.prod(self.batch) / self.level(0).width ** 0.5)

@@ -166,6 +166,8 @@ class Tolerance(Accuracy):
     def _round(self, series: Series[Any], ahead: Forecast, spent: float, left: float) -> list[int]:
         prices = self._prices(series)
         counts = ahead.next_round(left, max(_GROWTH * spent, _TRIFLING * prices.round), prices.parting)
+        if _extra_work(series, counts, balanced := series.balanced(counts)) <= (left - ahead.work) / 2:
+            counts = balanced
         if not (free := prices.free_points):
             return counts
         # More than the final counts wherever that is nearly free, so that no further round is needed.
@@ -173,8 +175,7 @@ class Tolerance(Accuracy):
             max(count, min(_SPARE * last, power_of_two_below(max(last, free)), power_of_two_below(_SPARE * free)))
             for count, last in zip(counts, ahead.final(left)[0], strict=False)
         ]
-        extra = sum((new - old) * series.level(i).cost for i, (new, old) in enumerate(zip(wanted, counts, strict=True)))
-        return wanted if extra <= left / 2 else counts
+        return wanted if _extra_work(series, counts, wanted) <= left / 2 else counts
 
     def _unsettled(self, series: Series[Any], lacking: Tensor, ahead: Forecast) -> Tensor | None:
         """The outputs that are `lacking`, if the other items would save enough by leaving."""
@@ -243,6 +244,10 @@ class Tolerance(Accuracy):
         if self._is_stuck(series, summary):
             return counts
         return self._round(series, ahead, spent, left)
+
+
+def _extra_work(series: Series[Any], counts: Sequence[int], more: Sequence[int]) -> float:
+    return sum((new - old) * series.level(i).cost for i, (new, old) in enumerate(zip(more, counts, strict=True)))
 
 
 def _luck(reduction: VarianceReduction) -> float:

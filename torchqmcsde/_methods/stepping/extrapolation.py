@@ -162,15 +162,16 @@ class BiasFit:
     def foreseen(self, outputs: Tensor, shares: Tensor) -> "BiasFit":
         """For some outputs, with their noise down to those `shares`, if the corrections come out as is likely.
 
-        If none stands out of its noise, they are hoped to be small. To find out costs less than finer grids would.
+        If neither of the last two stands out of its noise, the bias is hoped to be small. To find out costs less than
+        finer grids would.
         """
         values, variances = (each[outputs] for each in self._corrections)
         prior = self.covariance(tuple((grid + 1, True) for grid in range(values.shape[1])), outputs)
         sizes = (prior.diagonal(0, 1, 2) + variances).sqrt().clamp(min=1e-150)
         total = (prior + variances.diag_embed()) / sizes[:, None] / sizes[..., None]
         solved = torch.linalg.solve_ex(total + 1e-12 * torch.eye(values.shape[1]).to(total), values / sizes)[0] / sizes
-        clear = (1 - _CLEAR**2 * variances / values**2).nan_to_num(0).relu().amax(1, True)
-        likely = clear * (prior * solved[:, None]).sum(2).nan_to_num(0)
+        own = (1 - _CLEAR**2 * variances / values**2).nan_to_num(0).relu()  # how clearly each stands out
+        likely = (prior * solved[:, None]).sum(2).nan_to_num(0) * own.maximum(own[:, -2:].amax(1, True))
         return BiasFit(
             Measured(likely.lerp(values, shares[:, None]), variances * shares[:, None] ** 2), self._expansions
         )

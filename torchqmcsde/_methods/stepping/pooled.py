@@ -15,6 +15,7 @@ from .refinement import RefinedGrids
 
 _CONTRADICTION = 1.5  # half-widths of a 99% interval: chance gives such a gap once in thousands
 _SMALL_WIDTH, _FEW_STEPS = 64, 2  # see `survey_count` and `sorts_first`
+_CHECKING = 4  # a grid has at least one part in so many of the points of the next two
 _LEAST_ROOM = 0.3  # of the goal, however much of it a neglected effect takes
 
 
@@ -49,6 +50,12 @@ class PooledGrids(RefinedGrids):
         """On a small state the calls to torch take the time, and more paths are free."""
         small = self.level(0).width * math.prod(self.batch) <= _SMALL_WIDTH
         return first if small else super().survey_count(level, first)
+
+    def balanced(self, counts: list[int]) -> list[int]:
+        """Two grids may agree by chance where the bias turns. A third, which is coarser and cheap, would show that."""
+        finer = [max(counts[level + 2 : level + 5 : 2], default=0) for level in range(len(counts))]
+        pairs = enumerate(zip(counts, finer, strict=True))
+        return [max(own, more // _CHECKING) if self.is_payoff(level) else own for level, (own, more) in pairs]
 
     def wants_more(self, sums: Sequence[RunningSums], error: Tensor) -> bool:
         """Only for corrections that grow. Its outlook prices finer grids otherwise."""

@@ -21,7 +21,6 @@ SCHEMES: dict[str, type[Scheme]] = {
 }
 SCHEME_NAMES = ("auto", *SCHEMES)
 _FEW_CHANNELS = 4  # Platen's cost grows with the Brownian motions; past this many, more steps are cheaper
-_FEW_COMPILED_CHANNELS = 8  # in a kernel the normals take most of the time
 
 
 def check_scheme(name: str, problem: Problem) -> None:
@@ -32,15 +31,14 @@ def check_scheme(name: str, problem: Problem) -> None:
         )
 
 
-def _explicit(name: str, dynamics: Dynamics, compiled: bool = False) -> Scheme:
+def _explicit(name: str, dynamics: Dynamics) -> Scheme:
     if dynamics.additive and name in ("auto", "platen"):
         return Heun(dynamics)  # which Platen's scheme reduces to
     if name != "auto":
         return SCHEMES[name](dynamics)
     if dynamics.stratonovich:
         return Splitting(dynamics)
-    few = _FEW_COMPILED_CHANNELS if compiled else _FEW_CHANNELS
-    return Platen(dynamics) if dynamics.m <= few or dynamics.elementwise else Midpoint(dynamics)
+    return Platen(dynamics) if dynamics.m <= _FEW_CHANNELS or dynamics.elementwise else Midpoint(dynamics)
 
 
 def scheme_for(name: str, problem: Problem, setup: GridSetup) -> Scheme:
@@ -48,7 +46,7 @@ def scheme_for(name: str, problem: Problem, setup: GridSetup) -> Scheme:
     if setup.linear_part is not None:
         noise = None if dynamics.constant else _explicit(name, dynamics.without_drift())
         return Exponential(dynamics, setup.linear_part, noise)
-    scheme = _explicit(name, dynamics, setup.compiles) if setup.slopes is None else Bounded(dynamics, setup.slopes)
+    scheme = _explicit(name, dynamics) if setup.slopes is None else Bounded(dynamics, setup.slopes)
     if any(implicit for *_, implicit in setup.mesh):
         return Implicit(scheme, forgotten=setup.mesh[0][2] and len(setup.mesh) > 1)
     return scheme

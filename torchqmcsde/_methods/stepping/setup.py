@@ -35,7 +35,6 @@ class GridSetup(Setup):
     jumps: float = for_one_call(0.0)  # on an average path
     counted: bool = for_one_call(False)  # whether they are drawn as `CountedJumps`
     leak: float = for_one_call(0.0)  # the small share of the paths that exits, if sorted ones are to be split
-    compiles: bool = for_one_call(False)  # whether the steps are likely to run in a kernel
     exact: bool = for_one_call(False)  # whether the coarsest grid has no bias
 
     @classmethod
