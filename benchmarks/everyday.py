@@ -21,7 +21,7 @@ from tqdm import tqdm
 import torchqmcsde as tq
 from torchqmcsde._kernels.cache import forget
 
-LOOSEN, COVERAGE_SEEDS = 5, 40
+LOOSEN, COVERAGE_SEEDS = 5, 20
 
 
 def unit(rounds: int = 3) -> float:

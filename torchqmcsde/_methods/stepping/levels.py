@@ -143,7 +143,7 @@ class GridLevels(ModelLevels[GridSetup]):
         reasons += ["The coarsest grid is one that is stable, and the changes to finer ones measure the bias."] * (
             len(steps) > 1
         )
-        return [name, f"{steps[0]}{f' to {steps[-1]}' * (len(steps) > 1)} steps"], reasons
+        return [name, f"{steps[0]}{f' to {steps[-1]}' * (len(steps) > 1)} step{'s' * (steps[-1] != 1)}"], reasons
 
     def for_rare_events(self, sums: Sequence[RunningSums] | None) -> "GridLevels | None":
         return self if sums is None and self.setup.bridge and self.hierarchy.steps(0) and not self.setup.leak else None
