@@ -36,6 +36,11 @@ def pytest_configure(config):
         torch.use_deterministic_algorithms(True)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest first, so that no worker ends alone with them."""
+    items.sort(key=lambda item: item.path.name not in ("test_simulated.py", "test_ranks.py", "test_generated.py"))
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("float64") and torch.float64 != helpers.WIDEST:
         pytest.skip("the device has no float64")
