@@ -106,11 +106,13 @@ def _timed(problem: Problem, length: float, rest: Tensor, stay: Tensor) -> _Time
     edges = with_outputs(shares, stay.ndim) * rest.minimum(_STAYS * stay)
     middles = ((edges[1:] + edges[:-1]) / 2).reshape(_CELLS, *problem.batch)
     t, x = problem.t0 + problem.cast(length + middles), problem.x0.expand(-1, _CELLS, *problem.batch)
-    values = [
-        moved(problem.value(name, function, t, x, timed=True), HOST, torch.float64) if name in names else 0 * edges[1:]
-        for name, function in (("on_exit", problem.parts.on_exit), ("running cost", problem.parts.rate))
-    ]
-    return _Timed(edges, *values)
+
+    def in_cells(name: str, function: Callable[..., Any] | None) -> Tensor:
+        if function is None or name not in names:
+            return 0 * edges[1:]
+        return moved(problem.value(name, function, t, x, timed=True), HOST, torch.float64)
+
+    return _Timed(edges, in_cells("on_exit", problem.parts.on_exit), in_cells("running cost", problem.parts.rate))
 
 
 def _payoff(problem: Problem, length: float, tail: _Tail) -> FirstExit:
