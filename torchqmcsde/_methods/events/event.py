@@ -9,7 +9,8 @@ from ..._check.effects import after_jump, checked_rates
 from ..._check.probe import watched_values, within_walls
 from ..._check.problem import Problem
 from ..._check.structure import structure_of
-from ..._devices import log_ndtr, running_sum
+from ..._devices import log_ndtr
+from ..stepping.jumping import chosen_kind
 
 _AHEAD = 3.0  # jumps, at the present rate, over which a rate that changes in time is bounded
 _HEADROOM, _LEAST_TRIALS = 1.15, 0.5  # of that bound; in a span, so that a rate which was read as 0 is still seen
@@ -36,11 +37,6 @@ class _Wait(NamedTuple):
     until: Tensor
     kind: Tensor  # of the jump then, or their number for none
     odds: Tensor | float  # of this outcome, over the chance that it was drawn with
-
-
-def _chosen(rates: Tensor, uniform: Tensor) -> Tensor:
-    """A kind, with a chance in proportion to its rate."""
-    return (running_sum(rates, 0) < uniform * rates.sum(0)).sum(0).clamp(max=len(rates) - 1)
 
 
 class Event:
@@ -73,7 +69,7 @@ class Event:
         total = used.sum(0)
         arrival = path.done + exponential / total
         jumps, until = arrival < span.end, arrival.minimum(span.end)
-        kind = _chosen(used, uniform)
+        kind = chosen_kind(used, uniform)
         odds: Tensor | float = 1.0
         if rates.requires_grad or self._least is not None:
             own = rates.gather(0, kind[None]).where(jumps, 1) / used.gather(0, kind[None]).where(jumps, 1)
@@ -93,7 +89,7 @@ class Event:
         rates, used = self._rates(span, until, path.x)
         rates = torch.cat([rates, bound - rates.sum(0, True)])
         used = torch.cat([used, (bound - used.sum(0, True)).abs()])
-        total, kind = used.sum(0), _chosen(used, uniform)
+        total, kind = used.sum(0), chosen_kind(used, uniform)
         odds = rates.gather(0, kind[None])[0] / used.gather(0, kind[None])[0].clamp(min=1e-30) * (total / bound)
         return _Wait(until, kind.where(tried, len(rates) - 1), odds.where(tried, 1))
 

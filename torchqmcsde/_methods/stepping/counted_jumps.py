@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from ..._check.effects import after_jump, checked_rates
-from ..._devices import running_sum
 from ..._graph.control import repeat_while
 from ..._points.own_streams import normals_of, seeds_of
 from .dynamics import Dynamics
-from .jumping import Span
+from .jumping import Span, chosen_kind
 
 MOST_IN_A_SPAN = 48  # jumps, on average: the chance of none is then still well within float32
 _LIMIT = 8 * MOST_IN_A_SPAN
@@ -65,7 +64,7 @@ class CountedJumps:
         fresh = normals_of(paths.seeds, paths.drawn, several + self._marks, paths.x.dtype)
         chosen = torch.zeros_like(paths.seeds)
         if several:
-            chosen = (running_sum(paths.left, 0)[:-1] < torch.special.ndtr(fresh[0]) * paths.left.sum(0)).sum(0)
+            chosen = chosen_kind(paths.left, torch.special.ndtr(fresh[0]))
         x, left, sums = paths.x, [], []
         for kind, jumps in enumerate(self._problem.jumps):
             share, taken = 1 / paths.left[kind].clamp(min=1), chosen == kind

@@ -34,6 +34,11 @@ def jump_spans(grid: Grid, parts: int) -> Table[Span]:
     return Table(Span(*(torch.stack([each] * parts, 1).flatten(0, 1) for each in (t, length))), grid.size // 2 * parts)
 
 
+def chosen_kind(rates: Tensor, uniform: Tensor) -> Tensor:
+    """With a chance in proportion to its rate."""
+    return (running_sum(rates, 0) < uniform * rates.sum(0)).sum(0).clamp(max=len(rates) - 1)
+
+
 class _Jumper(NamedTuple):
     """Paths within a span."""
 
