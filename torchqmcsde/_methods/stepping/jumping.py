@@ -76,7 +76,7 @@ class JumpPart:
         wait = -log_ndtr(paths.queue[0].detach()) / total
         jumps, kind = wait < paths.left, torch.zeros_like(paths.kind)
         if self._several:
-            kind = (running_sum(used, 0)[:-1] < torch.special.ndtr(paths.queue[1]) * total).sum(0)
+            kind = chosen_kind(used, torch.special.ndtr(paths.queue[1]))
         if paths.log_ratio is not None and (rates.requires_grad or self._least is not None):
             odds = rates.gather(0, kind[None]).where(jumps, 1) / used.gather(0, kind[None]).where(jumps, 1)
             term = odds[0].log() - (rates.sum(0) - total) * wait.where(jumps, paths.left)
