@@ -1,5 +1,6 @@
 """Calls beside another thread of the user's, which shares torch's generator and its compiler."""
 
+import gc
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
@@ -9,6 +10,7 @@ from torch import nn
 
 import torchqmcsde as tq
 from tests.helpers import f64, square
+from torchqmcsde._support.generators import forked
 
 
 @pytest.fixture
@@ -101,3 +103,23 @@ def test_batch_norm_in_a_compiled_network(other):
     sde = tq.SDE(lambda t, x: -network(x), 0.5)
     tq.EulerMaruyama(sde, square, steps=2, samples=64, compile=False).tune(f64([1.0, 0.5]), 1.0)
     assert norm.num_batches_tracked == 0
+
+
+def test_two_threads_read_the_generator_during_garbage_collections():
+    """torch alone would deadlock here."""
+
+    def work(_):
+        for _ in range(2000):
+            cycle = [torch.ones(4)[1:]]
+            cycle.append(cycle)
+            with forked(torch.device("cpu")):
+                del cycle
+        return True
+
+    before = gc.get_threshold()
+    gc.set_threshold(3)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            assert all(pool.map(work, range(2)))
+    finally:
+        gc.set_threshold(*before)

@@ -23,6 +23,9 @@ from .._devices import HOST
 
 _States = dict[torch.device, Tensor]
 _LOCK = threading.Lock()
+# torch holds a generator's mutex while it allocates the state. A garbage collection there hands Python's lock to another
+# thread, which would then wait for the mutex without giving that lock back.
+_STATE_ACCESS = threading.RLock()
 _REWINDING: list[int] = []  # the threads that may be about to put a generator back
 
 
@@ -73,9 +76,11 @@ class RandomOperations(TorchDispatchMode):
 
 def _states(device: torch.device) -> _States:
     """Of the host's generator, and of the device's."""
-    states, module = {HOST: torch.default_generator.get_state()}, getattr(torch, device.type, None)
-    if module is not None and device != HOST and hasattr(module, "get_rng_state"):
-        states[device] = module.get_rng_state(device)
+    module = getattr(torch, device.type, None)
+    with _STATE_ACCESS:
+        states = {HOST: torch.default_generator.get_state()}
+        if module is not None and device != HOST and hasattr(module, "get_rng_state"):
+            states[device] = module.get_rng_state(device)
     return states
 
 
@@ -103,10 +108,11 @@ class _Ledger:
 
     def write(self, place: torch.device, state: Tensor) -> None:
         self._latest[place] = state
-        if place == HOST:
-            torch.set_rng_state(state)
-        else:
-            getattr(torch, place.type).set_rng_state(state, place)
+        with _STATE_ACCESS:
+            if place == HOST:
+                torch.set_rng_state(state)
+            else:
+                getattr(torch, place.type).set_rng_state(state, place)
 
 
 class _PerThread(threading.local):
