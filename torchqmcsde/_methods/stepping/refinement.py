@@ -63,11 +63,11 @@ class RefinedGrids(GridLevels):
         return (last > 0.4 * payoff) & (last > 0.65 * before)
 
     def _expansions(self, sums: Sequence[RunningSums], finest: int) -> Expansions:
-        """Striding grids converge to the grid of the dates, and no further."""
+        """Striding grids converge to the grid of the dates, and no further. On unresolved ones the bias may yet turn."""
         scheme = self.hierarchy.scheme
         order = 0.5 if self._clamped else scheme.lasting_order or scheme.order
         if self.problem.check and self.unresolved(sums).all():
-            order = min(order, 1)
+            return Expansions(min(order, 1), regular=False)
         return Expansions(order, regular=not self.hierarchy.strides(max(0, finest - 2)))
 
     @cached_property
