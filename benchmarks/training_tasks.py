@@ -1,4 +1,4 @@
-"""Three training tasks, each with our estimator, a plain loop with randn, and a precise measure of its loss."""
+"""Four training tasks, each with our estimator, a plain loop with randn, and a precise measure of its loss."""
 
 import math
 from abc import ABC, abstractmethod
@@ -23,10 +23,20 @@ def network(inputs: int, outputs: int, width: int) -> nn.Module:
 
 
 class Task(ABC):
-    """Both sides take the same 16 Euler steps, and call the network once in each."""
+    """Both sides take the same Euler steps, and call the network once for each."""
 
     net: nn.Module
     x0: Tensor
+    antithetic = False  # whether the plain loop's second half of paths mirrors the first
+
+    def parameters(self) -> list[Tensor]:
+        return list(self.net.parameters())
+
+    def normals(self, paths: int, *shape: int) -> Tensor:
+        if not self.antithetic:
+            return torch.randn(paths, *shape)
+        half = torch.randn(paths // 2, *shape)
+        return torch.cat([half, -half])
 
     @abstractmethod
     def estimator(self, **options: int) -> nn.Module: ...
@@ -77,9 +87,9 @@ class LocalVolatility(Task):
 
     def plain(self, paths: int) -> Tensor:
         x, seen = self.x0.expand(paths, 1), []
-        for step in range(STEPS):
+        for step, noise in enumerate((self.normals(paths, STEPS, 1) * DT**0.5).unbind(1)):
             drift, sigma = self.coefficients(x.new_full((paths, 1), step * DT), x)
-            x = x + drift * DT + sigma * (torch.randn_like(x) * DT**0.5)
+            x = x + drift * DT + sigma * noise
             seen += [x] * (step % 4 == 3)
         return self.payoffs(torch.stack(seen, 1)).mean(0)
 
@@ -124,9 +134,9 @@ class Steering(Task):
 
     def plain(self, paths: int) -> Tensor:
         x, cost = torch.zeros(paths, self.d), 0.0
-        for step in range(STEPS):
+        for step, noise in enumerate((self.normals(paths, STEPS, self.d) * (self.sigma * DT**0.5)).unbind(1)):
             u = self.net(torch.cat([x.new_full((paths, 1), step * DT), x], -1))
-            x, cost = x + u * DT + torch.randn_like(x) * (self.sigma * DT**0.5), cost + u.square().sum(-1) * (DT / 2)
+            x, cost = x + u * DT + noise, cost + u.square().sum(-1) * (DT / 2)
         return (self.terminal(x) + cost).mean()
 
 
@@ -162,4 +172,35 @@ class Follmer(Steering):
         return math.log(3 * self.WIDTH**2) - x.square().sum(-1) / 2 - mixture
 
 
-TASKS = {"volatility": LocalVolatility, "control": Control, "follmer": Follmer}
+class Hedging(Task):
+    """Hedge a call on 20 dates, with costs for trading. The loss is the CVaR at 90%, as a least mean."""
+
+    DATES, SIGMA, COST, TAIL = torch.linspace(0.05, 1, 20), 0.2, 0.002, 0.1
+    x0 = torch.zeros(1)
+
+    def __init__(self) -> None:
+        self.net = network(2, 1, 32)
+        self.net.register_buffer("starts", (self.DATES - 0.05)[:, None])
+        self.level = nn.Parameter(torch.tensor(0.1))
+
+    def parameters(self) -> list[Tensor]:
+        return [*self.net.parameters(), self.level]
+
+    def shortfall(self, logs: Tensor) -> Tensor:
+        logs = nn.functional.pad(logs, (0, 0, 1, 0))
+        before, prices = logs[..., :-1, :], logs[..., 0].exp()
+        held = self.net(torch.cat([self.net.starts.expand_as(before), 5 * before], -1))[..., 0] + 0.5
+        trades = nn.functional.pad(held, (1, 0)).diff().abs() * prices[..., :-1]
+        lost = (prices[..., -1] - 1).relu() - (held * prices.diff()).sum(-1) + self.COST * trades.sum(-1)
+        return self.level + (lost - self.level).relu() / self.TAIL
+
+    def estimator(self, **options: int) -> nn.Module:
+        sde = tq.SDE(lambda t, x: -(self.SIGMA**2) / 2, self.SIGMA)
+        return tq.EulerMaruyama(sde, tq.PathPayoff(self.shortfall, self.DATES), steps=20, **options)
+
+    def plain(self, paths: int) -> Tensor:
+        moves = self.normals(paths, 20, 1) * (self.SIGMA * 0.05**0.5) - self.SIGMA**2 / 2 * 0.05
+        return self.shortfall(moves.cumsum(1)).mean()
+
+
+TASKS = {"volatility": LocalVolatility, "control": Control, "follmer": Follmer, "hedging": Hedging}

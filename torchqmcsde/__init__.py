@@ -3,7 +3,7 @@
 from ._api.expectation import expectation
 from ._api.fixed_grid import EulerMaruyama, FixedGrid
 from ._api.gaussian import GaussianExpectation
-from ._api.gradient import gradient
+from ._api.gradient import gradient, jacobian
 from ._api.mstg import MSTG
 from ._api.multilevel import Multilevel
 from ._api.quantile import quantile
@@ -37,6 +37,7 @@ __all__ = [
     "diffusion",
     "expectation",
     "gradient",
+    "jacobian",
     "interop",
     "plot",
     "problems",

@@ -77,7 +77,7 @@ def test_chunks_shrink_after_running_out_of_memory(module, backward):
 
     def run(before, after):
         x0, room[0] = f64([1.0], requires_grad=True), before
-        value = module(ou(), payoff, chunk_size=4096)(x0, 1.0, seed=0).value
+        value = module(ou(), payoff, chunk_size=4096, compile=False)(x0, 1.0, seed=0).value
         room[0] = after
         value.backward()
         return [value.item(), x0.grad.item()]

@@ -107,7 +107,7 @@ class Keeping:
         return -x
 
 
-WIDE = torch.eye(300, dtype=torch.float64)
+WIDE = torch.eye(600, dtype=torch.float64)
 OBSTACLES = {
     "the drift branches on data": lambda t, x: -x if x.max() < 50 else x,
     "the size of what a mask selects": lambda t, x: -x if len(x[x > 50]) < 10**6 else x,
@@ -116,7 +116,7 @@ OBSTACLES = {
     "from Python or NumPy": lambda t, x: -x + 0 * random.random() * np.random.rand(),
     "a function keeps state": Counting(),
     "the drift keeps state": Keeping(),
-    "the drift is too large": lambda t, x: -(x.expand(-1, 300) @ WIDE)[..., :1],
+    "the drift is too large": lambda t, x: -(x.expand(-1, 600) @ WIDE)[..., :1],
     "the drift computes in torch.complex128": lambda t, x: -torch.fft.fft(x).real,
 }
 
@@ -147,7 +147,7 @@ def test_a_kernel_that_disagrees_with_torch_is_not_used(monkeypatch):
 def test_a_gradient_stays_right():
     rate = f64(1.0, requires_grad=True)
     estimator = euler(lambda t, x: -rate * x, samples=1024)
-    assert "a gradient may be wanted" in (found := estimator(f64([1.0]), 1.0, seed=0)).explain()
+    assert COMPILED in (found := estimator(f64([1.0]), 1.0, seed=0)).explain()
     assert torch.autograd.grad(found.value, rate)[0].item() == pytest.approx(-(0.75**3), abs=0.01)
     with torch.no_grad():
         assert COMPILED in estimator(f64([1.0]), 1.0).explain()

@@ -16,7 +16,7 @@ from torchqmcsde._kernels.traced import NO_ROW, Mapped
 DTYPES = [torch.float64, torch.float32]
 
 
-def compiled(function, *arguments, batch=()):
+def compiled(function, *arguments, batch=(), graphed=False):
     """`function` takes and gives `(paths, *batch, ...)`, as a user's does."""
     axes = 1 + len(batch)
     compiler = Compiler(True, torch.device("cpu"), batch, [function])
@@ -32,7 +32,7 @@ def compiled(function, *arguments, batch=()):
         recorder = FOLLOWER.get()
         return paths_last(recorder.call("function", function, inputs) if recorder else function(*inputs))
 
-    with torch.no_grad():
+    with torch.set_grad_enabled(graphed):
         result = Mapped("function", step, compiler)(Load(1, 1), NO_ROW, *map(paths_last, arguments))
     assert compiler.account() == "The paths were compiled."
     return paths_first(result)

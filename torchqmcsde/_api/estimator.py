@@ -9,22 +9,20 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._check.call import checked_call, examine
+from .._check.call import checked_call
 from .._check.data import Inputs
-from .._check.discontinuities import Discontinuity, find_discontinuities, warn_in_backward
-from .._check.noise import check_additive
+from .._check.memory import Memory
 from .._check.options import SHARED_DOC, Options, checked_sde
-from .._check.problem import Problem, Traits
-from .._check.rounding import time_resolution
+from .._check.problem import Problem
 from .._choose.design import PRECISION, make_finite
 from .._choose.opinion import second_opinion
 from .._engine.evaluator import Sampling
 from .._engine.ranks import Ranks
 from .._engine.reduction import VarianceReduction
+from .._graph.hooks import unsaved
 from .._judge.diagnostics import conclude, non_finite_cause
 from .._judge.estimate import Estimate
 from .._judge.summary import Summary
-from .._kernels.compiler import Findings
 from .._methods.method import Method
 from .._model.sde import SDE
 from .._plan.plan import Plan, S
@@ -35,6 +33,7 @@ from .._run.driver import run
 from .._run.fixed_count import FixedCount
 from .._support import arguments
 from .._support.limits import checked_samples
+from .._support.warning import warn
 from .transforms import one_operation
 
 DEFAULT_SAMPLES = 4096  # enough to repay a full pilot
@@ -53,8 +52,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         self._options = Options.read(options)
         self._plan: Plan[S] | None = None
         self._encoded: tuple[Plan[S] | None, Stored] | None = None
-        self._probed: tuple[object, Traits, dict[str, Discontinuity]] | None = None
-        self._findings = Findings()
+        self._memory = Memory()
         self._passed: Tensor | None = None  # the last value that a second opinion bore out
 
     def __init_subclass__(cls) -> None:
@@ -99,33 +97,23 @@ class Planned(nn.Module, ABC, Generic[S]):
         self._passed = value if doubt is None else None
 
     def _tune(self, inputs: Inputs) -> None:
-        self._findings = Findings()
+        self._memory = Memory()
         with checked_call(type(self).__name__, self._options, inputs, 0) as (problem, sampling):
             self._examine(problem, sampling)
             if self._options.variance_reduction:
                 self._plan = self._new_plan(self._method(problem), sampling)
+
+    def _on_missed_gradient(self, fault: str) -> None:
+        warn(fault)
 
     def _form(self, payoff: Any) -> object:
         """What else, if it changes, calls for new probes."""
         return None
 
     def _examine(self, problem: Problem, sampling: Sampling) -> None:
-        key = problem.d, problem.batch, problem.dtype, torch.is_grad_enabled(), self._form(problem.payoff)
-        probed = self._probed
-        if probed is None or probed[0] != key:
-            examine(problem, sampling)
-            self._findings = Findings()
-            probed = self._probed = (
-                key,
-                problem.traits,
-                find_discontinuities(problem) if torch.is_grad_enabled() else {},
-            )
-        else:
-            problem.traits, problem.call.dense = probed[1], probed[1].dense
-            check_additive(problem, closely=False)
-            problem.time_resolution = time_resolution(problem)
-        problem.compiler.findings = self._findings
-        warn_in_backward(problem, probed[2])
+        self._memory.examine(problem, sampling, self._form(problem.payoff), self._on_missed_gradient)
+        if sampling.replicates == 1:
+            problem.compiler.for_training()
         sampling.clock.begin("choose")
         make_finite(problem, PRECISION, sampling.agreed)
 
@@ -162,7 +150,7 @@ class Planned(nn.Module, ABC, Generic[S]):
                 "device first, or pass variance_reduction=False."
             )
         rule = FixedCount(sampling, self._samples, self._levels, torch.is_grad_enabled())
-        with sampling.threads.confined(), problem.dry_run():
+        with sampling.threads.confined(), unsaved(), problem.dry_run():
             planner = Planner(method.series(sampling.agreed(method.setup)), rule)
             plan = planner.survey().tune().plan(self._signature(problem))
         problem.compiler.begin_run()

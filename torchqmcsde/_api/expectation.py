@@ -1,15 +1,18 @@
 """The front door: one call that picks a method and works to a tolerance."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._check.calls import OUT_OF_DOMAIN
 from .._check.data import Inputs
-from .._check.discontinuities import never_differentiable, warn_in_backward
+from .._check.discontinuities import find_discontinuities, never_differentiable
 from .._check.host import on_host
+from .._check.missed import watch_backward
 from .._check.request import Request
 from .._choose.forgetting import could_forget, memory
 from .._engine.deadline import OutOfTime
@@ -49,6 +52,21 @@ def _estimate(task: Task) -> Estimate:
         return solved_with_control(task) if settled is None else extrapolated(task, settled)
     except OutOfTime:
         return no_value(task.problem.x0.new_empty(task.wanted.shape), task.request.replicates)
+
+
+def _refuse_gradient(_: Tensor) -> None:
+    raise RuntimeError(
+        "Time ran out before any paths were run with a graph, so this value has no gradient. Raise max_seconds."
+    )
+
+
+def _with_cause(estimate: Estimate) -> Estimate:
+    """For one that time has cut short. Its value may come from the pilot, which keeps no graph."""
+    if estimate.value.requires_grad or not torch.is_grad_enabled():
+        return estimate
+    value = estimate.value.clone().requires_grad_().clone()
+    value.register_hook(_refuse_gradient)
+    return replace(estimate, value=value)
 
 
 @one_operation
@@ -107,13 +125,10 @@ def expectation(
         shape = (*problem.batch, *problem.traits.outputs)
         atol, wanted = request.absolute(atol, shape), torch.ones(shape, dtype=torch.bool, device="cpu")
         task = Task(request, problem, sampling, None if atol is None else atol.expand(shape), wanted)
-        try:
-            graphed = torch.is_grad_enabled() and not sampling.agreed(partial(never_differentiable, problem))
-        except OutOfTime:
-            return no_value(problem.x0.new_empty(shape), replicates)
+        graphed = torch.is_grad_enabled() and not sampling.ranks.first(partial(never_differentiable, problem))
         with torch.set_grad_enabled(graphed), withheld_warnings() as reasons:
-            warn_in_backward(problem)
+            watch_backward(problem, find_discontinuities(problem) if graphed else {}, warn)
             estimate = _estimate(task)
         for reason in reasons[:1]:
             warn(reason)
-        return estimate
+        return _with_cause(estimate) if graphed and request.deadline.seconds_left <= 0 else estimate

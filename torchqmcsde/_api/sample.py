@@ -2,17 +2,19 @@
 
 import math
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from .._check.call import checked_call, examine
+from .._check.call import checked_call
 from .._check.data import Inputs
-from .._check.discontinuities import warn_in_backward
+from .._check.memory import Memory
 from .._check.options import Options, checked_sde
+from .._check.problem import Problem
 from .._choose.design import unplanned_setup
 from .._engine.chunks import Allocation
-from .._engine.evaluator import Evaluator
+from .._engine.evaluator import Evaluator, Sampling
 from .._judge.diagnostics import non_finite_cause
 from .._methods.stepping.levels import GridLevels
 from .._methods.stepping.selection import SCHEME_NAMES, check_scheme
@@ -20,13 +22,22 @@ from .._model.payoffs import PathPayoff
 from .._model.sde import SDE
 from .._support import arguments
 from .._support.limits import checked_samples, checked_steps
+from .._support.warning import warn
 from .transforms import one_operation
 
 MAX_RESULT = 1 << 32  # numbers: 16 GB in float32
+_MEMORIES: WeakKeyDictionary[SDE, Memory] = WeakKeyDictionary()  # for a training loop, which calls again and again
 
 
 def _identity(x: Tensor) -> Tensor:
     return torch.view_as_real(x) if x.is_complex() else x
+
+
+def _examine(problem: Problem, sampling: Sampling) -> None:
+    dates = None if problem.dated is None else len(problem.dated.times)
+    noise = None if problem.constant is None else problem.constant.tensor.shape
+    form = dates, noise, problem.call.layout, problem.device, problem.check, sampling.common_noise
+    _MEMORIES.setdefault(problem.sde, Memory()).examine(problem, sampling, form, warn if problem.check else None)
 
 
 @one_operation
@@ -65,7 +76,7 @@ def sample(
     arguments.choice("scheme", scheme, SCHEME_NAMES)
     payoff = _identity if times is None else PathPayoff(_identity, times)
     with checked_call("sample", options, Inputs(checked_sde(sde), payoff, x0, t0, t1), seed) as (problem, sampling):
-        examine(problem, sampling)
+        _examine(problem, sampling)
         if (size := allocations[0].count * math.prod(problem.batch) * math.prod(problem.traits.outputs)) > MAX_RESULT:
             raise ValueError(
                 f"{paths:,} paths make a result of {size:,} numbers; expected at most {MAX_RESULT:,}. Sample in parts "
@@ -73,8 +84,6 @@ def sample(
             )
         check_scheme(scheme, problem)
         setup = unplanned_setup(problem, scheme, ordered=options.variance_reduction and points != "iid")
-        if options.check:
-            warn_in_backward(problem)
         levels = GridLevels(problem, scheme, steps, setup)
         levels.mirrored = False  # the average of two paths is not a path
         evaluator, bar = Evaluator(levels, allocations, sampling), sampling.progress

@@ -45,6 +45,11 @@ def checked(request: Request, label: str, inputs: Inputs) -> Iterator[tuple[Prob
         yield problem, sampling
 
 
+def options_for(request: Request, rtol: float | None, differentiated: Differentiated, leak: float = 0.0) -> GridOptions:
+    precision = _NEGLIGIBLE * (rtol or DEFAULT_RTOL)
+    return GridOptions(request.scheme, True, not differentiated.diffusion, precision, leak, not any(differentiated))
+
+
 def offered(
     request: Request,
     problem: Problem,
@@ -56,14 +61,7 @@ def offered(
 ) -> list[Method[Any]]:
     """For a grid, it also makes an infinite `t1` finite. `events` admits a method that has no grid."""
     sampling.clock.begin("choose")
-    options = GridOptions(
-        request.scheme,
-        True,
-        not differentiated.diffusion,
-        _NEGLIGIBLE * (rtol or DEFAULT_RTOL),
-        leak,
-        not any(differentiated),
-    )
+    options = options_for(request, rtol, differentiated, leak)
     if events and request.method == request.scheme == "auto" and only_jumps(problem):
         with problem.dry_run():
             if (setup := sampling.agreed(partial(event_setup, problem))) is not None:

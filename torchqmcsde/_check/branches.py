@@ -49,6 +49,11 @@ def _has_steps(name: str, result: Any) -> bool:
     return name in _MARGINS or cast or (isinstance(result, tuple) and hasattr(result, "indices"))
 
 
+def _outside_custom_function() -> bool:
+    """Its forward pass has no graph either, but it brings a backward pass of its own."""
+    return torch._C._is_fwd_grad_enabled()
+
+
 class BranchWatch(TorchFunctionMode):
     """Keeps the differentiable operands of such operations.
 
@@ -61,6 +66,7 @@ class BranchWatch(TorchFunctionMode):
         self.operands: list[Tensor] = []
         self.margins: list[Tensor] = []
         self.branched = self.unmeasured = self.detached = self.left_torch = False
+        self.blind = False  # whether it lost the graph by NumPy or `no_grad`
         self._measure, self._flips = measure, iter(flips) if flips else None
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -71,6 +77,7 @@ class BranchWatch(TorchFunctionMode):
         moving = [each for each in floats if each.requires_grad]
         if name == "__float__" or name.strip("_") in _HOST_READS:
             self.left_torch |= self.detached or bool(moving)
+            self.blind |= self.left_torch
             self.operands += moving
         self.detached |= name == "detach" and bool(moving)
         margin = _MARGINS.get(name := name.strip("_"))
@@ -79,6 +86,9 @@ class BranchWatch(TorchFunctionMode):
             if self._flips is not None and (flip := next(self._flips, None)) is not None:
                 args = (args[0] - 2 * self.margins[-1].where(flip, 0), *args[1:])
         result = function(*args, **kwargs)
+        if moving and not torch.is_grad_enabled() and isinstance(result, Tensor) and _outside_custom_function():
+            self.detached = self.blind = True
+            self.operands += moving
         if floats and (moving or self.detached) and _has_steps(name, result):
             self.branched, self.operands = True, self.operands + moving
             self.unmeasured |= not moving or (margin is None and not isinstance(result, tuple))

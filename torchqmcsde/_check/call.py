@@ -45,7 +45,6 @@ def checked_call(
         Progress(options.progress if ranks.rank == 0 else False, label).shown() as progress,
     ):
         problem.budget = options.chunk_limit.budget(problem.device, ranks)
-        problem.compiler.trained = torch.is_grad_enabled() and any(each.requires_grad for each in problem.parameters())
         if options.chunk_size is not None:
             problem.call.most_paths = max(LEAST_PIECE, options.chunk_size)
         if torch.distributed.is_available() and torch.distributed.is_initialized():

@@ -1,6 +1,6 @@
-"""Finds the user's functions that jump as the state moves, and keeps `backward` from missing that in silence."""
+"""Finds the user's functions whose derivative autograd misses: they jump, or a part of them has no graph."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,9 +11,8 @@ from torch import Tensor
 
 from .._devices import widest
 from .._model.linear import Linear, with_outputs
-from .._support.warning import warn
 from .branches import BranchWatch
-from .calls import Evaluation
+from .calls import OUT_OF_DOMAIN, Evaluation
 from .effects import after_impulse, after_jump, jump_rates
 from .probe import watched_values
 from .problem import Problem
@@ -35,6 +34,7 @@ class Discontinuity(NamedTuple):
 
     left_torch: bool  # it misses all, and not just the steps
     margins: list[Tensor | None] | None  # the usual size of each, `(*batch, n)`, if they account for every step
+    intended: bool = False  # whether the user has asked for that, by detaching a part of a coefficient
 
 
 class _Inputs(NamedTuple):
@@ -188,6 +188,36 @@ def _spread(margins: Tensor) -> Tensor:
     return spread.where(spread > 0, 1).cpu()
 
 
+def _hides_a_slope(problem: Problem, part: Callable[[_Inputs], Tensor | None]) -> bool:
+    """Whether autograd's slope in the state differs from a difference. A detached shift that cancels does no harm."""
+    with problem.dry_run():
+        near = _spread_inputs(problem, 1.0)
+    eps, states = torch.finfo(problem.call.autocast or problem.dtype).eps, near.states
+    normals = problem.cast(torch.from_numpy(np.random.default_rng(1).standard_normal(states.shape)))
+    step = (
+        problem.inside(states + eps**0.4 * normals * (states.std(2, keepdim=True) + eps**0.3 * states.abs())) - states
+    )
+
+    def totals(states: Tensor, graphed: bool = False) -> Tensor:
+        with problem.dry_run(), torch.set_grad_enabled(graphed):
+            values: Any = part(near._replace(states=states))
+            values = values.reshape(len(values), -1)
+            return values @ torch.linspace(1, 2, values.shape[1]).to(values)
+
+    try:
+        values, slopes = totals(moving := states.clone().requires_grad_(), True), torch.zeros_like(states)
+        if values.requires_grad:
+            (slopes,) = torch.autograd.grad(values, moving, torch.ones_like(values), materialize_grads=True)
+        changes = (totals(states + step) - totals(states - step)) / 2
+    except OUT_OF_DOMAIN:
+        return False
+    claimed = (slopes * step).movedim(2, 0).flatten(1).sum(1)
+    allowed = 4 * eps**0.3 * changes.abs().nanmean() + 16 * eps * values.detach().abs()
+    return bool(
+        ((changes - claimed).abs() > allowed).sum() > max(1, len(claimed) // 16)
+    )  # a kink may lie within a step
+
+
 def _start(problem: Problem) -> _Inputs:
     return _inputs(problem, [(problem.t0, problem.x0.detach().expand(-1, 2, *problem.batch))] * _STEPS)
 
@@ -264,44 +294,7 @@ def find_discontinuities(problem: Problem) -> dict[str, Discontinuity]:
                         break
                 if discontinuous or (discontinuous is None and name in ("payoff", "terminal cost")):
                     found[name] = Discontinuity(False, _margins(problem, name, part, spread[_STRESSES[0]]))
+        if watch.detached and name not in found and _hides_a_slope(problem, part):
+            final = name == problem.parts.terminal_name
+            found[name] = Discontinuity(True, None, intended=not (final or watch.blind))
     return found
-
-
-class MissedGradient:
-    """Ties those functions' results to what they branch on, by a link that warns when a gradient passes."""
-
-    def __init__(self, problem: Problem, found: Mapping[str, Discontinuity]) -> None:
-        self._names = {name: name for name in found}
-        if problem.joint and "diffusion" in found:
-            self._names.setdefault("drift", "diffusion")
-        self._found, self._warned = found, False
-
-    def __call__(self, name: str, evaluate: Evaluation, x: Tensor) -> Tensor:
-        if name not in self._names or not torch.is_grad_enabled():
-            return evaluate()
-        with BranchWatch() as watch:
-            result = evaluate()
-        sources = watch.operands + [x] * (watch.detached and x.requires_grad)
-        if not sources:
-            return result
-        link = torch.cat([each.reshape(-1)[:0].to(result) for each in sources]).sum()
-        link.register_hook(partial(self._warn, self._names[name]))
-        return result + link
-
-    def _warn(self, name: str, _: Tensor) -> None:
-        if not self._warned:
-            self._warned = True
-            fault = (
-                "leaves torch, where autograd cannot follow"
-                if self._found[name].left_torch
-                else "jumps, and autograd sees no jump"
-            )
-            warn(
-                f"The {name} {fault}, so this gradient is wrong. Use tq.gradient, which counts that, or write the "
-                f"{name} with smooth torch operations."
-            )
-
-
-def warn_in_backward(problem: Problem, found: Mapping[str, Discontinuity] | None = None) -> None:
-    if torch.is_grad_enabled() and (found := find_discontinuities(problem) if found is None else found):
-        problem.call.around = MissedGradient(problem, found)

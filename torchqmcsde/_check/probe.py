@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from .._support.side_effects import untouched
 from .effects import after_impulse, check_effects
 from .problem import Problem, Traits
 
-T = TypeVar("T")
 _WATCHED = "distance or `of`"
 
 
@@ -33,8 +32,8 @@ def at_start(problem: Problem, paths: int) -> Tensor:
     return problem.x0.detach().expand(problem.d, paths, *problem.batch).contiguous()
 
 
-def _saved_bytes(function: Callable[[], T], paths: int) -> tuple[T, int]:
-    """Run `function`, and measure what it saves for backward, for each path."""
+def _saved_bytes(function: Callable[[], object], paths: int) -> int:
+    """What `function` saves for backward, for each path."""
     saved: dict[tuple[int, int], Tensor] = {}  # two operations often save the same tensor
 
     def pack(tensor: Tensor) -> Tensor:
@@ -45,7 +44,8 @@ def _saved_bytes(function: Callable[[], T], paths: int) -> tuple[T, int]:
         return tensor.detach()
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-        return function(), sum(each.numel() * each.element_size() for each in saved.values()) // paths
+        function()
+    return sum(each.numel() * each.element_size() for each in saved.values()) // paths
 
 
 def on_every_date(problem: Problem, x: Tensor) -> Tensor:
@@ -135,17 +135,20 @@ def find_traits(problem: Problem) -> Traits:
     paths = distinct_paths(problem)
     x = at_start(problem, paths)
 
-    def evaluate() -> tuple[int, tuple[int, ...]]:
+    def noises() -> int:
         _, diffusion = problem.coefficients(problem.t0, x)
-        return problem.d if diffusion.diagonal else diffusion.tensor.shape[1], _outputs(problem, x)
+        return problem.d if diffusion.diagonal else diffusion.tensor.shape[1]
 
     with untouched(problem.device):
-        (m, outputs), saved = evaluate(), 0
+        m, outputs, saved, final = noises(), _outputs(problem, x), 0, 0
         check_effects(problem, x)
         if torch.is_grad_enabled():
             x.requires_grad_()
             with suppress(RuntimeError):  # a function written in NumPy takes no part in autograd
-                saved = _saved_bytes(evaluate, paths)[1]
+                saved = _saved_bytes(noises, paths)
+                final = _saved_bytes(partial(payoff_parts, problem, x), paths)
+    if problem.parts.rate is not None or problem.parts.watched is not None:
+        saved, final = saved + final, 0
     correlation = problem.correlation
     if correlation is not None and correlation.shape[-1] != m:
         raise ValueError(
@@ -153,7 +156,7 @@ def find_traits(problem: Problem) -> Traits:
             f"expected ({m}, {m}). Check the last axis of x0 and of the diffusion."
         )
     step_bytes = saved + 4 * x[:, 0].numel() * x.element_size()
-    return Traits(m, tuple(outputs), step_bytes)
+    return Traits(m, tuple(outputs), step_bytes, final)
 
 
 def scattered(problem: Problem, paths: int, seed: int) -> tuple[Tensor, Tensor]:

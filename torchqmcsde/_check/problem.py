@@ -22,6 +22,7 @@ class Traits(NamedTuple):
     m: int  # Brownian motions
     outputs: tuple[int, ...]
     step_bytes: int  # what autograd keeps for one path through one call of each coefficient
+    final_bytes: int = 0  # and through the payoff, if that is called only at the end
     elementwise: bool = False  # see `is_elementwise`
     spacing: float = 0.0  # see `state_spacing`
     dense: frozenset[str] = frozenset()  # see `Caller`
@@ -40,6 +41,7 @@ class Problem(ProblemData):
             self.compiler.obstacle = "autocast is on"
         self._drift, self.joint = self.sde.drift, self.sde.fn is not None
         self.shared_drift: Tensor | None = None
+        self.origin: Problem | None = None  # if this one is a small change of that, and must keep its grids' steps
         self.host_copy: Problem | None = None  # see `on_host`
         self.structure: list[Any] = []  # see `structure_of`. Its copies share it.
 

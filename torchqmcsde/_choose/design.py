@@ -77,7 +77,8 @@ def unordered(setup: GridSetup) -> GridSetup:
 def unplanned_setup(problem: Problem, scheme: str, ordered: bool) -> GridSetup:
     """For a call with no pilot. Without `check` it cannot look at the equation."""
     setup = GridSetup()
-    if problem.check and (ordered or problem.bounds is not None):
+    even = problem.constant is not None and problem.constant.tensor.numel() == 1 and problem.correlation is None
+    if problem.check and (problem.bounds is not None or (ordered and (scheme == "auto" or not even))):
         with problem.dry_run():
             setup = replace(plain_setup(problem, GridOptions(scheme)), warning="")
     return setup if ordered else unordered(setup)
@@ -175,12 +176,16 @@ def _exit_mesh(problem: Problem, options: GridOptions) -> Mesh:
     )
 
 
-def make_finite(problem: Problem, precision: float, agreed: Callable[[Callable[[], ExitTimes]], ExitTimes]) -> None:
-    """If `t1` is infinite, put in its place a time by which nearly all paths have left."""
+def make_finite(
+    problem: Problem, precision: float, agreed: Callable[[Callable[[], ExitTimes]], ExitTimes], stretch: float = 1.0
+) -> None:
+    """If `t1` is infinite, put in its place a time by which nearly all paths have left, times `stretch`."""
     if problem.endless is None or problem.unending is None:
         return
     with problem.dry_run():
         problem.endless = agreed(partial(exit_times, on_host(problem), precision / 8, endless=True))
+    end, step = problem.endless.stages[-1]
+    problem.endless.stages[-1] = stretch * end, step
     t0, t1 = problem.given_times
     problem.end_at((t0.detach().to(t1.device) + problem.endless.stages[-1][0]).where(problem.unending, t1))
 

@@ -180,6 +180,13 @@ def examine_time(problem: Problem) -> tuple[np.ndarray, Mesh]:
     return structure.in_time
 
 
+def add_breaks(problem: Problem, times: np.ndarray) -> None:
+    """Grids that are laid out from now on pass through those times too."""
+    breaks, mesh = examine_time(problem)
+    joined = np.concatenate([breaks, times])
+    structure_of(problem).in_time = _apart(joined, torch.finfo(problem.dtype).eps * abs(joined).max(initial=0)), mesh
+
+
 def briefest(problem: Problem, known: torch.Tensor | None = None) -> float:
     """The shortest stretch of the horizon in which a coefficient changes, other than between `known` breaks."""
     breaks, mesh = examine_time(problem)

@@ -1,9 +1,7 @@
 """Derivatives by differences on common noise. They ask nothing of the paths, so they serve any payoff and order."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -12,26 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._check.probe import at_start, evaluate_all, watched_values
+from .._check.probe import watched_values
 from .._check.problem import Problem
-from .._check.substitution import Substitution
+from .._choose.time_profile import add_breaks, examine_time
 from .._devices import moved as moved_to
 from .._devices import widest
 from .._engine.chunks import Allocation
-from .._engine.dependencies import comes_from, pushed_forward
 from .._engine.evaluator import Evaluator, Sampling
 from .._engine.integrand import Draw, Integrand, Weights
-from .._engine.recompute import silenced
 from .._kernels.compiler import eagerly
 from .._methods.stepping.levels import GridLevels
 from .._plan.pilot import PILOT_SEED
 from .readout import Derivatives, evaluated
+from .variants import Variant
 
 MAX_DIRECTIONS = 256  # at six runs each, a call then takes some 1,500 values
 _CENTRED, _ONE_SIDED = (-3, -2, -1, 0, 1, 2, 3), (0, 1, 2, 3, 4, 5, 6)  # offsets, in steps
 _PATHS = 256  # they give the effect of a move to about 10%
 _EFFECT = 0.45  # of their spread, that one step moves the states or the payoff by
 _BLIND_STEP = 0.01  # for an entry whose own size shows nothing
+_BREAK_STEP = 1 / 32  # of the horizon
 _MOST_HALVINGS = 4  # to keep a centred stencil inside the domain
 
 
@@ -45,48 +43,6 @@ def stencil(offsets: tuple[int, ...], order: int) -> np.ndarray:
     return np.stack([weights[0], weights[0] - weights[1]])
 
 
-class _Moved:
-    """`source` moved by `step`, and to second order all that was computed from it."""
-
-    def __init__(self, source: Tensor, step: Tensor) -> None:
-        self._source, self._step = source, step
-        self._known = {id(source): (source, source.detach() + step)}
-
-    def __call__(self, tensor: Tensor) -> Tensor:
-        if id(tensor) not in self._known:
-            if tensor.grad_fn is None or not comes_from([tensor], self._source):
-                return tensor
-            with torch.enable_grad(), silenced([self._source]):
-                ((slope,),) = pushed_forward([tensor], [self._source], [[self._step]])
-                ((bend,),) = pushed_forward([slope], [self._source], [[self._step]])
-            self._known[id(tensor)] = tensor, (tensor + slope + bend / 2).detach()
-        return self._known[id(tensor)][1]
-
-
-class _Variant:
-    """The problem with one tensor moved. Use it while it is `active`."""
-
-    def __init__(self, problem: Problem, source: Tensor, step: Tensor) -> None:
-        self._substitution = Substitution(_Moved(source, step))
-        with self._substitution.active():
-            self.problem = problem.again()
-        self._throughout = problem.reads_inputs_later
-        if not self._throughout:
-            self.problem.call, self.problem.compiler = copy.copy(problem.call), problem.compiler
-            self.problem.call.around, self.problem.call.wrapper = None, self._called
-            with problem.dry_run():  # so that what follows from the move is known before any step is recorded
-                evaluate_all(self.problem, at_start(self.problem, 2))
-
-    def active(self) -> AbstractContextManager[None]:
-        """A substitution doubles the cost of a small operation, so the library's own are spared if they can be."""
-        return self._substitution.active() if self._throughout else nullcontext()
-
-    def _called(self, name: str, function: Callable[..., Any], *inputs: Tensor) -> Any:
-        with self._substitution:
-            result = function(*inputs)
-        return self._substitution.mapped(result)
-
-
 @dataclass
 class _Direction:
     """One entry of `source`. If each batch item reads only its own row of it, one entry of every row."""
@@ -96,12 +52,23 @@ class _Direction:
     entry: int
     steps: Tensor  # (rows,), in float64 on the host
     offsets: tuple[int, ...] = _CENTRED
-    variants: dict[int, _Variant] = field(default_factory=dict)
+    moves_breaks: bool = False  # the times at which a coefficient jumps
+    variants: dict[int, Variant] = field(default_factory=dict)
 
     def move(self, steps: Tensor) -> Tensor:
         move = self.source.new_zeros(self.rows, self.source.numel() // self.rows)
         move[:, self.entry] = steps.to(move)
         return move.view(self.source.shape)
+
+    def variant(self, problem: Problem, offset: int) -> Variant:
+        if offset not in self.variants:
+            self.variants[offset] = Variant(problem, self.source, self.move(offset * self.steps))
+        return self.variants[offset]
+
+
+def _breaks_of(variant: Variant) -> np.ndarray:
+    with variant.active():
+        return examine_time(variant.problem)[0]
 
 
 class _Trial:
@@ -139,7 +106,7 @@ class _Trial:
     def effects(self, source: Tensor, move: Tensor) -> Tensor | None:
         """For each item. None if the move leaves the problem's domain, or takes the start across a wall."""
         try:
-            variant = _Variant(self._levels.problem, source, move)
+            variant = Variant(self._levels.problem, source, move)
             with variant.active():
                 moved, inside = self._run(variant.problem), self._starts_inside(variant.problem)
         except (ValueError, RuntimeError):
@@ -162,9 +129,27 @@ class _Trial:
                 return False
         return True
 
+    def _break_steps(self, direction: _Direction, steps: Tensor) -> Tensor | None:
+        """If it moves a time at which a coefficient jumps. On a fixed grid, such a move has all its effect at once."""
+        problem = self._levels.problem
+        if not len(breaks := examine_time(problem)[0]):
+            return None
+        try:
+            others = _breaks_of(Variant(problem, direction.source, direction.move(steps / 16)))
+        except (ValueError, RuntimeError):
+            return None
+        horizon = problem.horizon.abs().max().item()
+        shift = abs(others[:, None] - breaks).min(1).max(initial=0) / horizon
+        if shift <= 64 * torch.finfo(problem.dtype).eps:
+            return None
+        return steps * min(1, _BREAK_STEP / (16 * shift))
+
     def _wanted_steps(self, direction: _Direction) -> Tensor:
         sizes = direction.source.detach().reshape(direction.rows, -1)[:, direction.entry].abs().cpu().double()
         steps, side = (sizes / 16).where(sizes > 0, _BLIND_STEP), 1
+        if (found := self._break_steps(direction, steps)) is not None:
+            direction.moves_breaks = True
+            return found
         for _ in range(12):
             if (effects := self.effects(direction.source, direction.move(side * steps))) is None:
                 steps, side = steps / (4 if side < 0 else 1), -side
@@ -199,10 +184,10 @@ class Differences(Derivatives):
 
     name, has_width = "differences", True
 
-    def __init__(self, levels: GridLevels, wrt: Sequence[Tensor], order: int, caution: float) -> None:
-        super().__init__(levels.problem, wrt)
+    def __init__(self, levels: GridLevels, wrt: Sequence[Tensor], apart: bool, order: int, caution: float) -> None:
+        super().__init__(levels.problem, wrt, apart)
         self._order, self._caution, trial = order, caution, _Trial(levels)
-        rows = [math.prod(levels.batch) if trial.rows_apart(each) else 1 for each in wrt]
+        rows = [math.prod(levels.batch) if not apart and trial.rows_apart(each) else 1 for each in wrt]
         if (count := sum(each.numel() // n for each, n in zip(wrt, rows, strict=True))) > MAX_DIRECTIONS:
             raise ValueError(
                 f"wrt has {count:,} entries, and this derivative takes six more runs for each; expected at most "
@@ -217,27 +202,31 @@ class Differences(Derivatives):
         for direction in sum(self._directions, []):
             trial.fit(direction)
 
+    def lay_out(self) -> bool:
+        timed = [each for directions in self._directions for each in directions if each.moves_breaks]
+        for direction in timed:
+            for offset in filter(None, direction.offsets):
+                add_breaks(self.problem, _breaks_of(direction.variant(self.problem, offset)))
+        return bool(timed)
+
     def narrow(self, factors: Tensor) -> None:
         self._twins = {}
-        for directions, part in zip(self._directions, factors.split([each.numel() for each in self.wrt]), strict=True):
+        for directions, part in zip(self._directions, self.matrix(factors).amin(0).split(self.sizes), strict=True):
             for direction, column in zip(directions, part.view(-1, len(directions)).T, strict=True):
                 direction.steps, direction.variants = direction.steps * column, {}
 
     def _difference(self, direction: _Direction, plain: Tensor, run: Callable[[Problem], Tensor]) -> Tensor:
-        """`(2, paths, rows)`."""
+        """`(2, paths, rows)`: those of the direction, or else those of the result."""
         weights = stencil(direction.offsets, self._order) * [[1], [self._caution]]
-        total = plain.new_zeros(2, len(plain), direction.rows, dtype=widest(plain.device))
+        rows = self.rows * direction.rows
+        total = plain.new_zeros(2, len(plain), rows, dtype=widest(plain.device))
         for offset, column in zip(
             direction.offsets, moved_to(torch.from_numpy(weights), total.device, total.dtype).T, strict=True
         ):
-            if offset and offset not in direction.variants:
-                direction.variants[offset] = _Variant(
-                    self.problem, direction.source, direction.move(offset * direction.steps)
-                )
             if offset:
-                with direction.variants[offset].active():
-                    moved = run(direction.variants[offset].problem)
-                total += column[:, None, None] * (moved - plain).view(len(plain), direction.rows, -1).sum(-1)
+                with (variant := direction.variant(self.problem, offset)).active():
+                    moved = run(variant.problem)
+                total += column[:, None, None] * (moved - plain).view(len(plain), rows, -1).sum(-1)
         return total / moved_to(direction.steps**self._order, total.device, total.dtype)
 
     def __call__(self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[list[Tensor]]:

@@ -64,8 +64,8 @@ def _only_the_start_moves(problem: Problem, wrt: Sequence[Tensor]) -> bool:
 class LikelihoodRatios(Derivatives):
     name, cost, takes_all_noise = "likelihood ratios", 2.0, True
 
-    def __init__(self, levels: GridLevels, wrt: Sequence[Tensor]) -> None:
-        super().__init__(levels.problem, wrt)
+    def __init__(self, levels: GridLevels, wrt: Sequence[Tensor], apart: bool) -> None:
+        super().__init__(levels.problem, wrt, apart)
         self._setup, self._shifts = levels.setup, _shifts(levels, wrt)
         self._mirror = 2 * torch.linalg.pinv(self._shifts.T)
 
@@ -86,4 +86,5 @@ class LikelihoodRatios(Derivatives):
         scores = self._shifts.T @ draw.head
         mirrored = draw._replace(head=draw.head.addmm(self._mirror, scores, alpha=-1))
         plain, other = (evaluated(integrand, [each], weights)[0].flatten(1) for each in (draw, mirrored))
-        return [[torch.cat([plain, (plain - other).sum(1, True) / 2 * scores.T], 1)]]
+        slopes = self.by_row(plain - other)[..., None] / 2 * scores.T[:, None]
+        return [[torch.cat([plain, self.flattened(slopes)], 1)]]

@@ -12,7 +12,7 @@ from .._check.discontinuities import Discontinuity, by_path
 from .._check.problem import Problem
 from .._engine.dependencies import pulled_back, pushed_forward
 from .._engine.integrand import Draw, Integrand, Weights
-from .._engine.recompute import silenced
+from .._graph.hooks import silenced
 from .._model.linear import with_outputs
 from .._support.side_effects import rewinder, untouched
 from .readout import Derivatives, evaluated, flat
@@ -37,42 +37,45 @@ def _checked(values: Tensor, derivatives: Tensor) -> Tensor:
 class EachPath(Derivatives):
     """One pass for each entry, which gives every path's derivative. For a few entries."""
 
-    name, graphed = "pathwise", True
+    name, graphed, by_autograd = "pathwise", True, True
 
-    def __init__(self, problem: Problem, wrt: Sequence[Tensor]) -> None:
-        super().__init__(problem, wrt)
-        self.cost = 3.0 + 2 * sum(each.numel() for each in wrt)
+    def __init__(self, problem: Problem, wrt: Sequence[Tensor], apart: bool) -> None:
+        super().__init__(problem, wrt, apart)
+        self.cost = 3.0 + 2 * sum(self.sizes)
 
     def _units(self) -> Iterator[list[Tensor]]:
-        sizes = [each.numel() for each in self.wrt]
-        for unit in torch.eye(sum(sizes), device="cpu"):
-            yield [part.to(each).view_as(each) for part, each in zip(unit.split(sizes), self.wrt, strict=True)]
+        for unit in torch.eye(sum(self.sizes), device="cpu"):
+            yield [part.to(each).view_as(each) for part, each in zip(unit.split(self.sizes), self.wrt, strict=True)]
 
     def __call__(self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[list[Tensor]]:
         with torch.enable_grad():
             values = torch.cat(evaluated(self.twin(integrand, self.problem), draws, weights)).flatten(1)
-            totals = values.sum(1)
+            totals = self.by_row(values)
         with silenced(self.wrt):
-            derivatives = torch.stack([each for (each,) in pushed_forward([totals], self.wrt, self._units())], 1)
-        numbers = torch.cat([values.detach(), _checked(values, derivatives)], 1)
+            derivatives = torch.stack([each for (each,) in pushed_forward([totals], self.wrt, self._units())], -1)
+        numbers = torch.cat([values.detach(), _checked(values, self.flattened(derivatives))], 1)
         return [[part] for part in numbers.split([draw.head.shape[1] for draw in draws])]
 
 
 class Backward(Derivatives):
-    """One backward pass for each replicate, however many entries there are."""
+    """One backward pass for each replicate and row, however many entries there are."""
 
-    name, cost, graphed, averaged = "backward", 3.0, True, True
+    name, graphed, averaged, by_autograd = "backward", True, True, True
+
+    def __init__(self, problem: Problem, wrt: Sequence[Tensor], apart: bool) -> None:
+        super().__init__(problem, wrt, apart)
+        self.cost = 1.0 + 2 * self.rows
 
     def _gradient(
         self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]
     ) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             (values,), shared = evaluated(self.twin(integrand, self.problem), draws, weights), weights[0].shared
-            totals = values.sum((1, 2))
-        shares = torch.full_like(totals, 1 / len(totals)) if shared is None else (shared / shared.sum()).nan_to_num(0)
+            rows = self.by_row(values.flatten(1)).unbind(1)
+        shares = torch.full_like(rows[0], 1 / len(values)) if shared is None else (shared / shared.sum()).nan_to_num(0)
         with silenced(self.wrt):
-            gradient = flat(pulled_back([totals], self.wrt, [shares]), totals)
-        return values.detach().flatten(1), _checked(values, gradient)[None]
+            gradients = torch.stack([flat(pulled_back([row], self.wrt, [shares]), row) for row in rows])
+        return values.detach().flatten(1), _checked(values, self.flattened(gradients))[None]
 
     def __call__(self, integrand: Integrand, draws: Sequence[Draw], weights: Sequence[Weights]) -> list[list[Tensor]]:
         return [list(self._gradient(integrand, draws, weights))]
@@ -85,7 +88,7 @@ class AcrossSteps(Backward):
     to that step stands for the density on it. The kernel is one-sided, and its error is of second order in its width.
     """
 
-    name, cost, has_width = "backward with kernels", 9.0, True
+    name, has_width, by_autograd = "backward with kernels", True, False
     reentrant = False  # it intercepts the problem's calls
 
     @staticmethod
@@ -94,9 +97,11 @@ class AcrossSteps(Backward):
         linear = ("drift", "payoff", "terminal cost", "running cost", "on_exit")
         return all(name in linear and each.margins is not None for name, each in found.items())
 
-    def __init__(self, problem: Problem, wrt: Sequence[Tensor], found: Mapping[str, Discontinuity]) -> None:
-        super().__init__(problem, wrt)
-        self._found, self._width = found, _FIRST_WIDTH
+    def __init__(
+        self, problem: Problem, wrt: Sequence[Tensor], apart: bool, found: Mapping[str, Discontinuity]
+    ) -> None:
+        super().__init__(problem, wrt, apart)
+        self._found, self._width, self.cost = found, _FIRST_WIDTH, 3 * self.cost
 
     def narrow(self, factors: Tensor) -> None:
         self._width *= factors.min().item() ** 2  # the factors are those for an error of fourth order

@@ -18,18 +18,22 @@ class Inapplicable(Exception):
 
 
 class Derivatives(Readout):
-    """Its numbers are the payoff, then the derivative for each entry of `wrt`.
+    """Its numbers are the payoff, then the derivatives: for each tensor of `wrt`, each row, and each of its entries.
 
-    If it has a width, as a difference or a kernel does, each entry's error from that width comes last.
+    The one row is the sum of the outputs, unless they are `apart`. If it has a width, as a difference or a kernel does,
+    each derivative's error from that width comes last.
     """
 
     name: str
     cost: float  # of a path, in plain paths
     has_width = False
+    by_autograd = False
 
-    def __init__(self, problem: Problem, wrt: Sequence[Tensor]) -> None:
-        self.problem, self.wrt = problem, wrt
-        own, entries = math.prod((*problem.batch, *problem.traits.outputs)), sum(each.numel() for each in wrt)
+    def __init__(self, problem: Problem, wrt: Sequence[Tensor], apart: bool) -> None:
+        self.problem, self.wrt, self.apart, self.sizes = problem, wrt, apart, [each.numel() for each in wrt]
+        own = math.prod((*problem.batch, *problem.traits.outputs))
+        self.rows = own if apart else 1
+        entries = self.rows * sum(self.sizes)
         self.size = own + entries * (1 + self.has_width)
         self.payoff, self.entries, self.errors = slice(own), slice(own, own + entries), slice(own + entries, None)
         self._twins: dict[tuple[object, object], ModelLevels[Any]] = {}
@@ -40,6 +44,22 @@ class Derivatives(Readout):
         if (key := (levels.setup, problem)) not in self._twins:
             self._twins[key] = levels.for_problem(problem)
         return self._twins[key]
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """From the flat outputs, on the last axis."""
+        return values if self.apart else values.sum(-1, keepdim=True)
+
+    def flattened(self, matrices: Tensor) -> Tensor:
+        """From `(..., rows, all of wrt)`."""
+        return torch.cat([part.flatten(-2) for part in matrices.split(self.sizes, -1)], -1)
+
+    def matrix(self, entries: Tensor) -> Tensor:
+        """The reverse of `flattened`."""
+        return torch.cat([part.view(self.rows, -1) for part in entries.split([self.rows * n for n in self.sizes])], 1)
+
+    def lay_out(self) -> bool:
+        """Whether it has asked for other grids."""
+        return False
 
     def narrow(self, factors: Tensor) -> None:
         """Multiply each entry's width."""

@@ -37,11 +37,11 @@ class DerivativeTolerance(Tolerance):
         sizes = summary.value[readout.entries].abs()
         if self.atol is not None:
             return self.atol + (self.rtol or 0.0) * sizes
-        parts = sizes.split([each.numel() for each in readout.wrt])
-        shares = [1.0 if len(part) > FEW_ENTRIES else 0.1 * (self.rtol is None) for part in parts]
-        sizes = torch.cat(
-            [part.maximum(share * part.square().mean().sqrt()) for part, share in zip(parts, shares, strict=True)]
-        )
+        parts = []
+        for part in readout.matrix(sizes).split(readout.sizes, 1):
+            share = 1.0 if part.shape[1] > FEW_ENTRIES else 0.1 * (self.rtol is None)
+            parts.append(part.maximum(share * part.square().mean(1, keepdim=True).sqrt()).flatten())
+        sizes = torch.cat(parts)
         if self.rtol is None and not readout.averaged:  # a mean near 0 is judged against the paths' spread
             sizes = sizes.maximum(0.01 * summary.sums[0].spread[readout.entries])
         return (self.rtol or DEFAULT_RTOL) * sizes

@@ -212,8 +212,8 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
         last: tuple[int, Terms] = -1, []  # of level 0, which any change of the model reaches
 
         def work(item: _Chunk) -> tuple[Terms, tuple[int, Terms], list[_Record]]:
-            # The backward pass runs in torch, and compares its last chunk with this one.
-            with eagerly() if inputs and item.last else nullcontext():
+            # The backward pass compares its last chunk with this one, so both must have a kernel, or neither.
+            with torch.enable_grad() if inputs and item.last else nullcontext():
                 sums, records = accumulator.sums(item.parts, recorded=not again)
             return then(sums), (item.number, detached(sums)), records
 
@@ -230,6 +230,8 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
             sampling.threads.each(work, chunks, lambda item: evaluator.size(item.parts), take, reentrant)
         if not again:
             first_pass[:] = last[1]
+            if integrand.compiler is not None:  # the backward pass must see a change in the functions
+                integrand.compiler.epoch += 1
         elif (
             last[1] and sampling.check and integrand.device.type != "meta" and halvings == sampling.chunk_limit.halvings
         ):

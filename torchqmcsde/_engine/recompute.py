@@ -3,7 +3,7 @@
 The gradient of such a sum is another one, so derivatives of every order come from the same code.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._graph.hooks import silenced
 from .dependencies import leaves_behind
 from .evaluator import Sampling
 
@@ -82,24 +83,6 @@ class ChunkedSum:
         inputs = [*self.inputs, *(weight for weight in weights if weight.requires_grad)]
         originals = [*(self.originals or self.inputs), *(weight for weight in cotangents if weight.requires_grad)]
         return replace(self, summed=summed, like=self.inputs, inputs=inputs, repeated=True, originals=originals)
-
-
-def _silence(stack: ExitStack, tensor: Tensor) -> None:
-    """The user's hooks and `retain_grad` must see the whole gradient once, not each chunk's as well."""
-    if hooks := tensor._backward_hooks:
-        stack.callback(hooks.update, dict(hooks))
-        hooks.clear()
-    if tensor.retains_grad:
-        stack.callback(setattr, tensor, "grad", tensor.grad)
-        tensor.grad = None
-
-
-@contextmanager
-def silenced(tensors: Iterable[Tensor]) -> Iterator[None]:
-    with ExitStack() as stack:
-        for tensor in tensors:
-            _silence(stack, tensor)
-        yield
 
 
 def _without(slots: set[int], gradients: Terms) -> Terms:

@@ -54,8 +54,10 @@ def _stride(x: Symbols, axis: int) -> int:
     return math.prod(x.shape[axis % len(x.shape) + 1 :])
 
 
-def _load(address: Value, dtype: torch.dtype) -> Value:
-    return address.builder.make("load", dtype if dtype.is_floating_point else torch.float64, (address,)).to(dtype)
+def _load(lanes: Lanes, address: Any, table: Symbols) -> Value:
+    stored = table.dtype if table.dtype.is_floating_point else torch.float64
+    start = int(table.addresses(0))
+    return lanes.graph.node("load", stored, (address,), start, active=lanes.is_trained(start)).to(table.dtype)
 
 
 def _read(lanes: Lanes, x: Symbols, selection: _Selection) -> np.ndarray:
@@ -66,7 +68,7 @@ def _read(lanes: Lanes, x: Symbols, selection: _Selection) -> np.ndarray:
         return reduce(add, (each.checked(value) * each.stride for each, value in zip(traced, values, strict=True)))
 
     def look_up(first: Value, *values: Value) -> Value:
-        return _load(first + offset(values), x.dtype)
+        return _load(lanes, first + offset(values), x)
 
     if not traced:
         found = x.entries.ravel()[places]
@@ -195,7 +197,7 @@ def _search(lanes: Lanes, result: torch.dtype, bounds: Symbols, x: Symbols, **ke
         count, left = constant(first, 0), size + 1
         while left > 1:
             half = left // 2
-            count = where(passed(_load(first + count + (half - 1), bounds.dtype), value), count + half, count)
+            count = where(passed(_load(lanes, first + count + (half - 1), bounds), value), count + half, count)
             left -= half
         return count.to(result)
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from .indexing import INDEXING
-from .nodes import Graph, Node, Value
+from .nodes import Node, Value
 from .pointwise import ARITHMETIC, MASKED, PREDICATES
+from .program import Port, Program
 from .recording import Constant, Indices, Operation, Recording, Untraceable, View
 from .reductions import REDUCTIONS
 from .solves import SOLVES
@@ -29,15 +30,7 @@ class Input(NamedTuple):
 
     varying: bool  # from path to path
     shared: bool  # by all batch items too
-
-
-class Program(NamedTuple):
-    """An input's node has the detail `(argument, entry)`, and a parameter's its column of `places`."""
-
-    graph: Graph
-    outputs: list[list[Node]]
-    extra: np.ndarray  # numbers to append to a recording's pool
-    places: np.ndarray  # of the parameters in that pool: (paths or 1, items or 1, parameters)
+    active: bool = False  # whether its gradient is wanted
 
 
 def _views(value: Any) -> Iterator[View]:
@@ -94,7 +87,7 @@ class _Lowering:
             entries = self._entries(value)
             if entries.size and entries.flat[0] == self._UNSET:
                 raise Untraceable("uses a result that a kernel does not compute")
-            return Symbols(entries, value.dtype)
+            return Symbols(self.lanes.held(entries) if value.held else entries, value.dtype)
         if isinstance(value, Constant):
             return self.lanes.constant(*value)
         if isinstance(value, Indices):
@@ -126,8 +119,9 @@ class _Lowering:
                 result
             )
 
-        typed = (each._replace(dtype=dtype) if each.number else each for each in arrays.values())
-        return self.lanes.pointwise(one, *typed)
+        typed = [each._replace(dtype=dtype) if each.number else each for each in arrays.values()]
+        real = result.is_floating_point and all(each.dtype.is_floating_point for each in typed)
+        return self.lanes.unitwise(one, *typed) if real else self.lanes.pointwise(one, *typed)
 
     def _converted(self, value: Any, dtype: torch.dtype) -> np.ndarray:
         if not isinstance(value, Symbols):
@@ -185,25 +179,33 @@ class _Lowering:
                     self.write(view, np.asarray(entries))
 
 
-def lowered(recording: Recording, inputs: Sequence[Input], shape: tuple[int, ...], most_nodes: int) -> Program:
-    """`shape` is `(paths, *batch)`, in which the recording's inputs and outputs all end."""
+def lowered(
+    recording: Recording, kinds: Sequence[Input], carried: int, shape: tuple[int, ...], most_nodes: int
+) -> tuple[Program, np.ndarray]:
+    """With the numbers to append to the pool. `shape` is `(paths, *batch)`, in which the inputs and outputs all end."""
     lowering = _Lowering(recording, shape)
     lanes, graph = lowering.lanes, lowering.lanes.graph
-    for argument, (view, kind) in enumerate(zip(recording.inputs, inputs, strict=True)):
-        count = math.prod(view.shape) // math.prod(shape)
-        nodes = [graph.node("input", view.dtype, detail=(argument, entry), **kind._asdict()) for entry in range(count)]
-        lowering.write_nodes(view, nodes)
+    inputs = []
+    for view, kind in zip(recording.inputs, kinds, strict=True):
+        core = view.shape[: -len(shape)]
+        inputs.append(
+            Port([graph.input(view.dtype, **kind._asdict()) for _ in range(math.prod(core))], core, view.dtype)
+        )
+        lowering.write_nodes(view, inputs[-1].nodes)
 
     for operation in _needed(recording):
         try:
             lowering.run(operation)
-            if len(graph.nodes) > most_nodes:
+            if len(graph.nodes) - graph.units > most_nodes:
                 raise Untraceable("is too large to gain from a kernel")
         except Exception as error:  # a rule that does not expect these arguments must not stop the call
             reason = error if isinstance(error, Untraceable) else "uses an operation in a form that kernels lack"
             raise Untraceable(f"the {operation.function or 'step'} {reason} (`{operation.name}`)") from error
     try:
-        outputs = [lanes.nodes_of(lowering.read(each)) for each in recording.outputs]
+        outputs = [
+            Port(lanes.nodes_of(lowering.read(each)), (each.shape or ())[: -len(shape)], each.dtype)
+            for each in recording.outputs
+        ]
     except Untraceable as error:
         raise Untraceable(f"a function {error}") from error
 
@@ -212,4 +214,5 @@ def lowered(recording: Recording, inputs: Sequence[Input], shape: tuple[int, ...
     for column, each in enumerate(lanes.parameters):
         places[:, column] = each
     places = places[None] if alike else places.reshape(shape[0], -1, places.shape[1])
-    return Program(graph, outputs, np.concatenate([np.empty(0), *lanes.extra]), places)
+    extra, columns = np.concatenate([np.empty(0), *lanes.extra]), sum(not kind.varying for kind in kinds)
+    return Program(graph, inputs, outputs, carried, columns, places, len(recording.pool) + len(extra)), extra

@@ -4,11 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import wraps
 from typing import Any
 
 import torch
 
 COMPARISONS = ("lt", "le", "eq", "ne")
+_ROUNDINGS = ("floor", "ceil", "trunc", "round")
 
 
 def _operator(name: str, swapped: bool = False) -> Callable[["Value", Any], "Value"]:
@@ -67,6 +69,14 @@ class Builder(ABC):
     def require(self, condition: Value) -> None:
         """Where it fails, torch takes over from the kernel."""
 
+    def with_slopes(self, value: Value, rule: Callable[..., Any], operands: Sequence[Any]) -> Value:
+        """`value`, with the derivatives that `rule` gives, as those of `SLOPES` do."""
+        return value
+
+    def held(self, value: Value) -> Value:
+        """With no derivative."""
+        return value
+
     def apply(self, name: str, *operands: Any) -> Value:
         """Python numbers among the operands take the dtype of the others."""
         typed = operands[1:] if name == "select" else operands
@@ -90,6 +100,19 @@ def constant(like: Value, number: float) -> Value:
     return like.builder.literal(number, like.dtype)
 
 
+def sloped(rule: Callable[..., Any]) -> Callable[[Callable[..., Value]], Callable[..., Value]]:
+    """For a formula whose own branches would give a wrong derivative somewhere, or an overflow."""
+
+    def decorate(formula: Callable[..., Value]) -> Callable[..., Value]:
+        @wraps(formula)
+        def function(*operands: Value) -> Value:
+            return operands[0].builder.with_slopes(formula(*operands), rule, operands)
+
+        return function
+
+    return decorate
+
+
 @dataclass(eq=False)
 class Loop:
     """Its variables start as `initial`, and become `updated` while the first of them holds on any lane."""
@@ -102,9 +125,12 @@ class Loop:
 
 
 class Node(Value):
-    """`detail` is a literal's number, the place of an input or a parameter, or a variable's loop and place in it."""
+    """`detail` is a literal's number, the place of a parameter, or a variable's loop and place in it.
 
-    __slots__ = ("index", "name", "operands", "detail", "varying", "shared", "loop")
+    A node named "same" is its operand with other derivatives: none, or those of the rule and operands in its detail.
+    """
+
+    __slots__ = ("index", "name", "operands", "detail", "varying", "shared", "loop", "active", "width")
     index: int
     name: str
     operands: tuple["Node", ...]
@@ -112,6 +138,8 @@ class Node(Value):
     varying: bool  # from path to path
     shared: bool  # by all paths and all batch items
     loop: Loop | None  # whose variables it depends on
+    active: bool  # whether a gradient passes through it
+    width: int  # the units that it stands for, or 0 for a single number. See `dense.py`.
 
 
 class Graph(Builder):
@@ -120,6 +148,7 @@ class Graph(Builder):
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.requirements: list[Node] = []  # what must hold, for the kernel to stand for the function
+        self.units = 0  # of its nodes: those that only name a unit of a wide one
         self._known: dict[Hashable, Node] = {}
         self._open: Loop | None = None
         self.literal(0, torch.float64)  # node 0, which is what torch fills a padding with
@@ -134,12 +163,28 @@ class Graph(Builder):
             node.varying = traits.get("varying", False)
             node.shared = traits.get("shared", True) and not node.varying
             node.loop = traits.get("loop")
+            active, width = False, 0
             for each in operands:
+                active, width = active or each.active, width or each.width
                 node.varying |= each.varying
                 node.shared &= each.shared
                 node.loop = node.loop or each.loop
+            node.active = traits.get("active", active) and dtype.is_floating_point and name not in _ROUNDINGS
+            node.width = traits.get("width", width)
             self.nodes.append(node)
+            self.units += name == "unit"
         return node
+
+    def input(self, dtype: torch.dtype, **traits: bool) -> Node:
+        return self.node("input", dtype, detail=len(self.nodes), **traits)
+
+    def with_slopes(self, value: Any, rule: Callable[..., Any], operands: Sequence[Node]) -> Node:
+        if not any(each.active for each in operands):
+            return value
+        return self.node("same", value.dtype, (value,), (rule, tuple(operands)), active=True)
+
+    def held(self, value: Any) -> Node:
+        return self.node("same", value.dtype, (value,), active=False) if value.active else value
 
     def literal(self, number: float, dtype: torch.dtype) -> Node:
         kind = float if dtype.is_floating_point else bool if dtype == torch.bool else int
@@ -181,7 +226,10 @@ class Graph(Builder):
         loop, self._open = self._open, None
         assert loop is not None
         loop.updated = list(updated)
-        return [self.node("result", each.dtype, detail=each.detail, varying=True) for each in loop.variables]
+        active = any(each.active for each in (*loop.initial, *updated))
+        return [
+            self.node("result", each.dtype, detail=each.detail, varying=True, active=active) for each in loop.variables
+        ]
 
     def needed_for(self, outputs: Sequence[Node]) -> list[Node]:
         """In order."""

@@ -1,16 +1,16 @@
 """torch's pointwise operations, as formulas in a few primitives. Each has the name and the arguments that torch's has.
 
-They follow torch on NaN and infinities too, since a NaN must reach the checks.
+They follow torch on NaN and infinities too, since a NaN must reach the checks, and on the slope at a kink.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
 
-from .nodes import Value, call, constant, where
+from .nodes import Value, call, constant, sloped, where
 from .recording import is_simple_power
 
 # A back end has code of its own for these.
@@ -42,16 +42,32 @@ def minimum(a: Value, b: Value) -> Value:
     return where(is_nan(b), b, where(b < a, b, a))
 
 
+def _among_ties(g: Value, y: Value, *values: Value) -> list[Value]:
+    ties = [each.equals(y) for each in values]
+    share = g / sum(tie.to(g.dtype) for tie in ties)
+    return [where(tie, share, 0) for tie in ties]
+
+
+@sloped(_among_ties)
+def largest(*values: Value) -> Value:
+    return reduce(maximum, values)
+
+
+@sloped(_among_ties)
+def least(*values: Value) -> Value:
+    return reduce(minimum, values)
+
+
 def _clamp(x: Value, low: Value | None = None, high: Value | None = None) -> Value:
     x = x if low is None else maximum(x, low)
     return x if high is None else minimum(x, high)
 
 
 def _relu(x: Value) -> Value:
-    return where(x < 0, 0, x)
+    return where(x <= 0, 0, x)
 
 
-def _sign(x: Value) -> Value:
+def sign(x: Value) -> Value:
     return where(x > 0, 1, where(x < 0, -1, constant(x, 0)))
 
 
@@ -144,22 +160,26 @@ def _nan_to_num(x: Value, nan: Any = None, posinf: Any = None, neginf: Any = Non
     return where(is_nan(x), 0 if nan is None else nan, bounded)
 
 
+@sloped(lambda g, y, x: [g * (1 - y * y)])
 def _tanh(x: Value) -> Value:
     fall = expm1(-2 * abs(x))
     return copysign(fall / (fall + 2), x)
 
 
+@sloped(lambda g, y, x: [g * _cosh(x)])
 def _sinh(x: Value) -> Value:
     """The exponential comes in two halves, since the whole overflows before the result does."""
     half = exp(abs(x) / 2)
     return copysign(half * expm1(-2 * abs(x)) / 2 * half, x)
 
 
+@sloped(lambda g, y, x: [g * _sinh(x)])
 def _cosh(x: Value) -> Value:
     half = exp(abs(x) / 2)
     return half / 2 * half + 0.5 / half / half
 
 
+@sloped(lambda g, y, x: [g / sqrt(1 + x * x)])
 def _asinh(x: Value) -> Value:
     size = abs(x)
     huge = size > 1e9
@@ -175,23 +195,48 @@ def _acosh(x: Value) -> Value:
     return where(x < 1, math.nan, value)
 
 
+@sloped(lambda g, y, x: [g / (1 - x * x)])
+def _atanh(x: Value) -> Value:
+    return copysign(log1p(2 * abs(x) / (1 - abs(x))) / 2, x)
+
+
+def _turning(g: Value, _: Value, y: Value, x: Value) -> list[Value]:
+    square = x * x + y * y
+    scale = where(square.equals(0), 0, g / square)
+    return [scale * x, -scale * y]
+
+
+@sloped(_turning)
 def _atan2(y: Value, x: Value) -> Value:
     slope = where(y.equals(0) & ~is_nan(x), 0, where(abs(y).equals(abs(x)), 1, abs(y / x)))
     return copysign(where(_has_sign_bit(x), math.pi - atan(slope), atan(slope)), y)
 
 
+@sloped(lambda g, y, a, b: [g * (a / y), g * (b / y)])
 def _hypot(a: Value, b: Value) -> Value:
     large, small = maximum(abs(a), abs(b)), minimum(abs(a), abs(b))
     ratio = where(large.equals(0), 0, small / large)
     return where(abs(a).equals(math.inf) | abs(b).equals(math.inf), math.inf, large * sqrt(1 + ratio * ratio))
 
 
+@sloped(lambda g, y, a, b: [g * _sigmoid(a - b), g * _sigmoid(b - a)])
 def log_add_exp(a: Value, b: Value) -> Value:
     return maximum(a, b) + log1p(exp(where(a.equals(b), 0, -abs(a - b))))
 
 
+@sloped(lambda g, y, x: [g * (1 - y) * y])
 def _sigmoid(x: Value) -> Value:
     return 1 / (1 + exp(-x))
+
+
+@sloped(lambda g, y, x: [g * _sigmoid(-x)])
+def _log_sigmoid(x: Value) -> Value:
+    return -_relu(-x) - log1p(exp(-abs(x)))
+
+
+def _sinc(x: Value) -> Value:
+    angle = math.pi * where(x.equals(0), 1, x)
+    return where(x.equals(0), 1, sin(angle) / angle)
 
 
 def _logit(x: Value, eps: Value | None = None) -> Value:
@@ -200,11 +245,12 @@ def _logit(x: Value, eps: Value | None = None) -> Value:
 
 
 def _softplus(x: Value, beta: Any = 1, threshold: Any = 20) -> Value:
-    return where(x * beta > threshold, x, log1p(exp(x * beta)) / beta)
+    linear = x * beta > threshold
+    return where(linear, x, log1p(exp(where(linear, 0, x * beta))) / beta)
 
 
 def _elu(x: Value, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Value:
-    return scale * where(x > 0, x, alpha * expm1(x * input_scale))
+    return scale * where(x > 0, x, alpha * expm1(where(x > 0, 0, x) * input_scale))
 
 
 def _gelu(x: Value, approximate: str = "none") -> Value:
@@ -214,7 +260,7 @@ def _gelu(x: Value, approximate: str = "none") -> Value:
 
 
 def _times_log(x: Value, logarithm: Value, y: Value) -> Value:
-    return where(x.equals(0) & ~is_nan(y), 0, x * logarithm)
+    return where(x.equals(0) & ~is_nan(y) & ~(abs(logarithm) < math.inf), 0, x * logarithm)
 
 
 def _shifted(name: str, x: Value, bits: Value) -> Value:
@@ -239,8 +285,8 @@ ARITHMETIC: dict[str, Callable[..., Value]] = {
     "lerp": _lerp,
     "neg": lambda x: -x,
     "abs": abs,
-    "sign": _sign,
-    "sgn": _sign,
+    "sign": sign,
+    "sgn": sign,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / sqrt(x),
     "pow": _power,
@@ -253,8 +299,8 @@ ARITHMETIC: dict[str, Callable[..., Value]] = {
     "fmod": _fmod,
     "remainder": _remainder,
     "floor_divide": _floor_divide,
-    "maximum": maximum,
-    "minimum": minimum,
+    "maximum": largest,
+    "minimum": least,
     "fmax": lambda a, b: where(is_nan(a) | (b > a), b, a),
     "fmin": lambda a, b: where(is_nan(a) | (b < a), b, a),
     "clamp": _clamp,
@@ -272,7 +318,7 @@ ARITHMETIC: dict[str, Callable[..., Value]] = {
     "special_xlog1py": lambda x, y: _times_log(x, log1p(y), y),
     "special_entr": lambda x: where(x < 0, -math.inf, -_times_log(x, log(x), x)),
     "tan": lambda x: sin(x) / cos(x),
-    "sinc": lambda x: where(x.equals(0), 1, sin(math.pi * x) / (math.pi * x)),
+    "sinc": _sinc,
     "asin": lambda x: atan(x / sqrt((1 - x) * (1 + x))),
     "acos": lambda x: 2 * atan(sqrt((1 - x) / (1 + x))),
     "atan2": _atan2,
@@ -281,21 +327,21 @@ ARITHMETIC: dict[str, Callable[..., Value]] = {
     "tanh": _tanh,
     "asinh": _asinh,
     "acosh": _acosh,
-    "atanh": lambda x: copysign(log1p(2 * abs(x) / (1 - abs(x))) / 2, x),
+    "atanh": _atanh,
     "sigmoid": _sigmoid,
     "logit": _logit,
-    "log_sigmoid_forward": lambda x: -_relu(-x) - log1p(exp(-abs(x))),
+    "log_sigmoid_forward": _log_sigmoid,
     "relu": _relu,
     "leaky_relu": lambda x, slope=0.01: where(x > 0, x, slope * x),
     "_prelu_kernel": lambda x, slope: where(x > 0, x, slope * x),
     "threshold": lambda x, threshold, value: where(x <= threshold, value, x),
-    "hardtanh": lambda x, low=-1, high=1: where(x < low, low, where(x > high, high, x)),
+    "hardtanh": lambda x, low=-1, high=1: where(x <= low, low, where(x >= high, high, x)),
     "softplus": _softplus,
     "elu": _elu,
     "celu": lambda x, alpha=1: _elu(x, alpha, 1, 1 / alpha),
     "gelu": _gelu,
-    "silu": lambda x: x / (1 + exp(-x)),
-    "mish": lambda x: x * _tanh(log1p(exp(x))),
+    "silu": lambda x: x * _sigmoid(x),
+    "mish": lambda x: x * _tanh(_softplus(x)),
     "tanh_backward": lambda slope, y: slope * (1 - y * y),
     "sigmoid_backward": lambda slope, y: slope * (1 - y) * y,
     "threshold_backward": lambda slope, x, threshold: where(x <= threshold, 0, slope),

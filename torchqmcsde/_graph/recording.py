@@ -12,15 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .counts import Counts
 from .following import Follower, Schema, address_of, storage_size
 
 DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 _LARGEST_CONSTANT = 1 << 22  # numbers. Each call copies it.
-_PRODUCTS = {"mm", "bmm", "mv", "addmm", "addmv", "baddbmm"}
-_SERIES = {"exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "sigmoid", "softplus", "silu", "gelu", "_softmax"}
-_SERIES |= {"erf", "erfc", "erfcx", "erfinv", "log_ndtr"}
-_SERIES_TERMS = 12
-_COPIES = {"clone", "cat", "stack", "t_copy", "copy"}
+_HOOKS = {"register_hook", "retain_grad"}
 
 
 class Untraceable(Exception):
@@ -28,7 +25,7 @@ class Untraceable(Exception):
 
 
 class NeedsGraph(Untraceable):
-    """The function reads a tensor that requires a gradient, in grad mode."""
+    """The function reads a tensor that requires a gradient, and is being recorded without a graph."""
 
 
 class View(NamedTuple):
@@ -39,6 +36,7 @@ class View(NamedTuple):
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     dtype: torch.dtype
+    held: bool = False  # whether autograd passes no gradient to it here
 
 
 class Constant(NamedTuple):
@@ -48,6 +46,14 @@ class Constant(NamedTuple):
     shape: tuple[int, ...] | None
     dtype: torch.dtype
     stored: tuple[int, ...] = ()  # the shape before it was expanded
+    trained: bool = False  # whether autograd passes a gradient to it
+
+
+class Trained(NamedTuple):
+    """A constant that needs a gradient, with the place of its values in the pool."""
+
+    start: int
+    tensor: Tensor
 
 
 class Indices(NamedTuple):
@@ -72,10 +78,9 @@ class Recording(NamedTuple):
     outputs: tuple[View | Constant, ...]
     sizes: tuple[int, ...]  # of the storages
     pool: np.ndarray
-    numbers: int  # that its operations compute
-    unrolled: int  # what a kernel's code has besides: the terms of products, and the series of functions
-    products: int  # the terms of those products
-    trainable: bool  # whether a constant requires a gradient
+    counts: Counts
+    trained: tuple[Trained, ...]
+    sources: tuple[Tensor, ...]  # all that it read that require a gradient, and do not come from its inputs
 
     @property
     def key(self) -> Hashable:
@@ -87,19 +92,28 @@ def is_simple_power(exponent: Any) -> bool:
     return isinstance(exponent, int | float) and (abs(exponent) == 0.5 or (abs(exponent) <= 16 and exponent % 1 == 0))
 
 
-class Recorder(Follower):
-    """It gives up after operations that compute `limit` numbers in all, or if it is `graphed` and meets a parameter."""
+def _unexpanded(tensor: Tensor, constant: Constant) -> Tensor:
+    return tensor if constant.stored == constant.shape else tensor[tuple(map(slice, constant.stored))]
 
-    def __init__(self, inputs: Sequence[Tensor], limit: int, graphed: bool) -> None:
+
+class Recorder(Follower):
+    """It gives up past `limit` numbers of code, or if it is `wary` and meets a tensor that requires a gradient.
+
+    Made in grad mode, it notes where autograd would let a gradient pass.
+    """
+
+    def __init__(self, inputs: Sequence[Tensor], limit: int, wary: bool = False) -> None:
         super().__init__()
         self.refusal: Untraceable | None = None  # kept, in case the function catches it
-        self._limit, self._graphed, self._trainable = limit, graphed, False
+        self._limit, self._wary, self._graphed = limit, wary, torch.is_grad_enabled()
+        self._leaves, self._sources = list(inputs), dict[int, Tensor]()
+        self._trained: list[tuple[Constant, Tensor, int]] = []  # with the version that was read
         self._sizes: list[int] = []
         self._constants: dict[Hashable, Constant] = {}
         self._views: dict[int, View] = {}  # by the tensor's id
         self._numbers_met = 0  # in the present function
         self._pool: list[np.ndarray] = []
-        self._pooled = self._numbers = self._unrolled = self._products = 0
+        self._pooled, self._counts = 0, Counts()
         self._operations: list[Operation] = []
         self._inputs = tuple(map(self._traced, inputs))
 
@@ -111,6 +125,11 @@ class Recorder(Follower):
         """The numbers in a user's function may change from call to call, as the library's own do not."""
         self._numbers_met = 0
         return super().call(name, function, inputs)
+
+    def met(self, name: str, args: Any) -> None:
+        if name in _HOOKS and self._graphed:
+            self.refuse("sets a hook on a gradient")
+        super().met(name, args)
 
     def mark(self, name: str, args: Sequence[Any], results: Sequence[Tensor] = ()) -> None:
         """Add an operation that torch does not have. The `results` must be new tensors."""
@@ -128,8 +147,27 @@ class Recorder(Follower):
         described = tuple(map(self._argument, outputs))
         pool = np.concatenate([np.empty(0), *self._pool])
         operations, sizes = tuple(self._operations), tuple(self._sizes)
-        counts = self._numbers, self._unrolled, self._products
-        return Recording(self._inputs, operations, described, sizes, pool, *counts, self._trainable)
+        if self._graphed:
+            self._check_graph(outputs)
+        trained = tuple(Trained(constant.start, _unexpanded(tensor, constant)) for constant, tensor, _ in self._trained)
+        sources = tuple(self._sources.values())
+        return Recording(self._inputs, operations, described, sizes, pool, self._counts, trained, sources)
+
+    def _check_graph(self, outputs: Sequence[Tensor]) -> None:
+        """Autograd's own must hold nothing that the operations do not show."""
+        if any(tensor._version != version for _, tensor, version in self._trained):
+            self.refuse("changes a trained tensor in place")
+        known = {id(each) for each in self._leaves} | self._sources.keys()
+        seen = {None, *(each.grad_fn for each in self._sources.values())}
+        waiting: list[Any] = [each.grad_fn for each in outputs]
+        while waiting:
+            if (node := waiting.pop()) not in seen:
+                seen.add(node)
+                if isinstance(node, torch.autograd.function.BackwardCFunction):
+                    self.refuse(f"has a backward pass of its own (`{node.name()}`)")  # type: ignore[attr-defined]
+                if not (following := node.next_functions) and id(getattr(node, "variable", None)) not in known:
+                    self.refuse("starts a graph of its own (`requires_grad_`)")
+                waiting += [each for each, _ in following]
 
     def is_traced(self, tensor: Tensor) -> bool:
         return id(tensor) in self._views or super().is_traced(tensor)
@@ -138,8 +176,8 @@ class Recorder(Follower):
         if not constant.is_cpu:
             self.refuse("reads a tensor that is not on the CPU")
         if constant.requires_grad:
-            self._trainable = True
-            if self._graphed:
+            self._sources[id(constant)] = constant
+            if self._wary:
                 self.refusal = NeedsGraph()
                 raise self.refusal
 
@@ -164,24 +202,32 @@ class Recorder(Follower):
         self._pooled += len(values)
         return self._pooled - len(values)
 
+    def _passes_gradient(self, tensor: Tensor) -> bool:
+        return self._graphed and tensor.requires_grad and torch.is_grad_enabled()
+
     def _constant(self, tensor: Tensor) -> Constant:
         shape, strides = tuple(tensor.shape), tensor.stride()
         stored = tuple(size if stride else min(size, 1) for size, stride in zip(shape, strides, strict=True))
         if (size := math.prod(stored)) > _LARGEST_CONSTANT:
             self.refuse(f"is too large: it reads a tensor of {size:,} numbers")
         values = tensor.detach().as_strided(stored, strides).to(torch.float64).numpy().flatten()
+        trained = self._passes_gradient(tensor)
+        origin = (id(tensor if tensor._base is None else tensor._base), type(tensor.grad_fn)) if trained else None
         # NumPy may have written into it unseen, so the values are part of the key.
-        if (key := (tensor.data_ptr(), shape, strides, tensor.dtype, values.tobytes())) not in self._constants:
+        if (key := (tensor.data_ptr(), shape, strides, tensor.dtype, origin, values.tobytes())) not in self._constants:
             if tensor.dtype == torch.int64 and (abs(values) >= 2**53).any():
                 self.refuse("reads integers too large for float64")
             self._alive.append(tensor)
-            self._constants[key] = Constant(self._pooled_at(values), shape, tensor.dtype, stored)
+            self._constants[key] = Constant(self._pooled_at(values), shape, tensor.dtype, stored, trained)
+            if trained:
+                self._trained.append((self._constants[key], tensor, tensor._version))
         return self._constants[key]
 
     def _argument(self, value: Any, name: str = "", numeric: bool = False) -> Any:
         if isinstance(value, Tensor):
             if self.is_traced(value):
-                return self._traced(value)
+                view = self._traced(value)
+                return view._replace(held=True) if self._graphed and not self._passes_gradient(value) else view
             if value.dtype not in DTYPES:
                 self.refuse(f"computes in {value.dtype}")
             if name in ("index", "indices"):
@@ -208,6 +254,8 @@ class Recorder(Follower):
 
     def _overwrite(self, constant: Tensor, traced: bool) -> None:
         if traced:
+            if self._graphed and constant.requires_grad:
+                self.refuse("writes into a tensor that is made from a trained one")
             whole = constant.as_strided((storage_size(constant),), (1,), 0)
             self._operations.append(Operation("clone", (self._constant(whole),), (), (self._traced(whole),), ""))
 
@@ -232,19 +280,11 @@ class Recorder(Follower):
         result = self._unmasked(func, schema, args, kwargs)
         results = result if isinstance(result, tuple | list) else (result,)
         if results and isinstance(results[0], Tensor):
-            self._count(name, args, results[0])
+            self._counts.add(name, schema.pointwise, args, results[0], self.is_traced)
+            if self._counts.exceed(self._limit):
+                self.refuse(f"is too large to gain from a kernel (`{name}`)")
         elif result is not None:
             self.refuse(f"branches on data, or reads it (`{name}`)")
         views = tuple([None if each is None else self._traced(each) for each in results])
         self._operations.append(Operation(name, arguments, keywords, views, self.function))
         return result
-
-    def _count(self, name: str, args: Any, result: Tensor) -> None:
-        if name in _PRODUCTS:
-            self._products += (terms := result.numel() * args[-2].shape[-1])
-            self._unrolled += terms
-        elif name not in _COPIES:
-            self._numbers += result.numel()
-            self._unrolled += result.numel() * _SERIES_TERMS * (name.removeprefix("special_") in _SERIES)
-        if self._numbers + self._unrolled > self._limit:
-            self.refuse(f"is too large to gain from a kernel (`{name}`)")

@@ -13,25 +13,31 @@ from typing import Any
 import numpy as np
 import torch
 
-from .nodes import Value, call, constant, where
-from .pointwise import ARITHMETIC, exp, is_nan, log, log_add_exp, maximum, minimum, sqrt
+from . import dense
+from .nodes import Value, call, constant, sloped, where
+from .pointwise import ARITHMETIC, exp, is_nan, largest, least, log, log_add_exp, maximum, sqrt
 from .symbols import Lanes, Symbols
 
 Rule = Callable[..., Any]
 Vector = Sequence[Value]
 
 
-def _total(values: Vector) -> Value:
+def total(values: Vector) -> Value:
     """In pairs, which rounds less and lets the processor overlap the additions."""
     half = len(values) // 2
-    return _total(values[:half]) + _total(values[half:]) if half else values[0]
+    return total(values[:half]) + total(values[half:]) if half else values[0]
 
 
 def dot(first: Vector, second: Vector) -> Value:
-    total = first[0] * second[0]
+    found = first[0] * second[0]
     for a, b in zip(first[1:], second[1:], strict=True):
-        total = call("fma", a, b, total) if total.dtype.is_floating_point else a * b + total
-    return total
+        found = call("fma", a, b, found) if found.dtype.is_floating_point else a * b + found
+    return found
+
+
+@sloped(lambda g, y, x: [where(y.equals(0), 0, g / (2 * y))])
+def _length(square: Value) -> Value:
+    return sqrt(square)
 
 
 def _axes(x: Symbols, dim: int | Sequence[int] | None) -> Sequence[int]:
@@ -54,34 +60,39 @@ def _along_axis(formula: Callable[[Vector], Vector]) -> Rule:
     return rule
 
 
+def _top(values: Vector) -> Value:
+    """A shift that keeps exponentials in range, and changes no result."""
+    return values[0].builder.held(reduce(maximum, values))
+
+
 def _log_sum_exp(values: Vector) -> Value:
-    top = reduce(maximum, values)
+    top = _top(values)
     top = where(abs(top).equals(math.inf), 0, top)
-    return top + log(_total([exp(each - top) for each in values]))
+    return top + log(total([exp(each - top) for each in values]))
 
 
 def _softmax(values: Vector) -> Vector:
-    top = reduce(maximum, values)
+    top = _top(values)
     weights = [exp(each - top) for each in values]
-    share = 1 / _total(weights)
+    share = 1 / total(weights)
     return [weight * share for weight in weights]
 
 
 def _log_softmax(values: Vector) -> Vector:
-    top = reduce(maximum, values)
-    total = log(_total([exp(each - top) for each in values]))
-    return [each - top - total for each in values]
+    top = _top(values)
+    scale = log(total([exp(each - top) for each in values]))
+    return [each - top - scale for each in values]
 
 
 def _norm(order: float, values: Vector) -> Value:
     sizes, power = list(map(abs, values)), ARITHMETIC["pow"]
     if abs(order) == math.inf:
-        return reduce(maximum if order > 0 else minimum, sizes)
+        return largest(*sizes) if order > 0 else least(*sizes)
     if order == 2:
-        return sqrt(dot(values, values)) if values[1:] else sizes[0]
+        return _length(dot(values, values)) if values[1:] else sizes[0]
     if order == 0:
-        return _total([each.differs(0).to(each.dtype) for each in values])
-    return power(_total([power(each, constant(each, order)) for each in sizes]), constant(sizes[0], 1 / order))
+        return total([each.differs(0).to(each.dtype) for each in values])
+    return power(total([power(each, constant(each, order)) for each in sizes]), constant(sizes[0], 1 / order))
 
 
 def _vector_norm(lanes: Lanes, result: torch.dtype, x: Symbols, order: float = 2, *args: Any, **keywords: Any) -> Any:
@@ -93,10 +104,10 @@ def _spread(root: bool) -> Rule:
         lanes: Lanes, result: torch.dtype, x: Symbols, dim: Any = None, *, correction: Any = None, **_: Any
     ) -> Any:
         def formula(values: Vector) -> Value:
-            mean = _total(values) / len(values)
+            mean = total(values) / len(values)
             gaps = [each - mean for each in values]
             variance = dot(gaps, gaps) / max(0, len(values) - (1 if correction is None else correction))
-            return sqrt(variance) if root else variance
+            return _length(variance) if root else variance
 
         return _reduction(formula)(lanes, result, x, dim)
 
@@ -170,13 +181,41 @@ def _median(lanes: Lanes, _: torch.dtype, x: Symbols, dim: int, keepdim: bool = 
     return _values_and_places(lanes, x, dim, middle)
 
 
+def _matrix(lanes: Lanes, x: Symbols) -> dense.Matrix | None:
+    """If it is a layer's weights."""
+    if not (x.table and x.dtype.is_floating_point and len(x.shape) == 2 and max(x.shape) >= dense.LEAST_WIDTH):
+        return None
+    places = x.addresses(np.arange(x.entries.size)).reshape(x.shape)
+    return (
+        dense.Matrix.at(places, lanes.is_trained(places)) if places[-1, -1] - places[0, 0] == places.size - 1 else None
+    )
+
+
+def _layer(lanes: Lanes, x: Symbols, weights: dense.Matrix, bias: dense.Matrix | None = None) -> np.ndarray:
+    def formula(row: Vector) -> Vector:
+        found: Any = dense.product(dense.packed(row), weights)
+        if bias is not None:
+            found = found + dense.product(dense.packed([constant(row[0], 1)]), bias)
+        return dense.units(found)
+
+    return lanes.apply(formula, x)
+
+
 def _product(lanes: Lanes, _: torch.dtype, a: Symbols, b: Symbols) -> np.ndarray:
+    if len(a.shape) == len(b.shape) == 2:
+        if (weights := _matrix(lanes, b)) is not None:
+            return _layer(lanes, a, weights)
+        if (weights := _matrix(lanes, a)) is not None:
+            return _layer(lanes, b.along(0), weights.transposed).T
     if len(b.shape) > 1:
         a, b = a.like(a.entries[..., None, :]), b.like(b.entries.swapaxes(-1, -2)[..., None, :, :])
     return lanes.apply(lambda row, column: [dot(row, column)], a, b)[..., 0]
 
 
 def _added_product(lanes: Lanes, result: torch.dtype, x: Symbols, a: Symbols, b: Symbols) -> np.ndarray:
+    weights, bias = _matrix(lanes, b), _matrix(lanes, x._replace(entries=x.entries[None]))
+    if weights is not None and bias is not None and x.shape == b.shape[1:]:
+        return _layer(lanes, a, weights, bias)
     return lanes.pointwise(add, x, Symbols(_product(lanes, result, a, b), result))
 
 
@@ -189,7 +228,7 @@ def _cross(lanes: Lanes, _: torch.dtype, first: Symbols, second: Symbols, dim: i
 
 def _layer_norm(lanes: Lanes, result: torch.dtype, x: Symbols, shape: Any, weight: Any, bias: Any, eps: Any) -> Any:
     def formula(values: Vector, floor: Vector = ()) -> Vector:
-        mean = _total(values) / len(values)
+        mean = total(values) / len(values)
         gaps = [each - mean for each in values]
         scale = 1 / sqrt(dot(gaps, gaps) / len(values) + floor[0].to(result))
         return [gap * scale for gap in gaps]
@@ -202,12 +241,12 @@ def _layer_norm(lanes: Lanes, result: torch.dtype, x: Symbols, shape: Any, weigh
 
 
 REDUCTIONS: dict[str, Rule] = {
-    "sum": _reduction(_total),
-    "nansum": _reduction(lambda values: _total([where(is_nan(each), 0, each) for each in values])),
-    "mean": _reduction(lambda values: _total(values) / len(values)),
+    "sum": _reduction(total),
+    "nansum": _reduction(lambda values: total([where(is_nan(each), 0, each) for each in values])),
+    "mean": _reduction(lambda values: total(values) / len(values)),
     "prod": _reduction(partial(reduce, mul)),
-    "amax": _reduction(partial(reduce, maximum)),
-    "amin": _reduction(partial(reduce, minimum)),
+    "amax": _reduction(lambda values: largest(*values)),
+    "amin": _reduction(lambda values: least(*values)),
     "any": _reduction(partial(reduce, or_)),
     "all": _reduction(partial(reduce, and_)),
     "logsumexp": _reduction(_log_sum_exp),

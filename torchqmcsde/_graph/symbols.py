@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from . import dense
 from .nodes import Graph, Node, Value
 from .recording import Untraceable
 
@@ -66,12 +67,31 @@ class Lanes:
         self.extra: list[np.ndarray] = []  # constants that follow from the graph alone
         self.parameters: list[np.ndarray] = []  # the place of each in the pool: one, or one for each lane
         self._places: dict[Any, int] = {}
+        self._trained = np.zeros(pooled + 1, bool)  # the last stands for all extra ones
 
     def constant(
-        self, start: int, shape: tuple[int, ...] | None, dtype: torch.dtype, stored: tuple[int, ...]
+        self,
+        start: int,
+        shape: tuple[int, ...] | None,
+        dtype: torch.dtype,
+        stored: tuple[int, ...],
+        trained: bool = False,
     ) -> Symbols:
         places = start + np.arange(math.prod(stored)).reshape(stored)
+        if trained:
+            self._trained[places] = True
         return Symbols(np.broadcast_to((-1 - places) << _BITS, shape or ()), dtype, True, shape is None)
+
+    def is_trained(self, places: int | np.ndarray) -> bool:
+        return bool(self._trained.take(places, mode="clip").any())
+
+    def held(self, entries: np.ndarray) -> np.ndarray:
+        """The same numbers, with no derivative."""
+        indices, inverse = np.unique(entries >> _BITS, return_inverse=True)
+        if self.is_trained(-1 - indices[indices < 0]):
+            raise Untraceable("detaches a copy of a trained tensor")
+        held = [self.graph.held(self.graph.nodes[index]).index if index >= 0 else index for index in indices.tolist()]
+        return (np.array(held, np.int64)[inverse].reshape(entries.shape) << _BITS) | (entries & _LANE)
 
     def integers(self, values: np.ndarray) -> Symbols:
         self.extra.append(values.ravel())
@@ -102,7 +122,8 @@ class Lanes:
             self._places[key] = len(self.parameters)
             self.parameters.append(np.asarray(places))
         stored = dtype if dtype.is_floating_point else torch.int64
-        return self.graph.node("parameter", stored, detail=self._places[key], shared=isinstance(key, int)).to(dtype)
+        traits = {"shared": isinstance(key, int), "active": self.is_trained(places)}
+        return self.graph.node("parameter", stored, detail=self._places[key], **traits).to(dtype)
 
     def _owners(self, entries: np.ndarray) -> np.ndarray | None:
         """The lane of each row, or None unless all lanes have as many rows."""
@@ -161,6 +182,24 @@ class Lanes:
         found = np.empty((owners.size, len(results[0])), np.int64)
         found[rows] = results
         return (found + owners[:, None]).reshape(*shape, len(results[0]))
+
+    def _is_layer(self, array: Symbols) -> bool:
+        """Whether its last axis holds the units of a wide node."""
+        if not array.entries.size or not array.shape or array.shape[-1] < dense.LEAST_WIDTH:
+            return False
+        first = array.entries[(0,) * (len(array.shape) - 1)] >> _BITS
+        return first.min() >= 0 and dense.whole([self.graph.nodes[index] for index in first.tolist()]) is not None
+
+    def unitwise(self, formula: Callable[..., Value], *arrays: Symbols) -> np.ndarray:
+        """As `pointwise`, for a formula from real numbers to real numbers. It applies to a whole layer at once."""
+        if not any(map(self._is_layer, arrays)):
+            return self.pointwise(formula, *arrays)
+
+        def on_rows(*rows: Sequence[Value]) -> Sequence[Value]:
+            found: Any = formula(*(dense.packed(row) if row[1:] else row[0] for row in rows))
+            return dense.units(found) if found.width else [found] * max(map(len, rows))
+
+        return self.apply(on_rows, *(array.like(np.atleast_1d(array.entries)) for array in arrays))
 
     def pointwise(self, formula: Callable[..., Value], *arrays: Symbols) -> np.ndarray:
         columns = (array.like(array.entries[..., None]) for array in arrays)

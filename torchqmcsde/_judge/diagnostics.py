@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._check.calls import BlowUp
 from .._check.data import Part
+from .._check.edges import at_an_edge
 from .._check.probe import on_every_date, within_walls
 from .._check.problem import Problem
 from .._check.rough_paths import rough_states
@@ -135,9 +136,13 @@ def conclude(
         for diagnostic in diagnostics:
             trusted = trusted & ~diagnostic.mask.any()
         return summary.estimate(method, problem.device, trusted, account)
-    if problem.parts.exits and summary.constant.all() and not _starts_inside(problem).any():
+    if problem.parts.exits and summary.replicates > 1 and summary.constant.all() and not _starts_inside(problem).any():
         account = account._replace(reasons=[_OUTSIDE])
     reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
     if reason:
         warn(reason)
-    return summary.estimate(method, problem.device, reason is None, account)
+    estimate = summary.estimate(method, problem.device, reason is None, account)
+    if estimate.value.requires_grad and (edge := at_an_edge(problem)):
+        doubt = f"{edge}, and this gradient misses what a small change would do. Use tq.gradient, which counts that."
+        estimate.value.register_hook(lambda _: warn(doubt))
+    return estimate

@@ -1,7 +1,7 @@
 """Writes one function in LLVM's text form. Addresses are integers, which every version of LLVM reads alike."""
 
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -42,6 +42,7 @@ class Function:
         self._lines, self._block = ["entry:"], "entry"
         self._known: dict[str, str] = {}
         self.declarations: dict[str, None] = {}
+        self._routines: dict[Hashable, tuple[str, str]] = {}  # each with its name and its definition
         self.scalars = Vectors(self, 1)
 
     def statement(self, text: str) -> None:
@@ -122,9 +123,22 @@ class Function:
         self.statement(f"br {condition}, label %{label}, label %failed")
         self._begin(label)
 
+    def call(self, key: Hashable, write: Callable[..., None], *addresses: Value) -> None:
+        """A routine, which `write(function, *addresses)` writes when its `key` is first met."""
+        if key not in self._routines:
+            name, routine = f"@routine{len(self._routines)}", Function()
+            routine.declarations = self.declarations
+            given = [Register(routine.scalars, torch.int64, f"%a{index}") for index in range(len(addresses))]
+            write(routine, *given)
+            self._routines[key] = name, routine._definition(f"internal i64 {name}({', '.join(map(str, given))})")
+        self.instruction(f"call i64 {self._routines[key][0]}({', '.join(map(str, addresses))})", pure=False)
+
+    def _definition(self, signature: str) -> str:
+        return "\n".join([f"define {signature} nounwind {{", *self._lines, "ret i64 0", "failed:", "ret i64 1", "}"])
+
     def source(self) -> str:
-        body = [*self._lines, "ret i64 0", "failed:", "ret i64 1"]
-        return "\n".join([*self.declarations, "define i64 @kernel(i64* %words) nounwind {", *body, "}", ""])
+        routines = (definition for _, definition in self._routines.values())
+        return "\n".join([*self.declarations, *routines, self._definition("i64 @kernel(i64* %words)"), ""])
 
 
 class Vectors(Builder):
@@ -201,7 +215,24 @@ class Vectors(Builder):
             text = self.function.instruction(f"zext {value} to {kind}")
         self.function.statement(f"store {kind} {text}, {self._pointer(address, kind)}, align {value.dtype.itemsize}")
 
-    def spread(self, scalar: Value) -> Register:
+    def add_to(self, address: Value, value: Value) -> None:
+        self.store(address, self.load(address, value.dtype) + value)
+
+    def lane(self, value: Value, index: int) -> Register:
+        text = self.function.instruction(f"extractelement {value}, i32 {index}")
+        return Register(self.function.scalars, value.dtype, text)
+
+    def total(self, value: Value) -> Register:
+        """A scalar: the sum of the lanes, in any order."""
+        element = _TYPES[value.dtype]
+        callee = f"{element} @llvm.vector.reduce.fadd.v{self.lanes}{_SUFFIXES[value.dtype]}"
+        self.function.declarations[f"declare {callee}({element}, {self.types[value.dtype]})"] = None
+        text = self.function.instruction(f"call reassoc {callee}({element} -0.0, {value})")
+        return Register(self.function.scalars, value.dtype, text)
+
+    def spread(self, scalar: Any) -> Register:
+        if self.lanes == 1:
+            return scalar
         kind = self.types[scalar.dtype]
         first = self.function.instruction(f"insertelement {kind} undef, {scalar}, i32 0")
         return self._register(
@@ -215,10 +246,7 @@ class Vectors(Builder):
     def lane_by_lane(self, formula: Callable[..., Value], dtype: torch.dtype, *operands: Value) -> Register:
         result = "undef"
         for lane in range(self.lanes):
-            taken = (self.function.instruction(f"extractelement {each}, i32 {lane}") for each in operands)
-            scalars = [
-                Register(self.function.scalars, each.dtype, text) for each, text in zip(operands, taken, strict=True)
-            ]
+            scalars = [self.lane(each, lane) for each in operands]
             result = self.function.instruction(
                 f"insertelement {self.types[dtype]} {result}, {formula(*scalars)}, i32 {lane}"
             )

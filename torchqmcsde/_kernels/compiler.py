@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -18,24 +18,31 @@ from .llvm import binding
 # Only their ratios count. They decide from sizes alone, never from the clock or the cache, so that a seed repeats.
 _EAGER_CALL, _EAGER_NUMBER = 5e-6, 1e-9
 _COMPILING, _COMPILING_NUMBER, _COMPILING_TERM = 9e-3, 2.5e-4, 1e-4
-_SLOWER_TERM, _UNNOTICED = 1e-10, 0.2  # what a kernel loses to BLAS; a wait that is not felt
+_SLOWER_TERM, _SLOWER_LAYER = 1e-10, 1e-11  # what a kernel loses to BLAS, unrolled and in loops
+_RECORDING, _UNNOTICED = 2e-5, 0.2  # an operation; a wait that is not felt
+_BACKWARD = 3  # forward and backward together, beside forward alone
 _LAUNCH_CALLS = 8  # that a kernel's own launch takes as long as
 _REUSED, _SINGLE_USE = 64, 3  # the passes that a kernel serves: in a module, and in a call to a tolerance
+_TRAINING = 1024  # and in a module that is set up for training
 _MOST_NUMBERS, _MOST_NUMBERS_ASKED = 4000, 20000  # on one path: compiling takes about half a second, and several
 
 STEPS = "steps"
-NEEDS_GRAPH, TOO_SHORT = "a gradient may be wanted", "the run is too short to repay compiling"
-_EAGER: ContextVar[bool] = ContextVar("eager", default=False)
+TOO_SHORT = "the run is too short to repay compiling"
+ALLOWED: ContextVar[frozenset[Any] | None] = ContextVar("allowed", default=None)
 
 
 @contextmanager
-def eagerly() -> Iterator[None]:
-    """A context in which no function runs as a kernel."""
-    token = _EAGER.set(True)
+def only(forms: frozenset[Any]) -> Iterator[None]:
+    """A context in which no other form runs as a kernel."""
+    token = ALLOWED.set(forms if (outer := ALLOWED.get()) is None else forms & outer)
     try:
         yield
     finally:
-        _EAGER.reset(token)
+        ALLOWED.reset(token)
+
+
+def eagerly() -> AbstractContextManager[None]:
+    return only(frozenset())
 
 
 def watched() -> bool:
@@ -80,17 +87,22 @@ class Size(NamedTuple):
     """Of a function's graph, on one path."""
 
     operations: int
-    numbers: float
+    graphed: bool
+    numbers: float  # these are as in `Counts`
+    coded: float
     terms: float
     products: float
+    layers: float
 
 
 @dataclass
 class Findings:
     """What a module's later calls need not find again. If it is stale, only speed suffers."""
 
-    refusals: dict[str, str] = field(default_factory=dict)  # by the name of what could not be compiled
+    refusals: dict[tuple[str, bool], str] = field(default_factory=dict)  # by name, and whether with a graph
+    trained: set[str] = field(default_factory=set)  # the names of those that read a tensor that needs a gradient
     sizes: dict[Hashable, Size] = field(default_factory=dict)  # by name and signature
+    examples: dict[Hashable, Any] = field(default_factory=dict)  # likewise: the arguments to record on
 
 
 class Compiler:
@@ -102,17 +114,18 @@ class Compiler:
     def __init__(self, asked: bool | None, device: torch.device, batch: tuple[int, ...], roots: Sequence[Any]) -> None:
         self.batch, self.roots, self._asked, self._device = batch, roots, asked, device
         self.most_numbers = _MOST_NUMBERS_ASKED if asked else _MOST_NUMBERS
-        self.passes, self.vectors = _REUSED, 2
+        self.passes, self.vectors, self._training = _REUSED, 2, False
         self.pause: Callable[[], None] | None = None
         self.obstacle = ""  # to all kernels
-        self.trained = False  # whether the functions are known to read a tensor that requires a gradient
         self.findings = Findings()
-        self.paid: set[Any] = set()  # the recordings that have earned a kernel
+        self.paid: dict[str, set[Hashable]] = {}  # by name: the recordings that have earned a kernel
+        self.epoch = 0  # when it rises, the functions are recorded anew for a graph
+        self.ready: set[Any] = set()  # the forms that have run as kernels
         self.outcomes: dict[str, str] = {}  # by name: why its last run was eager, or nothing
 
     @property
     def suspended(self) -> bool:
-        return _EAGER.get() or FOLLOWER.get() is not None
+        return ALLOWED.get() == frozenset() or FOLLOWER.get() is not None
 
     @property
     def stepping(self) -> bool:
@@ -121,8 +134,6 @@ class Compiler:
 
     def blocked(self) -> str:
         """Why no kernel can run now, if so."""
-        if self.trained and torch.is_grad_enabled() and self._asked is not False:
-            return NEEDS_GRAPH
         if watched():
             return "a torch mode is watching"
         return self.obstacle or unavailable(self._asked, self._device)
@@ -131,10 +142,13 @@ class Compiler:
         """Its kernels may never serve another call, so the time to compile counts for more."""
         self.passes, self.vectors = _SINGLE_USE, 1
 
+    def for_training(self) -> None:
+        self._training = True
+
     def for_batch(self, batch: tuple[int, ...]) -> "Compiler":
         """For some of the items."""
         other = copy.copy(self)
-        other.batch, other.paid, other.outcomes = batch, set(), {}
+        other.batch, other.paid, other.outcomes = batch, {}, {}
         return other
 
     def begin_run(self) -> None:
@@ -156,12 +170,19 @@ class Compiler:
         eager = load.calls * _EAGER_CALL + load.paths * _EAGER_NUMBER
         return bool(self._asked) or self.passes * eager >= _COMPILING_NUMBER
 
-    def pays(self, size: Size, load: Load) -> bool:
-        """A kernel that is slow to build must repay that soon, since there may be no later call."""
-        calls = load.calls * max(0, size.operations - _LAUNCH_CALLS)
-        saved = calls * _EAGER_CALL + load.paths * (size.numbers * _EAGER_NUMBER - size.products * _SLOWER_TERM)
-        compiling = _COMPILING + size.numbers * _COMPILING_NUMBER + size.terms * _COMPILING_TERM
-        return bool(self._asked) or (self.passes if compiling < _UNNOTICED else _SINGLE_USE) * saved >= compiling
+    def pays(self, size: Size, load: Load, rows: int) -> bool:
+        """In launches of so many `rows`. A kernel that is slow to build must repay that soon, except in training."""
+        calls = load.calls * max(0, size.operations - _LAUNCH_CALLS / rows)
+        lost = size.products * _SLOWER_TERM + size.layers * _SLOWER_LAYER
+        saved = calls * _EAGER_CALL + load.paths * (size.numbers * _EAGER_NUMBER - lost)
+        compiling = _COMPILING + size.coded * _COMPILING_NUMBER + size.terms * _COMPILING_TERM
+        passes = self.passes if compiling < _UNNOTICED else _SINGLE_USE
+        if size.graphed:
+            saved, compiling = _BACKWARD * saved, _BACKWARD * compiling
+            passes = _TRAINING if self._training else passes
+        if passes > _SINGLE_USE:  # each call of a module records the function again
+            saved -= size.operations * _RECORDING
+        return bool(self._asked) or passes * saved >= compiling
 
     def account(self) -> str:
         """A sentence for `Estimate.explain`. A part too small to repay a kernel is not worth a mention."""

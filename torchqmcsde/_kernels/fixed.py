@@ -6,7 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._graph.lowering import Input
+from .._graph.lowering import Input, lowered
 from .._graph.recording import Recorder
 from .code import packed
 from .launch import Compiled
@@ -17,9 +17,9 @@ Pointwise = Callable[[Tensor, torch.dtype], Tensor]
 @cache
 def _compiled(function: Pointwise, given: torch.dtype, dtype: torch.dtype) -> Compiled:
     example = torch.zeros(2, dtype=given, device="cpu")
-    with torch.no_grad(), Recorder([example], 1 << 10, False) as recorder:
+    with torch.no_grad(), Recorder([example], 1 << 10) as recorder:
         result = function(example, dtype)
-    return Compiled(recorder.finished([result]), [Input(True, False)], 0, (2,), 1 << 10, vectors=4)
+    return Compiled.of(*lowered(recorder.finished([result]), [Input(True, False)], 0, (2,), 1 << 10), vectors=4)
 
 
 def pointwise_kernel(function: Pointwise, values: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:

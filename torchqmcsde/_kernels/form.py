@@ -2,24 +2,30 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import nullcontext
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from itertools import compress
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._graph.adjoint import reach_of
 from .._graph.following import FOLLOWER
-from .._graph.lowering import Input
+from .._graph.hooks import unsaved
+from .._graph.lowering import Input, lowered
 from .._graph.recording import Recorder, Recording, Untraceable
 from .._graph.state import Snapshot
 from .._graph.trees import leaves, mapped, refilled
+from .backward import with_graph
 from .cache import kept
 from .compiler import Compiler, Size
-from .launch import Compiled, Kernel, Output
+from .launch import Compiled, Kernel
 from .table import Rows
+from .trial import gradients_agree, values_agree
 
+T = TypeVar("T")
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (carry, row, z) -> (carry, output)
+Launch = Callable[..., list[Tensor] | None]  # as a `Kernel` is called
 
 OUT_OF_RANGE = "some paths take a function out of a kernel's range"
 _RECORDED_PATHS = 2  # the fewest that show whether paths mix
@@ -35,19 +41,43 @@ def stepped(step: Step, carry: Any, rows: Sequence[Any], z: Any) -> tuple[Any, l
     return carry, outputs
 
 
-def _agree(found: Tensor, wanted: Tensor, before: Tensor | None, largest: float, axes: int) -> Tensor:
-    """For each path. A state is judged by its change, which a short step makes far smaller than the state itself."""
-    found, wanted = torch.broadcast_tensors(found, wanted)
-    same = (found == wanted) | (found.isnan() & wanted.isnan())
-    if wanted.is_floating_point():
-        eps, change = torch.finfo(wanted.dtype).eps, (wanted if before is None else wanted - before).abs()
-        usual = change.nan_to_num(0, 0).mean(-axes, keepdim=True)
-        same |= (found - wanted).abs() <= eps**0.25 * (change + usual) + 64 * eps * (wanted.abs() + largest)
-    return same.movedim(-axes, 0).reshape(same.shape[-axes], -1).all(1)
-
-
 def _like(new: Tensor, old: Tensor) -> Tensor:
     return new if new.shape == old.shape else new.expand(old.shape)
+
+
+def _some(tree: T, count: int, batch: tuple[int, ...], graphed: bool, carried: bool = False) -> T:
+    """Dense copies of so many paths, spread over all, with every batch item. With a graph, they are its leaves."""
+
+    def copied(tensor: Tensor) -> Tensor:
+        # A later row may need the gradient of any real number in the carry.
+        active = graphed and (tensor.is_floating_point() if carried else tensor.requires_grad)
+        tensor, axis = tensor.detach(), -1 - len(batch)
+        if tensor.ndim >= -axis and (paths := tensor.shape[axis]) > 1:
+            tensor = tensor.index_select(axis, torch.arange(count, device="cpu") * paths // count)
+        tensor = tensor.expand(*tensor.shape[:axis], count, *batch)
+        return tensor.clone(memory_format=torch.contiguous_format).requires_grad_(active)
+
+    return mapped(copied, tree)
+
+
+class Example(NamedTuple):
+    """The arguments that a step is recorded on."""
+
+    carry: Any
+    row: Any
+    z: Any
+    kinds: tuple[Input, ...]
+
+    @classmethod
+    def of(cls, carry: Any, rows: Rows, z: Any, batch: tuple[int, ...], graphed: bool) -> "Example":
+        row, first = rows.table.row(rows.first), mapped(lambda each: each[0], z)
+        shared = [each.shape[-1 - len(batch) :].numel() == 1 for each in leaves(row)]
+        carry = _some(carry, _RECORDED_PATHS, batch, graphed, carried=True)
+        row, first = _some((row, first), _RECORDED_PATHS, batch, graphed)
+        kinds = [Input(True, False, each.requires_grad) for each in leaves(carry)]
+        kinds += [Input(False, alike, each.requires_grad) for each, alike in zip(leaves(row), shared, strict=True)]
+        kinds += [Input(True, False, each.requires_grad) for each in leaves(first)]
+        return cls(carry, row, first, tuple(kinds))
 
 
 class _Key(tuple):
@@ -62,19 +92,18 @@ class _Key(tuple):
 
 
 class Form:
-    """It raises `Untraceable` if the step cannot be recorded."""
+    """It raises `Untraceable` if the step cannot be recorded. If `graphed`, its results have a gradient."""
 
-    def __init__(self, step: Step, compiler: Compiler, carry: Any, row: Any, z: Any) -> None:
-        self._step, self._compiler, self._batch = step, compiler, compiler.batch
-        self._axes, self._carried = 1 + len(self._batch), len(leaves(carry))
-        self.kernel: Kernel | None = None
+    def __init__(self, step: Step, compiler: Compiler, example: Example, graphed: bool) -> None:
+        self._step, self._compiler, self._batch, self._graphed = step, compiler, compiler.batch, graphed
+        self._axes, self._carried = 1 + len(self._batch), len(leaves(example.carry))
+        self._inputs = example.kinds
+        self.kernel: Launch | None = None
         self.lanes = _RECORDED_PATHS * math.prod(self._batch)
-        given = [Input(False, each.shape[-self._axes :].numel() == 1) for each in leaves(row)]
-        self._inputs = (*[Input(True, False)] * self._carried, *given, *[Input(True, False)] * len(leaves(z)))
 
         for _ in range(2):  # a first call on so few paths may fill a cache
             before = Snapshot(compiler.roots)
-            self.recording = self._recorded(*mapped(lambda each: self._some(each, _RECORDED_PATHS), (carry, row, z)))
+            self.recording = self._recorded(*example[:3])
             after = Snapshot(compiler.roots)
             if before.generators != after.generators:
                 reason = "a function draws random numbers, from Python or NumPy"
@@ -82,73 +111,76 @@ class Form:
                 reason = "a function keeps state: a call changes something that outlasts it"
             else:
                 self.key: Hashable = _Key(
-                    (self.recording.key, self._inputs, self._carried, compiler.most_numbers, compiler.vectors)
+                    (self.recording.key, self._inputs, self._carried, graphed, compiler.most_numbers, compiler.vectors)
                 )
                 return
         raise Untraceable(reason)
 
     @property
     def size(self) -> Size:
-        recording = self.recording
-        counts = recording.numbers, recording.unrolled, recording.products
-        return Size(len(recording.operations), *(count / self.lanes for count in counts))
-
-    def _some(self, tensor: Tensor, count: int) -> Tensor:
-        """A dense copy of so many paths, spread over all, with every batch item."""
-        tensor, axis = tensor.detach(), -self._axes
-        if tensor.ndim >= self._axes and (paths := tensor.shape[axis]) > 1:
-            tensor = tensor.index_select(axis, torch.arange(count, device="cpu") * paths // count)
-        return tensor.expand(*tensor.shape[:axis], count, *self._batch).clone(memory_format=torch.contiguous_format)
+        counts = self.recording.counts
+        totals = counts.numbers, counts.coded, counts.terms, counts.products, counts.layers
+        return Size(len(self.recording.operations), self._graphed, *(total / self.lanes for total in totals))
 
     def _recorded(self, carry: Any, row: Any, z: Any) -> Recording:
-        graphed = torch.is_grad_enabled()
-        recorder = Recorder(leaves((carry, row, z)), self._compiler.most_numbers * self.lanes, graphed)
-        token = FOLLOWER.set(recorder)
-        # A step may use autograd itself, and a checkpoint around the call must not count what that saves.
-        unsaved = torch.autograd.graph.saved_tensors_hooks(lambda each: each, lambda each: each)
-        try:
-            with unsaved if graphed else nullcontext(), torch.no_grad(), recorder:
-                after, self.output = self._step(carry, row, z)
-                after = mapped(_like, after, carry)
-        except Exception as error:  # if it is the function's own, torch will raise it again, on the real paths
-            raise recorder.refusal or Untraceable(f"a trial on two paths raised {error!r}") from error
-        finally:
-            FOLLOWER.reset(token)
-        return recorder.finished(leaves((after, self.output)))
+        wary = torch.is_grad_enabled() and not self._graphed
+        with unsaved(), torch.set_grad_enabled(self._graphed):
+            recorder = Recorder(leaves((carry, row, z)), self._compiler.most_numbers * self.lanes, wary)
+            token = FOLLOWER.set(recorder)
+            try:
+                with recorder:
+                    after, output = self._step(carry, row, z)
+                    after = mapped(_like, after, carry)
+            except Exception as error:  # if it is the function's own, torch will raise it again, on the real paths
+                raise recorder.refusal or Untraceable(f"a trial on two paths raised {error!r}") from error
+            finally:
+                FOLLOWER.reset(token)
+            self.output = output
+            return recorder.finished(leaves((after, output)))
 
     def _compiled(self) -> Compiled | str:
         shape, most = (_RECORDED_PATHS, *self._batch), 4 * self._compiler.most_numbers
         try:
-            return Compiled(self.recording, self._inputs, self._carried, shape, most, self._compiler.vectors)
+            program, extra = lowered(self.recording, self._inputs, self._carried, shape, most)
+            if not self._graphed:
+                return Compiled.of(program, extra, self._compiler.vectors)
+            reach, compiled = reach_of(program), Compiled.of(program.with_tape(), extra, self._compiler.vectors)
+            compiled.reached = reach.inputs
+            spans = (slice(start, start + tensor.numel()) for start, tensor in self.recording.trained)
+            compiled.trained = [bool(reach.places[span].any()) for span in spans]
+            return compiled
         except Untraceable as refusal:
             return str(refusal)
 
     def compile(self, carry: Any, rows: Rows, z: Any) -> None:
         if isinstance(compiled := kept(self.key, self._compiled), str):
             raise Untraceable(compiled)
-        outputs = [Output((each.shape or ())[: -self._axes], each.dtype) for each in self.recording.outputs]
-        kernel = Kernel(compiled, self.recording.pool, outputs, self._batch)
+        kernel: Launch = Kernel(compiled, self.recording.pool, self._batch)
+        if self._graphed:
+            kernel = partial(
+                with_graph, kernel, compiled.reached, list(compress(self.recording.trained, compiled.trained))
+            )
         if not compiled.trusted:
-            self._check(kernel, carry, rows, z)
+            with unsaved(), torch.set_grad_enabled(self._graphed):
+                self._check(kernel, carry, rows, z)
             compiled.trusted = True
         compiled.code.publish()
         self.kernel = kernel
 
-    @torch.no_grad()
-    def _check(self, kernel: Kernel, carry: Any, rows: Rows, z: Any) -> None:
-        """Against torch, on other paths than were recorded. A carry takes a second step, once they have spread."""
-        carry, z = mapped(lambda each: self._some(each, _CHECKED_PATHS), (carry, z))
+    def _check(self, kernel: Launch, carry: Any, rows: Rows, z: Any) -> None:
+        """A carry takes a second step, once the paths have spread."""
         for index in (0, rows.length - 1) if self._carried else (0,):
+            carry = _some(carry, _CHECKED_PATHS, self._batch, self._graphed, carried=True)
+            given = _some(mapped(lambda each, i=index: each[i : i + 1], z), _CHECKED_PATHS, self._batch, self._graphed)
             row = Rows(rows.table, rows.first + index, rows.first + index + 1)
-            given = mapped(lambda each, index=index: each[index : index + 1], z)
             if (found := kernel(leaves(carry), row, leaves(given))) is None:
                 raise Untraceable(OUT_OF_RANGE)
             after, (output,) = stepped(self._step, carry, [rows.table.row(row.first)], given)
 
-            sizes = (each.nan_to_num(0, 0, 0).abs().max().item() for each in leaves(carry or given))
-            largest, before = max(sizes), [*leaves(carry), *[None] * len(leaves(output))]
-            triples = zip(found, leaves((after, output)), before, strict=True)
-            agree = torch.stack([_agree(*each, largest, self._axes) for each in triples]).all(0)
-            if (~agree).sum() > 1:  # rounding may take one path across a discontinuity
+            wanted = leaves((after, output))
+            if not values_agree(found, wanted, leaves(carry), leaves(given), self._axes):
                 raise Untraceable("a kernel did not agree with torch on trial paths")
+            others = [*leaves(given), *rows.table.tensors, *self.recording.sources]
+            if self._graphed and not gradients_agree(found, wanted, leaves(carry), others):
+                raise Untraceable("a kernel's gradient did not agree with autograd on trial paths")
             carry = mapped(_like, after, carry)

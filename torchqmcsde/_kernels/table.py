@@ -19,16 +19,21 @@ class Table(Generic[R]):
         self.tensors, self.signature = flattened(columns, 1, 0)
         self.trainable = any(each.requires_grad for each in self.tensors)
         self.layouts: dict[tuple[int, ...], Any] = {}  # for kernels, by batch
-        if self.trainable:  # later, there may be no graph
-            _ = self.rows
 
     def row(self, index: int) -> R:
         return mapped(lambda each: each[min(index, len(each) - 1)], self.columns)
 
+    def _between(self, first: int, last: int) -> list[R]:
+        columns = [each[first:last].unbind() if len(each) > 1 else [each[0]] * (last - first) for each in self.tensors]
+        return [refilled(self.columns, [column[row] for column in columns]) for row in range(last - first)]
+
     @cached_property
-    def rows(self) -> list[R]:
-        columns = [each.unbind() * (1 if len(each) > 1 else self.length) for each in self.tensors]
-        return [refilled(self.columns, [column[row] for column in columns]) for row in range(self.length)]
+    def _all(self) -> list[R]:
+        return self._between(0, self.length)
+
+    def rows(self, first: int, last: int) -> list[R]:
+        """Those with a graph are not kept, so that a gradient leaves torch's steps where it leaves a kernel's."""
+        return self._between(first, last) if self.trainable else self._all[first:last]
 
 
 class Rows(NamedTuple):

@@ -3,18 +3,25 @@
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._graph.recording import NeedsGraph, Untraceable
 from .._graph.trees import flattened, leaves, mapped, refilled
-from .compiler import NEEDS_GRAPH, TOO_SHORT, Compiler, Load
-from .form import OUT_OF_RANGE, Form, Step, stepped
+from .compiler import ALLOWED, TOO_SHORT, Compiler, Load
+from .form import OUT_OF_RANGE, Example, Form, Step, stepped
 from .table import Rows, Table
 
 NO_ROW = Rows(Table((), 1), 0, 1)
+
+
+class _Signature(NamedTuple):
+    shapes: Hashable
+    graphed: bool = False
+    active: tuple[bool, ...] = ()  # which columns and streams need a gradient
+    epoch: int = 0
 
 
 class Traced:
@@ -25,18 +32,21 @@ class Traced:
 
     def __init__(self, name: str, step: Step, compiler: Compiler) -> None:
         self._name, self._step, self._compiler = name, step, compiler
-        self._forms: dict[Hashable, Form] = {}
-        self._trainable = False  # whether it was seen to read a tensor that requires a gradient
+        self._forms: dict[_Signature, Form] = {}
+        self._trained = False  # whether it was seen to read a tensor that requires a gradient
         self._lock = threading.Lock()
+
+    def _refusal(self, graphed: bool) -> str:
+        return self._compiler.findings.refusals.get((self._name, graphed), "")
 
     def _obstacle(self, load: Load) -> str:
         """To a kernel, as far as is known without a look at the arguments."""
-        compiler = self._compiler
-        if reason := compiler.blocked() or compiler.findings.refusals.get(self._name):
+        if reason := self._compiler.blocked() or self._refusal(self._reads_trained()):
             return reason
-        if self._trainable and torch.is_grad_enabled():
-            return NEEDS_GRAPH
-        return "" if self._forms or compiler.could_pay(load) else TOO_SHORT
+        return "" if self._forms or self._compiler.could_pay(load) else TOO_SHORT
+
+    def _reads_trained(self) -> bool:
+        return torch.is_grad_enabled() and (self._trained or self._name in self._compiler.findings.trained)
 
     def may_compile(self, load: Load) -> bool:
         if self._compiler.suspended:
@@ -45,40 +55,56 @@ class Traced:
             self._compiler.outcomes[self._name] = reason
         return not reason
 
-    def _prepared(self, signature: Hashable, carry: Any, rows: Rows, z: Any, load: Load) -> Form | str:
+    def _prepared(self, signature: _Signature, carry: Any, rows: Rows, z: Any, load: Load) -> Form | str:
         """With a kernel, or else the reason why there is none."""
-        compiler, sizes, key = self._compiler, self._compiler.findings.sizes, (self._name, signature)
+        compiler, findings, key = self._compiler, self._compiler.findings, (self._name, signature[:3])
+        paid = compiler.paid.setdefault(self._name, set())
+        if reason := self._refusal(signature.graphed):
+            return reason
         try:
             if (form := self._forms.get(signature)) is None:
-                if key in sizes and not compiler.paid and not compiler.pays(sizes[key], load):
+                if key in findings.sizes and not paid and not compiler.pays(findings.sizes[key], load, rows.length):
                     return TOO_SHORT
-                row, first = rows.table.row(rows.first), mapped(lambda each: each[0], z)
-                form = self._forms[signature] = Form(self._step, compiler, carry, row, first)
-                self._trainable |= form.recording.trainable
-                sizes[key] = form.size
-            if form.kernel is None and (form.key in compiler.paid or compiler.pays(form.size, load)):
+                if key not in findings.examples:
+                    findings.examples[key] = Example.of(carry, rows, z, compiler.batch, signature.graphed)
+                form = self._forms[signature] = Form(self._step, compiler, findings.examples[key], signature.graphed)
+                self._trained |= bool(form.recording.sources)
+                findings.sizes[key] = form.size
+                if signature.graphed and not form.recording.sources:
+                    findings.trained.discard(self._name)
+            if form.kernel is None and (form.key in paid or compiler.pays(form.size, load, rows.length)):
                 form.compile(carry, rows, z)
-                compiler.paid.add(form.key)
+                paid.add(form.key)
         except NeedsGraph:
-            self._trainable = True
-            return NEEDS_GRAPH
+            findings.trained.add(self._name)
+            raise
         except Untraceable as refusal:
-            return compiler.findings.refusals.setdefault(self._name, str(refusal))
+            return findings.refusals.setdefault((self._name, signature.graphed), str(refusal))
         return TOO_SHORT if form.kernel is None else form
 
     def _launched(self, carry: Any, rows: Rows, z: Any, load: Load) -> tuple[Any, Any] | str:
-        axes = 1 + len(self._compiler.batch)
+        axes, table = 1 + len(self._compiler.batch), rows.table
         (carried, first), (streamed, second) = flattened(carry, 0, axes), flattened(z, 1, axes)
-        if torch.is_grad_enabled() and (rows.table.trainable or any(each.requires_grad for each in carried + streamed)):
-            return NEEDS_GRAPH
-        signature = first, rows.table.signature, second
+        signature = _Signature((first, table.signature, second))
+        if torch.is_grad_enabled():
+            active = tuple(each.requires_grad for each in (*table.tensors, *streamed))
+            if self._reads_trained() or any(active) or any(each.requires_grad for each in carried):
+                signature = _Signature(signature.shapes, True, active, self._compiler.epoch)
+
         form: Form | str | None = self._forms.get(signature)
+        if (allowed := ALLOWED.get()) is not None and form not in allowed:
+            return TOO_SHORT
         if not (isinstance(form, Form) and form.kernel):
-            with self._lock:
-                form = self._prepared(signature, carry, rows, z, load)
+            try:
+                with self._lock:
+                    form = self._prepared(signature, carry, rows, z, load)
+            except NeedsGraph:
+                self._trained = True
+                return self._launched(carry, rows, z, load)
         if isinstance(form, str):
             return form
         assert form.kernel is not None
+        self._compiler.ready.add(form)
         found = form.kernel(carried, rows, streamed, self._compiler.pause)
         return OUT_OF_RANGE if found is None else refilled((carry, form.output), found)
 
@@ -92,7 +118,7 @@ class Traced:
         return found
 
     def _eager(self, rows: Rows, kept: Sequence[int], carry: Any, z: Any) -> tuple[Any, Tensor | None]:
-        carry, outputs = stepped(self._step, carry, rows.table.rows[rows.first : rows.last], z)
+        carry, outputs = stepped(self._step, carry, rows.table.rows(rows.first, rows.last), z)
         return carry, torch.stack([outputs[row] for row in kept], 1) if kept else None
 
     def __call__(

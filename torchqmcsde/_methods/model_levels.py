@@ -10,7 +10,7 @@ from torch import Tensor
 from .._check.discontinuities import never_differentiable
 from .._check.problem import Problem
 from .._check.substitution import as_now, substituted
-from .._kernels.compiler import Compiler, eagerly
+from .._kernels.compiler import Compiler
 from .._plan.plan import S
 from .._plan.series import Series
 from .._support.side_effects import Contexts, rewinder, untouched
@@ -40,7 +40,7 @@ class ModelLevels(Series[S]):
 
         @contextmanager
         def context() -> Iterator[None]:
-            with restored(), untouched(device), eagerly():
+            with restored(), untouched(device):
                 yield
 
         return context

@@ -28,7 +28,8 @@ class Planner(Generic[S]):
         """An `optional` series is surveyed only for as long as it is promising."""
         self._optional, self._searched = optional, False
         self.blind = False  # whether an output that no path has moved needs a search that this series cannot make
-        self._sorts = series.sorts_first and rule.sampling.points != "iid"
+        pathwise = rule.sampling.readout is not None and rule.sampling.readout.graphed  # it would keep every sort
+        self._sorts = series.sorts_first and rule.sampling.points != "iid" and not pathwise
         self.pace, self._tuned = 0.0, False  # the former in seconds for a unit of work
         self.rule = rule
         self.pilot = self._pilot(series, SORTED if self._sorts else rule.usual)

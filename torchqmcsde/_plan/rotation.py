@@ -18,7 +18,6 @@ from .._engine.evaluator import Evaluator, Sampling, joined
 from .._engine.integrand import Integrand
 from .._engine.recompute import held_fixed
 from .._engine.reduction import reflectors_onto
-from .._kernels.compiler import eagerly
 from .._points import host_generator
 
 _DIRECTIONS = 16  # more would cost as much as making the normals does
@@ -123,7 +122,7 @@ def _fitted_slopes(
 def _attempted(work: Callable[[], T | None]) -> T | None:
     """These inputs have already run without autograd, so an error is only autograd's."""
     try:
-        with torch.enable_grad(), eagerly():
+        with torch.enable_grad():
             return work()
     except (RuntimeError, TypeError, ValueError) as error:
         if is_out_of_memory(error):

@@ -23,8 +23,8 @@ from .._devices import HOST
 
 _States = dict[torch.device, Tensor]
 _LOCK = threading.Lock()
-# torch holds a generator's mutex while it allocates the state. A garbage collection there hands Python's lock to another
-# thread, which would then wait for the mutex without giving that lock back.
+# torch holds a generator's mutex while it allocates the state. A garbage collection there hands Python's lock to
+# another thread, which would then wait for the mutex without giving that lock back.
 _STATE_ACCESS = threading.RLock()
 _REWINDING: list[int] = []  # the threads that may be about to put a generator back
 

@@ -49,6 +49,15 @@ class _Grid(FixedGrid):
 
     sde, payoff = _as_bound("sde"), _as_bound("payoff")
 
+    def _on_missed_gradient(self, fault: str) -> None:
+        """Fine-tuning on such a reward would train on nothing."""
+        if not fault.startswith("The payoff leaves torch"):
+            return warn(fault)
+        raise RuntimeError(
+            "Autograd cannot follow the reward, or a part of it: it runs in NumPy or under no_grad, or is detached. "
+            "Expected a reward that is differentiable in x. Write it in torch, or fit a differentiable model of it."
+        )
+
 
 def _wanted_conditions(reward: Any) -> set[str | None] | None:
     """The keywords that a reward names, with None if it needs a second argument. None itself means all."""

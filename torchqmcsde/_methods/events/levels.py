@@ -79,7 +79,7 @@ class EventLevels(ModelLevels[EventSetup]):
             cost=1 + math.prod(self.outputs) / 2 + work,
             width=problem.d * max(2, dates // 16),
             buffered=max(SEEDS, self.setup.stride * self._event.normals),
-            graph_bytes=math.ceil(work * problem.traits.step_bytes),
+            graph_bytes=math.ceil(work * problem.traits.step_bytes) + problem.traits.final_bytes,
         )
 
     def sorted_level(self, index: int) -> Level:

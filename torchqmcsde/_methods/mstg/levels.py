@@ -82,11 +82,12 @@ class MSTGLevels(ModelLevels[Reference]):
     def level(self, index: int) -> Level:
         count = 1 << min(index, self._splits)
         calls = count * (1 + max(0, index - self._splits))
+        saved = self.problem.traits.step_bytes + self.problem.traits.final_bytes
         return Level(
             dimension=self.problem.start_dimension + self._grid.dimension(index) + self._running,
             cost=(_STEP_COST * calls if index else 1.5) * (1 + self._running + (self.frame.timed is not None) / 2),
             width=max(count * max(self.problem.d, math.prod(self.outputs)), self.frame.flow_width),
-            graph_bytes=3 * (1 + self._running) * calls * self.problem.traits.step_bytes,
+            graph_bytes=3 * (1 + self._running) * calls * saved,
         )
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from ..._devices import product
 from ..._model.linear import Linear, as_matrices
+from ..._support.side_effects import untouched
 from .coordinates import Partition
-from .dynamics import Dynamics
+from .dynamics import Dynamics, first_state
 from .grid import Grid, Step, StepTable
 from .schemes import Memory, Scheme
 
 _CELLS = 1 << 13  # the table then has the moments to about 1e-9
+_CLEAR = 8  # the squared distance, in variances, from which next to no draw lands on the bound
 _MOST_SPREAD = 0.999  # a deviation of 1,000 times the mean: nearly all the mass is on the bound by then
 
 
@@ -63,8 +65,17 @@ class _Parts(NamedTuple):
     free: Tensor
 
 
+class _Law(NamedTuple):
+    """Of the bounded components, after a step."""
+
+    mean: Tensor
+    variance: Tensor
+    bound: Tensor  # the nearer one
+    side: Tensor | None  # -1 where that is the upper one, if any is
+
+
 class Bounded(Scheme):
-    """For components that come close to a bound at which their noise vanishes. Two drift calls, five diffusion calls.
+    """For components that come close to a bound at which their noise vanishes. Three drift calls, six diffusion calls.
 
     The distance to the nearer bound is drawn as max(a + b z, 0)^2, with the mean and variance that the equation gives
     it: exactly so where drift and variance are linear, on both sides of the Feller condition. Away from the bound its
@@ -87,7 +98,7 @@ class Bounded(Scheme):
         self._parts, self._all = Partition(labels), all(labels)
         self.components = [index for index, bounded in enumerate(labels) if bounded]
         self.lower, self.upper = (self._parts.split(end)[True] for end in coordinates.range())
-        self._slopes = self._parts.split(problem.cast(slopes).view(-1, *(1,) * problem.axes))[True]
+        self._slopes = self._present(self._parts.split(problem.cast(slopes).view(-1, *(1,) * problem.axes))[True])
         self._from_below = coordinates.bounded_above
         self._lines = problem.cast(torch.from_numpy(_table())).unbind()
         self._tiny = torch.finfo(problem.dtype).tiny
@@ -96,6 +107,28 @@ class Bounded(Scheme):
             rows = self._parts.split(problem.correlation_root)
             matrices = _regression(as_matrices(rows[False]), as_matrices(rows[True]))
             self._regression = Linear.from_matrices(matrices, problem.axes)
+
+    def _secants(self, t: Tensor, y: Tensor, share: float) -> Tensor:
+        """Of each bounded component's drift in itself, from that share of the way to its nearer bound."""
+        start, count = self._split(y), len(self.components)
+        below = start.bounded - self.lower <= self.upper - start.bounded
+        bound = self.lower.where(below, self.upper).detach()
+        reach = (start.bounded - bound).detach()
+        reach = reach.where(reach != 0, (self.upper - self.lower).detach().clamp(max=1) * (2 * below - 1) / 64)
+        moves = torch.eye(count, count + 1, dtype=y.dtype, device=y.device).view(count, -1, *(1,) * (y.ndim - 2))
+        points = bound + reach * (share + moves / 2)
+        states = self._joined(points, start.free.expand(-1, *points.shape[1:]))
+        drifts = self._split(self.dynamics.drift(t, states).expand_as(states)).bounded
+        return ((drifts - drifts[:, -1:]) * moves).sum(1, keepdim=True) / (reach / 2)
+
+    def _present(self, slopes: Tensor) -> Tensor:
+        """A drift that is linear gives its slope as it now is, with its gradient. The others keep the plan's."""
+        problem = self.dynamics.problem
+        y = first_state(self.dynamics).detach()
+        t0, horizon = problem.t0.detach(), problem.horizon.detach()
+        with untouched(problem.device):
+            first, second = self._secants(t0 + 0.1 * horizon, y, 0.5), self._secants(t0 + 0.7 * horizon, y, 1.0)
+        return first.where((first - second).abs() <= torch.finfo(y.dtype).eps ** 0.5 * first.abs(), slopes)
 
     def prepared(self, grid: Grid) -> list[StepTable]:
         """What `move` needs of each step's length, with z that length times the drift's slope."""
@@ -119,13 +152,18 @@ class Bounded(Scheme):
         a, b = a + a_slope * p, b + b_slope * p
         return distance * (a + b * z).relu().square(), distance * b * b
 
-    def _drawn(self, mean: Tensor, variance: Tensor, skew: Tensor, z: Tensor) -> Tensor:
-        """With that mean and variance, and where there is room for it, `skew` / 8 as the coefficient of z^2."""
-        distance, bound, side = mean - self.lower, self.lower, None
-        if self._from_below:
-            above = self.upper - mean
-            bound, side = bound.where(distance <= above, self.upper), 2 * (distance <= above).to(mean.dtype) - 1
-            distance, skew, z = distance.minimum(above), skew * side, z * side
+    def _law(self, mean: Tensor, variance: Tensor) -> _Law:
+        if not self._from_below:
+            return _Law(mean, variance, self.lower, None)
+        nearer_below = mean - self.lower <= self.upper - mean
+        return _Law(mean, variance, self.lower.where(nearer_below, self.upper), 2 * nearer_below.to(mean.dtype) - 1)
+
+    def _drawn(self, law: _Law, skew: Tensor, z: Tensor) -> Tensor:
+        """Where there is room for it, with `skew` / 8 as the coefficient of z^2."""
+        mean, variance, bound, side = law
+        distance = mean - bound
+        if side is not None:
+            distance, skew, z = distance * side, skew * side, z * side
         drawn, own_skew = self._squared_normal(distance, variance.sqrt(), z)
         room = (1 - 2 * variance / (distance**2 + variance / 16)).relu()
         excess = room * (own_skew - skew / 8)
@@ -199,9 +237,10 @@ class Bounded(Scheme):
 
         standard, regression = self._standardized(Linear(up.tensor + down.tensor, up.diagonal), dw)
         normals = self._split(standard * per_root)
-        bounded = self._within(self._drawn(mean, middle.bounded * variance_gain, skew, normals.bounded))
+        law = self._law(mean, middle.bounded * variance_gain)
+        bounded = self._within(self._drawn(law, skew, normals.bounded))
         if self._all:
-            return self._corrected(step, before, _Parts(bounded, before.free), drifts), normals.bounded
+            return self._corrected(step, before, _Parts(bounded, before.free), drifts, law), normals.bounded
 
         free, rest = before.free + drifts.free * step.dt, normals.free
         last = self._variances(model.diffusion(step.end, self._joined(bounded, free)))
@@ -211,12 +250,23 @@ class Bounded(Scheme):
             free = free + noisy * middle.free.sqrt() * regression(implied)
             rest = rest - regression(normals.bounded)
         free = free + (noisy | (first.free > 0)) * ((first.free + last.free) * (h / 2) + tiny).sqrt() * rest
-        return self._corrected(step, before, _Parts(bounded, free), drifts), normals.bounded
+        return self._corrected(step, before, _Parts(bounded, free), drifts, law), normals.bounded
 
-    def _corrected(self, step: Step, before: _Parts, moved: _Parts, drifts: _Parts) -> Tensor:
-        """The trapezoid rule, for the part of the drift that the move has not yet followed."""
-        later = self._split(self.dynamics.drift(step.end, self._joined(*moved)))
-        change = later.bounded - drifts.bounded - self._slopes * (moved.bounded - before.bounded)
-        alive = later.bounded.abs() > torch.finfo(change.dtype).eps ** 0.5 * drifts.bounded.abs()  # else absorbed
-        bounded = self._within(moved.bounded + change * alive * (step.dt / 2))
-        return bounded if self._all else self._joined(bounded, moved.free + (later.free - drifts.free) * (step.dt / 2))
+    def _corrected(self, step: Step, before: _Parts, moved: _Parts, drifts: _Parts, law: _Law) -> Tensor:
+        """The trapezoid rule, for the part of the drift that the move has not yet followed.
+
+        Near a bound it scales the distance instead, to the same mean. To shift the paths that lie on the bound would
+        give a root of the state an infinite slope in the parameters.
+        """
+
+        def missed(bounded: Tensor) -> _Parts:
+            later = self._split(self.dynamics.drift(step.end, self._joined(bounded, moved.free)))
+            followed = drifts.bounded + self._slopes * (bounded - before.bounded)
+            return _Parts((later.bounded - followed) * (step.dt / 2), (later.free - drifts.free) * (step.dt / 2))
+
+        own, usual, distance = missed(moved.bounded), missed(law.mean).bounded, law.mean - law.bound
+        clear = (1 - _CLEAR * law.variance / (distance**2 + law.variance)).relu()
+        off_bound = distance.abs() > self._tiny**0.25
+        scaled = (usual * ((moved.bounded - law.bound) / distance.where(off_bound, 1))).where(off_bound, 0)
+        bounded = self._within(moved.bounded + scaled.lerp(own.bounded, clear))
+        return bounded if self._all else self._joined(bounded, moved.free + own.free)

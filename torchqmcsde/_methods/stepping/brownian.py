@@ -78,6 +78,12 @@ def _knots(steps: np.ndarray, bounds: Sequence[int]) -> np.ndarray:
     return np.add.reduceat(steps, bounds[:-1]) if _is_long(bounds) else steps
 
 
+class _Shape(NamedTuple):
+    lengths: tuple[tuple[float, int], ...]  # as a grid's
+    bounds: tuple[int, ...]  # of the segments
+    strengths: tuple[float, ...]
+
+
 class _Layout(NamedTuple):
     lengths: np.ndarray  # between the knots
     matrix: np.ndarray  # the bridge over them
@@ -132,10 +138,9 @@ class Brownian:
         self, grid: Grid, strengths: tuple[float, ...], bridge: bool, unit: int = 1, span: int | None = None
     ) -> None:
         self._roots, self._channels = grid.roots, len(strengths)
-        self._lengths, self._strengths = grid.lengths, strengths
         bounds = _bounds(grid.size, unit, span or (16 if grid.size <= 16 else 8))
         self._bounds, self._bridged = bounds, bridge
-        self._maps: dict[tuple[int, int], SparseMap] = {}
+        self._shape = _Shape(grid.lengths, tuple(bounds), strengths)
         self.segments = list(pairwise(bounds))
         self.longest = max((last - first for first, last in pairwise(bounds)), default=0)
         self.dimension, self.streamed = self._channels * grid.size, 0
@@ -148,20 +153,17 @@ class Brownian:
 
         Within a step it moves evenly, unless `halvings` say how the increments of each finer grid share the move.
         """
-        lengths, matrix, positions = self._layout()
+        lengths, matrix, positions = _layout(*self._shape)
         moves = np.sqrt(lengths)[:, None] * (matrix @ shifts[:, positions])
         for halved in () if _is_long(self._bounds) else halvings:
             moves, lengths = halved(moves), np.repeat(lengths / 2, 2)
         moves = np.cumsum(moves, 1)
-        times, (lengths, matrix, positions) = np.cumsum([0, *lengths]), target._layout()
+        times, (lengths, matrix, positions) = np.cumsum([0, *lengths]), _layout(*target._shape)
         moves = np.pad(moves, ((0, 0), (1, 0), (0, 0)))
         moves = np.apply_along_axis(lambda move: np.interp(np.cumsum([0, *lengths]), times, move), 1, moves)
         result = np.empty((len(shifts), target.dimension))
         result[:, positions] = matrix.T @ (np.diff(moves, axis=1) / np.sqrt(lengths)[:, None])
         return result
-
-    def _layout(self) -> _Layout:
-        return _layout(self._lengths, tuple(self._bounds), self._strengths)
 
     def increments(self, segments: range, head: Tensor, tail: Tail, compiled: bool = False) -> Tensor:
         """Those of some segments, `(steps, m, paths, *batch)`."""
@@ -177,44 +179,43 @@ class Brownian:
         inputs = [head, tail(begin, end)] if _is_long(self._bounds) else [head]
         if compiled and max(len(head), end - begin) <= MOST_ROWS and SparseMap.takes(*inputs):
             scaled = roots.numel() == len(roots) and not roots.requires_grad
-            if (key := (first, last)) not in self._maps:
-                self._maps[key] = self._map(first, last, roots.flatten().numpy() if scaled else np.ones(len(roots)))
-            increments = self._maps[key](*inputs).view(shape)
+            scales = roots.numpy().astype(float) if scaled else np.ones(len(roots))
+            increments = _map(self._shape, first, last, scales.tobytes(), head.dtype)(*inputs).view(shape)
             return increments if scaled else increments * roots
 
-        bridge = _bridge(
-            self._lengths, tuple(self._bounds), self._strengths, head.dtype, head.device, stream_of(head.device)
-        )
+        bridge = _bridge(*self._shape, head.dtype, head.device, stream_of(head.device))
         sizes = [(self._bounds[index + 1] - self._bounds[index]) * self._channels for index in segments]
         fresh = inputs[1].split(sizes) if inputs[1:] else [None] * len(sizes)
         parts = [_normals(bridge[index], head, own).view(shape) for index, own in zip(segments, fresh, strict=True)]
         return (torch.cat(parts) if parts[1:] else parts[0]) * roots
 
-    def _map(self, first: int, last: int, roots: np.ndarray) -> SparseMap:
-        """What `_normals` does to the steps from `first` to `last`, times their `roots`."""
-        (between, matrix, positions), m, dtype = self._layout(), self._channels, self._roots.dtype
 
-        def by_channel(rows: np.ndarray) -> np.ndarray:
-            return (m * rows[:, None] + np.arange(m)).ravel()
+@lru_cache(maxsize=256)
+def _map(shape: _Shape, first: int, last: int, scales: bytes, dtype: torch.dtype) -> SparseMap:
+    """What `_normals` does to the steps from `first` to `last`, times their `scales` in float64."""
+    (between, matrix, positions), m, roots = _layout(*shape), len(shape.strengths), np.frombuffer(scales)
 
-        if not _is_long(self._bounds):
-            steps, knots = matrix[first:last].nonzero()
-            weights = np.repeat(roots[steps] * matrix[first + steps, knots], m)
-            return SparseMap(by_channel(steps), positions[knots].ravel(), weights, [self.dimension], 0, dtype)
+    def by_channel(rows: np.ndarray) -> np.ndarray:
+        return (m * rows[:, None] + np.arange(m)).ravel()
 
-        # A temporary for each segment: the knots' increment, less the fresh normals' component along it.
-        owners = np.searchsorted(self._bounds, np.arange(first, last), "right") - 1
-        shares, own = np.sqrt(_steps(self._lengths)[first:last] / between[owners]), np.arange(last - first)
-        part, owners = matrix[owners[0] : owners[-1] + 1], owners - owners[0]
-        (segments, knots), fresh, gaps = part.nonzero(), self.dimension + by_channel(own), m * len(part)
-        terms = (
-            (by_channel(segments), positions[knots].ravel(), part[segments, knots]),
-            (by_channel(owners), fresh, -shares),
-            (gaps + by_channel(own), fresh, roots),
-            (gaps + by_channel(own), self.dimension + len(fresh) + by_channel(owners), roots * shares),
-        )
-        rows, columns, weights = map(np.concatenate, zip(*terms, strict=True))
-        return SparseMap(rows, columns, np.repeat(weights, m), [self.dimension, len(fresh)], gaps, dtype)
+    if not _is_long(shape.bounds):
+        steps, knots = matrix[first:last].nonzero()
+        weights = np.repeat(roots[steps] * matrix[first + steps, knots], m)
+        return SparseMap(by_channel(steps), positions[knots].ravel(), weights, [positions.size], 0, dtype)
+
+    # A temporary for each segment: the knots' increment, less the fresh normals' component along it.
+    owners = np.searchsorted(shape.bounds, np.arange(first, last), "right") - 1
+    shares, own = np.sqrt(_steps(shape.lengths)[first:last] / between[owners]), np.arange(last - first)
+    part, owners = matrix[owners[0] : owners[-1] + 1], owners - owners[0]
+    (segments, knots), fresh, gaps = part.nonzero(), positions.size + by_channel(own), m * len(part)
+    terms = (
+        (by_channel(segments), positions[knots].ravel(), part[segments, knots]),
+        (by_channel(owners), fresh, -shares),
+        (gaps + by_channel(own), fresh, roots),
+        (gaps + by_channel(own), positions.size + len(fresh) + by_channel(owners), roots * shares),
+    )
+    rows, columns, weights = map(np.concatenate, zip(*terms, strict=True))
+    return SparseMap(rows, columns, np.repeat(weights, m), [positions.size, len(fresh)], gaps, dtype)
 
 
 def _normals(part: _Part, head: Tensor, fresh: Tensor | None) -> Tensor:

@@ -32,8 +32,12 @@ def bridge_excess(change: Tensor, variance: Tensor, normals: Tensor) -> Tensor:
 
 
 def _hitting_share(near: Tensor, far: Tensor, h: Tensor) -> Tensor:
-    """The mean share of the step that passes before a bridge hits, given that it does."""
-    return math.sqrt(math.pi / 2) * near * h.rsqrt() * erfcx((near + far.abs()) * (2 * h).rsqrt())
+    """The mean share of the step that passes before a bridge hits, given that it does.
+
+    Far out, erfcx falls as 1 / x, and its own slope would be mostly rounding.
+    """
+    gap, limit = (near + far.abs()) * (2 * h).rsqrt(), torch.finfo(near.dtype).eps ** -0.25
+    return math.sqrt(math.pi / 2) * near * h.rsqrt() * erfcx(gap.clamp(max=limit)) * (limit / gap.clamp(min=limit))
 
 
 class Exit(Observer, payoff=FirstExit):
@@ -61,7 +65,7 @@ class Exit(Observer, payoff=FirstExit):
             secant = (value - self._event_function(t, self._event_function.moved(t, y, slope, -length))[which]) / length
             square = slope.volatility.square()
             at_wall = (square - 4 * value * (slope.volatility - secant) / length).fmax(1e-6 * square).sqrt()
-            distances.append(2 * value / (slope.volatility + at_wall))
+            distances.append(2 * value / (slope.volatility + at_wall.where(slope.noisy, at_wall.detach())))
             normals.append(slope.normal.detach())
         normal, nearest = normals[0], distances[0]
         for other, distance in zip(normals[1:], distances[1:], strict=True):

@@ -203,7 +203,7 @@ class Transformed(Dynamics):
         return drift, sigma
 
 
-def _first_state(dynamics: Dynamics) -> Tensor:
+def first_state(dynamics: Dynamics) -> Tensor:
     problem = dynamics.problem
     return dynamics.start(problem.x0.new_zeros(problem.start_dimension, 1, *(1,) * len(problem.batch)))
 
@@ -217,7 +217,7 @@ def dynamics_for(problem: Problem, setup: GridSetup, as_given: bool = False) -> 
     if problem.constant is not None and dynamics.additive:
         dynamics.fix_noise(problem.constant)
     elif setup.constant_noise:
-        dynamics.fix_noise(dynamics.diffusion(problem.t0, _first_state(dynamics)))
+        dynamics.fix_noise(dynamics.diffusion(problem.t0, first_state(dynamics)))
     return dynamics
 
 
@@ -228,7 +228,7 @@ def principal_factors(dynamics: Dynamics, states: Tensor | None) -> tuple[Tensor
     """
     problem, root = dynamics.problem, dynamics.mixing
     t, _ = scattered(problem, 4, 0)
-    y = torch.cat([_first_state(dynamics)] * 4, 1)
+    y = torch.cat([first_state(dynamics)] * 4, 1)
     if states is not None:
         y = (moved := dynamics.coordinates.of(states) if dynamics.coordinates else states).where(moved.isfinite(), y)
     diffusion = dynamics.diffusion(t, y)

@@ -19,6 +19,7 @@ class Slope(NamedTuple):
     volatility: Tensor  # (paths, *batch)
     normal: Tensor  # (m, paths, *batch): the unit vector of Brownian motion that raises it most
     direction: Tensor  # (d, paths, *batch): what that does to the state
+    noisy: Tensor  # whether the noise moves it at all
 
 
 class EventFunction:
@@ -72,9 +73,11 @@ class EventFunction:
         loadings = self._by_autograd(t, y, sigma, which) if model.m > _FEW_CHANNELS else None
         if loadings is None:
             loadings = self._by_differences(t, y, sigma, which, self(t, y)[which] if value is None else value, root)
+        # Where the noise does not move it, the slopes of what follows would be huge terms that fail to cancel.
+        loadings = loadings.where(noisy := (loadings != 0).any(0), 0)
         volatility = (loadings.square().sum(0) + self._limits.tiny**0.5).sqrt()
         normal = loadings / volatility
-        return Slope(volatility, normal, sigma.times(model.correlate(normal)))
+        return Slope(volatility, normal, sigma.times(model.correlate(normal)), noisy)
 
     def moved(self, t: Tensor, y: Tensor, slope: Slope, length: Tensor) -> Tensor:
         """Where that much Brownian motion along the normal takes `y`, to second order."""

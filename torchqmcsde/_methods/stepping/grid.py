@@ -45,10 +45,9 @@ class StepTable(Table[Step]):
         self.opens = opens
         super().__init__(columns, length)
 
-    @cached_property
-    def rows(self) -> list[Step]:
-        rows = super().rows
-        return [rows[0]._replace(first=True), *rows[1:]] if rows and self.opens else rows
+    def rows(self, first: int, last: int) -> list[Step]:
+        rows = super().rows(first, last)
+        return [rows[0]._replace(first=True), *rows[1:]] if rows and self.opens and not first else rows
 
     def part(self, first: int, last: int, **changes: Any) -> "StepTable":
         columns = self.columns
@@ -125,21 +124,23 @@ class Timeline:
             self.observed.append(last)
         self.edges = torch.cat(edges)
 
+    def keep_shares(self, other: "Timeline") -> None:
+        """Each interval gets as many steps as it has in `other`, and the same noise."""
+        if [bool(each) for each in self.fractions] != [bool(each) for each in other.fractions]:
+            raise ValueError("A time has moved past a date, an impulse or a jump of a coefficient.")
+        self.fractions = other.fractions
+
     def grid(self, counts: tuple[int, ...]) -> "Grid":
-        """A short grid between two plain numbers is kept, since a training loop asks for it at every step."""
+        """A short grid through plain numbers is kept, since a training loop asks for it at every step."""
         edges, problem = self.edges, self.problem
-        if (
-            edges.shape != (2,)
-            or problem.impulses
-            or not edges.is_cpu
-            or edges.requires_grad
-            or sum(counts) > _LONGEST_KEPT
-        ):
+        if edges.ndim > 1 or not edges.is_cpu or edges.requires_grad or sum(counts) > _LONGEST_KEPT:
             return Grid(self, counts)
         key = (
             *edges.tolist(),
             *self.fractions,
             counts,
+            *self.observed,
+            self.opens,
             self.nudge,
             self.broken,
             self.implicit,

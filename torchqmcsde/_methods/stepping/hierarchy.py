@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,6 +46,8 @@ class Hierarchy:
             self.strengths = (1.0,) * self.scheme.channels
         times = None if problem.dated is None else problem.dated.times
         self._timeline = Timeline(problem, times, setup.breaks)
+        if (origin := problem.origin) is not None:
+            self._timeline.keep_shares(Timeline(origin, origin.dated and origin.dated.times, setup.breaks))
         self._counts = self._timeline.follow(setup.mesh) if setup.mesh else self._timeline.counts(steps)
         if problem.jumps:  # they come between the two steps of a pair
             self._counts = tuple(count + count % 2 for count in self._counts)
@@ -98,9 +101,19 @@ class Hierarchy:
 
     def checkpoints(self, work: float, contexts: Contexts) -> Wrapper | None:
         """What has segments recomputed in the backward pass, if the whole graph of that much work is too large."""
-        if torch.is_grad_enabled() and work * self.problem.traits.step_bytes > self.problem.budget.graph_bytes:
-            return lambda advance: partial(checkpoint, advance, use_reentrant=False, context_fn=contexts)
-        return None
+        problem = self.problem
+        if not torch.is_grad_enabled() or work * problem.traits.step_bytes <= problem.budget.graph_bytes:
+            return None
+        # A kernel keeps only the carry and the noise of each step.
+        numbers = (2 * problem.d + self.scheme.channels + math.prod(problem.traits.outputs)) * math.prod(problem.batch)
+        taped = work / self.scheme.calls * numbers * problem.dtype.itemsize
+
+        def wrapper(advance: Callable[..., Any]) -> Callable[..., Any]:
+            if problem.compiler.stepping and not problem.jumps and taped <= problem.budget.graph_bytes:
+                return advance
+            return partial(checkpoint, advance, use_reentrant=False, context_fn=contexts)
+
+        return wrapper
 
     def kept_bytes(self, work: float, segments: int) -> int:
         """What autograd keeps for one path: rather than run on very few paths at a time, only one segment's graph."""

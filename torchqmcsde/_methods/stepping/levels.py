@@ -1,8 +1,8 @@
 """Time stepping as a sum of levels."""
 
 import math
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -18,6 +18,7 @@ from ..._engine.integrand import Draw, Level
 from ..._engine.reduction import VarianceReduction
 from ..._engine.running_sums import RunningSums
 from ..._judge.summary import Diagnostic, Summary
+from ..._kernels.compiler import only
 from ..._kernels.table import Rows
 from ..._model.linear import with_outputs
 from ..._plan.pilot import PILOT_SEED
@@ -70,7 +71,15 @@ class GridLevels(ModelLevels[GridSetup]):
         return self._sorted[grid].level
 
     def _checkpoint_contexts(self) -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
-        return nullcontext(), Reusable(self.repeating)
+        """Both runs must save the same tensors, so neither may use a kernel that only the second would find."""
+        ready, repeating = frozenset(self.compiler.ready), self.repeating
+
+        @contextmanager
+        def again() -> Iterator[None]:
+            with repeating(), only(ready):
+                yield
+
+        return only(ready), Reusable(again)
 
     def finished(self, draw: Draw) -> list[Finished]:
         return self.paths(draw.level).finished(draw, self._checkpoint_contexts)

@@ -56,6 +56,7 @@ class Paths:
         span = _WHOLE_BRIDGE if self._whole else max(2, unit) if hierarchy.heavy else None
         self.brownian = Brownian(self.grid, hierarchy.strengths, hierarchy.setup.bridge, unit, span)
         self._work = sum(schedule.work * (1 + twinned) for schedule, twinned in self.members)
+        final = problem.traits.final_bytes * sum(1 + twinned for _, twinned in self.members)
         self.level = Level(
             dimension=max(1, problem.start_dimension + self.brownian.dimension),
             cost=hierarchy.fixed_work + self._work,
@@ -63,8 +64,8 @@ class Paths:
             streamed=self.brownian.streamed + self._extras * self.grid.size,
             buffered=(self.grid.size if self._whole else self.brownian.longest)
             * (self._scheme.channels + self._extras),
-            graph_bytes=hierarchy.kept_bytes(self._work, 1 if self._whole else len(self.brownian.segments)),
-            whole_graph_bytes=math.ceil(self._work * problem.traits.step_bytes),
+            graph_bytes=hierarchy.kept_bytes(self._work, 1 if self._whole else len(self.brownian.segments)) + final,
+            whole_graph_bytes=math.ceil(self._work * problem.traits.step_bytes) + final,
         )
 
     def _with_mirror(self, increments: Tensor, swap: bool) -> Tensor:

@@ -60,10 +60,12 @@ class RefinedGrids(GridLevels):
         corrections = [each.spread for level, each in enumerate(sums) if not self.is_payoff(level)]
         payoff = torch.stack([each.spread for level, each in enumerate(sums) if self.is_payoff(level)]).amax(0)
         before, *_, last = [corrections[0], *corrections][-3:]
+        if len(corrections) > 4:  # a few paths measure one spread badly
+            before, last = (corrections[-4] + corrections[-3]) / 2, (corrections[-2] + last) / 2
         return (last > 0.4 * payoff) & (last > 0.65 * before)
 
     def _expansions(self, sums: Sequence[RunningSums], finest: int) -> Expansions:
-        """Striding grids converge to the grid of the dates, and no further. On unresolved ones the bias may yet turn."""
+        """Striding grids converge to the grid of the dates only. On unresolved ones, the bias may yet turn."""
         scheme = self.hierarchy.scheme
         order = 0.5 if self._clamped else scheme.lasting_order or scheme.order
         if self.problem.check and self.unresolved(sums).all():

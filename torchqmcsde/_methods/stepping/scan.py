@@ -105,7 +105,10 @@ def _advance(
 def scan(
     course: Course[S], starts: Sequence[Tensor], load: Load, checkpointed: Wrapper | None = None
 ) -> list[Finished]:
-    """From the states `starts`. `checkpointed` has segments recomputed in a backward pass, once there is a graph."""
+    """From the states `starts`. `checkpointed` has segments recomputed in a backward pass, once there is a graph.
+
+    The first keeps its graph, since it may make the kernels that the others use.
+    """
     carries, dates = [], []
     for schedule, y in zip(course.schedules, starts, strict=True):
         carry = schedule.transition.start(schedule.instant(0), y, load)
@@ -114,9 +117,9 @@ def scan(
         dates.append(states)
 
     advance = partial(_advance, course, load)
-    for segment in course.segments:
+    for index, segment in enumerate(course.segments):
         carries, drawn = course.pause(segment, carries)
-        if checkpointed and any(each.requires_grad for each in leaves(tuple(carries))):
+        if checkpointed and index and any(each.requires_grad for each in leaves(tuple(carries))):
             moved = checkpointed(advance)(segment, drawn, carries)
         else:
             moved = advance(segment, drawn, carries)

@@ -38,7 +38,7 @@ class Strides(Schedule):
 
     def _filled(self, index: int, before: Tensor, after: Tensor, motion: Tensor) -> Tensor:
         model, shares = self.transition.scheme.dynamics, self._shares[index]
-        sigma = model.diffusion(self.grid.steps.rows[index].middle, before.lerp(after, 0.5))
+        sigma = model.diffusion(self.grid.steps.row(index).middle, before.lerp(after, 0.5))
         if sigma.diagonal or sigma.tensor.ndim > 2:
             sigma = Linear(sigma.tensor.unsqueeze(-1 - model.problem.axes), sigma.diagonal)
         bridge = motion[: model.m] - shares * motion[: model.m, -1:]

@@ -1,0 +1,74 @@
+"""Derivatives that no path shows: at a start that is held on a bound, a jump rate of 0, or a wall with no noise."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engine.dependencies import leaves_behind
+from .._graph.hooks import silenced
+from .._model.linear import Linear
+from .._support.side_effects import untouched
+from .effects import jump_rates
+from .probe import at_start, watched_values, within_walls
+from .problem import Problem
+from .rough_paths import normals, rough_states
+
+
+def _would_move(values: Tensor, where: Tensor) -> bool:
+    """Whether some tensor that needs a gradient would change them there."""
+    if not (values.requires_grad and where.any()):
+        return False
+    with silenced(leaves := list(leaves_behind([values]).values())):
+        slopes = torch.autograd.grad(values.where(where, 0).sum(), leaves, retain_graph=True)
+    return any((each.abs() > torch.finfo(values.dtype).tiny ** 0.3).any() for each in slopes)
+
+
+def _held_at_a_bound(problem: Problem) -> bool:
+    bounds, x0 = problem.bounds, problem.x0.detach()
+    if bounds is None or problem.sde.reflect or not (on_bound := (x0 <= bounds.lower) | (x0 >= bounds.upper)).any():
+        return False
+    with problem.dry_run():
+        _, x = rough_states(problem, 4, 4)[-1]
+        held = on_bound & (bounds.settled(x) == x0).all(1, keepdim=True)
+    if problem.x0.requires_grad:
+        return bool(held.any())
+    with untouched(problem.device):
+        return _would_move(problem.drift(problem.t0, at_start(problem, 2)), held)
+
+
+def _has_idle_jumps(problem: Problem) -> bool:
+    if not problem.jumps:
+        return False
+    with untouched(problem.device):
+        rates = jump_rates(problem, problem.t0, at_start(problem, 2))
+    return _would_move(rates, rates == 0)
+
+
+def has_noiseless_wall(problem: Problem) -> bool:
+    """Whether the noise leaves some distance of a `FirstExit` as it is. No bridge then smooths the exit."""
+    with problem.dry_run():
+        t, x = rough_states(problem, 4, 1)[-1]
+        root, noise = problem.correlation_root, normals(problem, np.random.default_rng(0), problem.traits.m, 4)
+        moves = problem.diffusion(t, x).times(noise if root is None else Linear(root, False).times(noise))
+        before, after = (watched_values(problem, t, each) for each in (x, x + moves))
+    return bool((before == after).all(0).any())
+
+
+def _grazes_a_wall(problem: Problem) -> bool:
+    """Unless all paths pass through it for good, or none comes near, some only just reach it."""
+    if not problem.parts.exits or not has_noiseless_wall(problem):
+        return False
+    with problem.dry_run():
+        inside = torch.stack([within_walls(problem, t, x) for t, x in rough_states(problem, 64, 64)])
+    returns = (inside[1:] & ~inside[:-1]).any()
+    return bool(returns or (problem.endless is None and (inside[-1] != inside[-1, :1]).any()))
+
+
+def at_an_edge(problem: Problem) -> str:
+    """What autograd would miss, if anything. Ask in grad mode."""
+    with problem.call.intercepted(None):
+        if _held_at_a_bound(problem):
+            return "The start lies on a bound that no path leaves"
+        if _has_idle_jumps(problem):
+            return "A jump rate is 0 at the start, so that no path jumps there"
+        return "Some paths only just reach a wall that has no noise" if _grazes_a_wall(problem) else ""

@@ -1,0 +1,34 @@
+"""What a first call finds out about a problem, so that later ones need not."""
+
+import torch
+
+from .._engine.evaluator import Sampling
+from .._graph.hooks import unsaved
+from .._kernels.compiler import Findings
+from .call import examine
+from .discontinuities import Discontinuity, find_discontinuities
+from .missed import Report, watch_backward
+from .noise import check_additive
+from .problem import Problem, Traits
+from .rounding import time_resolution
+
+
+class Memory:
+    def __init__(self) -> None:
+        self._known: tuple[object, Traits, dict[str, Discontinuity], Findings] | None = None
+
+    def examine(self, problem: Problem, sampling: Sampling, form: object, report: Report | None) -> None:
+        """In full only if the sizes or the `form` have changed. A backward pass will `report` what it misses."""
+        key, known = (problem.d, problem.batch, problem.dtype, torch.is_grad_enabled(), form), self._known
+        if known is None or known[0] != key:
+            with unsaved():
+                examine(problem, sampling)
+                found = find_discontinuities(problem) if report and torch.is_grad_enabled() else {}
+            known = self._known = key, problem.traits, found, Findings()
+        else:
+            problem.traits, problem.call.dense = known[1], known[1].dense
+            check_additive(problem, closely=False)
+            problem.time_resolution = time_resolution(problem)
+        problem.compiler.findings = known[3]
+        if report:
+            watch_backward(problem, known[2], report)

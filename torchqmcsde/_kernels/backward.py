@@ -1,0 +1,111 @@
+"""A kernel as one operation to autograd. Its backward pass is the adjoint's kernel, which is such an operation too."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._graph.recording import Trained
+from .launch import Kernel
+from .table import Rows
+
+
+def _summed_to(cotangent: Tensor, like: Tensor) -> Tensor:
+    """Both have their rows first, and broadcast from their ends."""
+    shape = (len(like), *(1,) * (cotangent.ndim - like.ndim), *like.shape[1:])
+    return cotangent.sum_to_size(shape).reshape(like.shape)
+
+
+class _Launched(torch.autograd.Function):
+    """The kernel has run. Its inputs are the carry, the columns, the streams and the trained constants."""
+
+    @staticmethod
+    def forward(ctx: Any, launch: tuple[Kernel, Rows, list[int]], results: list[Tensor], *inputs: Tensor) -> Any:
+        ctx.kernel, ctx.rows, ctx.starts = launch
+        program = ctx.kernel.program
+        count, carried = len(program.outputs), program.carried
+        results = [each.detach() for each in results]  # a view could not be changed in place later
+        ctx.shapes = [each.shape for each in results]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*results[count - carried : count], *inputs[carried:])
+        inactive = zip(results[carried:], program.outputs[carried:], strict=False)
+        ctx.mark_non_differentiable(*(each for each, port in inactive if not port.active))
+        return tuple(results)
+
+    @staticmethod
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        program, saved = ctx.kernel.program, ctx.saved_tensors
+        if all(each is None for each in given):  # reached through a tensor that is held fixed
+            return (None,) * (2 + len(saved))
+        carried, count, inputs = program.carried, len(program.outputs), len(program.inputs)
+        tape, others, constants = saved[:carried], saved[carried:inputs], saved[inputs:]
+
+        def cotangent(index: int) -> Tensor:
+            dtype = program.outputs[index].dtype if index < count else torch.float64
+            known = given[index]
+            return torch.zeros(ctx.shapes[index], dtype=dtype, device="cpu") if known is None else known
+
+        # Only a higher derivative reaches the tape. Other outputs get zeros, which spares a kernel for each case.
+        seeded = [port.active for port in program.outputs[carried : count - carried]]
+        seeded += [each is not None for each in given[count - carried : count]]
+        real = [index for index in range(carried) if tape[index].is_floating_point()]
+        seeds = [cotangent(carried + index) for index, wanted in enumerate(seeded) if wanted]
+        trained = [*map(Trained, ctx.starts, constants)]
+        if program.totals:
+            trained.append(Trained(program.pooled, cotangent(count)))
+
+        graphed = torch.is_grad_enabled()
+        adjoint = ctx.kernel.adjoint(tuple(seeded), graphed, trained[-1].tensor if program.totals else None)
+        carry, columns = list(map(cotangent, real)), others[: program.columns]
+        streams = [*tape, *others[program.columns :], *seeds]
+        results = adjoint(carry, ctx.rows, streams)
+        assert results is not None, "the forward pass has shown that every function is in range"
+        if graphed:
+            results = _attached(adjoint, ctx.rows, results, [*carry, *columns, *streams], trained)
+
+        found = iter(results)
+        gradients = [next(found) if index in real else None for index in range(carried)]
+        for tensor, port in zip(others, program.inputs[carried:], strict=True):
+            gradients.append(_summed_to(next(found), tensor) if port.active else None)
+        for start, tensor in zip(ctx.starts, constants, strict=True):
+            part = results[-1][start : start + tensor.numel()] if adjoint.program.totals else None
+            gradients.append(None if part is None else part.view(tensor.shape).to(tensor.dtype))
+        return None, None, *gradients
+
+
+def _attached(
+    kernel: Kernel, rows: Rows, results: list[Tensor], inputs: Sequence[Tensor], trained: Sequence[Trained]
+) -> list[Tensor]:
+    launch = kernel, rows, [each.start for each in trained]
+    return list(_Launched.apply(launch, results, *inputs, *(each.tensor for each in trained)))
+
+
+def with_graph(
+    kernel: Kernel,
+    reached: Sequence[bool],
+    trained: Sequence[Trained],
+    carry: Sequence[Tensor],
+    rows: Rows,
+    streamed: Sequence[Tensor],
+    pause: Callable[[], None] | None = None,
+) -> list[Tensor] | None:
+    """As the kernel's call, without its tape. The padding is made in the graph, and so gets a cotangent of 0."""
+    axis = -1 - len(kernel.batch)
+    paths = max(each.shape[axis] for each in (*carry, *streamed))
+    if padding := -paths % kernel.lanes:
+
+        def padded(tensor: Tensor) -> Tensor:
+            places = torch.arange(paths + padding, device="cpu").clamp(max=tensor.shape[axis] - 1)
+            return tensor.index_select(axis, places)
+
+        carry, streamed = list(map(padded, carry)), list(map(padded, streamed))
+    if (results := kernel(carry, rows, streamed, pause)) is None:
+        return None
+    columns = [
+        each[rows.first : rows.last] if each.requires_grad and len(each) > 1 else each for each in rows.table.tensors
+    ]
+    inputs = zip([*carry, *columns, *streamed], reached, strict=True)
+    linked = [each.detach() if each.requires_grad and not used else each for each, used in inputs]
+    results = _attached(kernel, rows, results, linked, trained)[: len(results) - len(carry)]
+    return [each.narrow(axis, 0, paths) for each in results] if padding else results
