@@ -76,22 +76,6 @@ def distance(x: Tensor) -> Tensor:
     return (x - 1).square().sum(-1)
 
 
-def training(shrink: int) -> Iterator[Race]:
-    network, x0 = Network(4), torch.zeros(4)
-
-    def steps(loss: Callable[[], Tensor]) -> None:
-        for _ in range(max(1, 50 // shrink)):
-            loss().backward()
-
-    for paths in (256, 64):
-        ours = tq.EulerMaruyama(tq.SDE(network, 0.5), distance, steps=16, samples=paths, replicates=1)
-        yield (
-            f"50 training steps of {paths} paths, against that loop",
-            partial(steps, lambda ours=ours: ours(x0, 1.0).value),
-            partial(steps, partial(by_hand, network, lambda z: 0.5 * z, distance, x0, 16, paths)),
-        )
-
-
 def own_share(shrink: int) -> None:
     """Of the time, with a network as the drift."""
     spent, network, rows = [0.0], Network(4), []
@@ -149,7 +133,7 @@ def scaling(shrink: int, threads: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (normals, euler, training)}
+    parts = {part.__name__: part for part in (normals, euler)}
     arguments = options(__doc__, [*parts, "share", "scaling"])
     shrink, rows = 64 if arguments.quick else 1, []
     races = [race for name in arguments.only if name in parts for race in parts[name](shrink)]

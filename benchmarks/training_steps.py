@@ -88,7 +88,7 @@ def repeated(loss: Loss, steps: int = _STEPS) -> Callable[[], None]:
 def calibration(market: Sequence[float], seed: int) -> tuple[float, int, float]:
     """From a cold start: the seconds, the evaluations, and the RMSE of the fitted model's exact prices."""
     dates, strikes = [0.25, 1.0, 2.0], torch.tensor([85.0, 100.0, 115.0], dtype=torch.float64)
-    calls = lambda model: torch.tensor([[heston_call(*model, t, k) for k in strikes.tolist()] for t in dates])
+    calls = lambda model: torch.tensor([[heston_call(model, t, k) for k in strikes.tolist()] for t in dates])
     quotes = calls(market) - (100 - strikes)  # puts, by parity
     puts, errors = tq.PathPayoff(lambda xs: (strikes - xs[..., :1]).relu(), dates), []
     raw = nn.Parameter(torch.tensor([0.09, 1.0, 0.09, 0.3, 1.0], dtype=torch.float64).log())

@@ -63,13 +63,15 @@ if __name__ == "__main__":
     market = torch.tensor([0.04, 2.0, 0.05, 0.6, -0.7], dtype=torch.float64)
     quotes = prices(market, 0.1 if QUICK else 0.005)
     began = time.perf_counter()
-    fitted = calibrated(quotes, 0.5 if QUICK else 0.01).requires_grad_()
+    fitted = calibrated(quotes, 0.5 if QUICK else 0.015).requires_grad_()
     print(f"in {time.perf_counter() - began:.1f} s")
 
     # With quotes that are each uncertain by 0.01, the parameters' covariance is 0.01^2 (J^T J)^-1.
     sde, start = heston(fitted)
-    slopes = tq.jacobian(sde, OPTIONS, start, DATES[-1], fitted, atol=(0.5 if QUICK else 0.03) / fitted.abs(), seed=0)
+    slopes = tq.jacobian(
+        sde, OPTIONS, start, DATES[-1], fitted, atol=(1 if QUICK else 0.1) / fitted.detach().abs(), seed=0
+    )
     jacobian = slopes.value.flatten(0, 1)
     errors = 0.01 * torch.linalg.inv(jacobian.T @ jacobian).diag().sqrt()
     for name, truth, value, error in zip(NAMES, market, fitted, errors, strict=True):
-        print(f"{name:6} {value:7.3f} ± {error:.3f}, for {truth:.3f}")
+        print(f"{name:6} {value:7.4f} ± {error:.4f}, for {truth:.4f}")

@@ -55,7 +55,7 @@ class _Changes(Derivatives):
                 return torch.cat(evaluated(self.twin(integrand, variant.problem), draws, weights)).flatten(1)
 
         plain = torch.cat(evaluated(self.twin(integrand, self.problem), draws, weights)).flatten(1)
-        changes = [
+        changes: list[Any] = [
             sum(weight * self.by_row(run(end) - plain) for weight, end in move.ends if end) for move in self._moves
         ]
         return [[part] for part in torch.cat([plain, *changes], 1).split([draw.head.shape[1] for draw in draws])]

@@ -32,7 +32,7 @@ class Counts:
     def add(self, name: str, pointwise: bool, args: Any, result: Tensor, is_traced: Callable[[Tensor], bool]) -> None:
         size = result.numel()
         if name in _PRODUCTS:
-            self._add_product(*args[-2:], result, is_traced)
+            self._add_product(args[-2], args[-1], result, is_traced)
         elif name not in _COPIES and size:
             self.numbers += size
             series = name.removeprefix("special_") in _SERIES

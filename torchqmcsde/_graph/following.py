@@ -23,7 +23,7 @@ _EXITS = {"numpy", "__array__", "tolist", "data_ptr", "untyped_storage", "storag
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}  # they read a list's tensors unseen
 _SIZES = {"__len__", "shape", "size", "numel", "nelement"}
 
-FOLLOWER: ContextVar["Follower | None"] = ContextVar("follower", default=None)
+FOLLOWER: ContextVar[Any] = ContextVar("follower", default=None)  # a `Follower`, or a `Proofreader`
 
 
 class Schema(NamedTuple):

@@ -175,7 +175,7 @@ class Graph(Builder):
             self.units += name == "unit"
         return node
 
-    def input(self, dtype: torch.dtype, **traits: bool) -> Node:
+    def input(self, dtype: torch.dtype, **traits: Any) -> Node:
         return self.node("input", dtype, detail=len(self.nodes), **traits)
 
     def with_slopes(self, value: Any, rule: Callable[..., Any], operands: Sequence[Node]) -> Node:

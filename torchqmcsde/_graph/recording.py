@@ -6,7 +6,7 @@ numbers, and share a kernel.
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 import torch
@@ -14,7 +14,9 @@ from torch import Tensor
 
 from .counts import Counts
 from .following import Follower, Schema, address_of, storage_size
+from .transcript import Differs, Transcriber
 
+T = TypeVar("T")
 DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 _LARGEST_CONSTANT = 1 << 22  # numbers. Each call copies it.
 _HOOKS = {"register_hook", "retain_grad"}
@@ -96,16 +98,59 @@ def _unexpanded(tensor: Tensor, constant: Constant) -> Tensor:
     return tensor if constant.stored == constant.shape else tensor[tuple(map(slice, constant.stored))]
 
 
+def _values(tensor: Tensor, stored: tuple[int, ...]) -> np.ndarray:
+    values = tensor.numpy(force=True)
+    return values if values.shape == stored else values[tuple(map(slice, stored))]
+
+
+def _as_indices(tensor: Tensor) -> Indices:
+    array = tensor.numpy()
+    return Indices(array.tobytes(), array.shape, array.dtype.name)
+
+
+class Refill:
+    """A recording's constants, as another run of its transcript reads them."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording, self._pool = recording, recording.pool.copy()
+        self._read: dict[int, Tensor] = {}  # by the start
+        self._trained: list[Trained] = []
+
+    def __call__(self, use: Constant | Indices, tensor: Tensor) -> None:
+        if isinstance(use, Indices):
+            if _as_indices(tensor) != use:
+                raise Differs
+            return
+        values = _values(tensor, use.stored)
+        place = self._pool[use.start : use.start + values.size].reshape(use.stored)
+        if use.start in self._read:  # the recording took them for one
+            if self._read[use.start].data_ptr() != tensor.data_ptr() or not np.array_equal(place, values):
+                raise Differs
+            return
+        if use.dtype == torch.int64 and (abs(values) >= 2**53).any():
+            raise Differs
+        self._read[use.start], place[...] = tensor, values
+        if use.trained:
+            self._trained.append(Trained(use.start, _unexpanded(tensor, use)))
+
+    def finished(self, outside: Sequence[Tensor]) -> Recording:
+        sources = tuple(each for each in outside if each.requires_grad)
+        return self._recording._replace(pool=self._pool, trained=tuple(self._trained), sources=sources)
+
+
 class Recorder(Follower):
     """It gives up past `limit` numbers of code, or if it is `wary` and meets a tensor that requires a gradient.
 
     Made in grad mode, it notes where autograd would let a gradient pass.
     """
 
-    def __init__(self, inputs: Sequence[Tensor], limit: int, wary: bool = False) -> None:
+    def __init__(
+        self, inputs: Sequence[Tensor], limit: int, wary: bool = False, transcriber: Transcriber | None = None
+    ) -> None:
         super().__init__()
         self.refusal: Untraceable | None = None  # kept, in case the function catches it
         self._limit, self._wary, self._graphed = limit, wary, torch.is_grad_enabled()
+        self._transcriber = transcriber
         self._leaves, self._sources = list(inputs), dict[int, Tensor]()
         self._trained: list[tuple[Constant, Tensor, int]] = []  # with the version that was read
         self._sizes: list[int] = []
@@ -133,6 +178,7 @@ class Recorder(Follower):
 
     def mark(self, name: str, args: Sequence[Any], results: Sequence[Tensor] = ()) -> None:
         """Add an operation that torch does not have. The `results` must be new tensors."""
+        self._end_transcript()
         self._paused = True  # reading a constant calls torch
         try:
             described = tuple(map(self._argument, args))
@@ -144,6 +190,8 @@ class Recorder(Follower):
         if self.refusal:
             raise self.refusal
         self._are_traced(outputs, "return")
+        if not all(map(self.is_traced, outputs)):
+            self._end_transcript()
         described = tuple(map(self._argument, outputs))
         pool = np.concatenate([np.empty(0), *self._pool])
         operations, sizes = tuple(self._operations), tuple(self._sizes)
@@ -152,6 +200,15 @@ class Recorder(Follower):
         trained = tuple(Trained(constant.start, _unexpanded(tensor, constant)) for constant, tensor, _ in self._trained)
         sources = tuple(self._sources.values())
         return Recording(self._inputs, operations, described, sizes, pool, self._counts, trained, sources)
+
+    def _end_transcript(self) -> None:
+        if self._transcriber is not None:
+            self._transcriber.give_up()
+
+    def _noted(self, constant: Tensor, use: T) -> T:
+        if self._transcriber is not None:
+            self._transcriber.note(constant, use, self.is_traced)
+        return use
 
     def _check_graph(self, outputs: Sequence[Tensor]) -> None:
         """Autograd's own must hold nothing that the operations do not show."""
@@ -210,9 +267,9 @@ class Recorder(Follower):
         stored = tuple(size if stride else min(size, 1) for size, stride in zip(shape, strides, strict=True))
         if (size := math.prod(stored)) > _LARGEST_CONSTANT:
             self.refuse(f"is too large: it reads a tensor of {size:,} numbers")
-        values = tensor.detach().as_strided(stored, strides).to(torch.float64).numpy().flatten()
+        values = _values(tensor, stored).astype(np.float64).flatten()
         trained = self._passes_gradient(tensor)
-        origin = (id(tensor if tensor._base is None else tensor._base), type(tensor.grad_fn)) if trained else None
+        origin: Any = (id(tensor if tensor._base is None else tensor._base), type(tensor.grad_fn)) if trained else None
         # NumPy may have written into it unseen, so the values are part of the key.
         if (key := (tensor.data_ptr(), shape, strides, tensor.dtype, origin, values.tobytes())) not in self._constants:
             if tensor.dtype == torch.int64 and (abs(values) >= 2**53).any():
@@ -231,9 +288,8 @@ class Recorder(Follower):
             if value.dtype not in DTYPES:
                 self.refuse(f"computes in {value.dtype}")
             if name in ("index", "indices"):
-                array = value.numpy()
-                return Indices(array.tobytes(), array.shape, array.dtype.name)
-            return self._constant(value)
+                return self._noted(value, _as_indices(value))
+            return self._noted(value, self._constant(value))
         if isinstance(value, list | tuple):
             return tuple(self._argument(each, name) for each in value)
         if isinstance(value, complex):
@@ -257,7 +313,9 @@ class Recorder(Follower):
             if self._graphed and constant.requires_grad:
                 self.refuse("writes into a tensor that is made from a trained one")
             whole = constant.as_strided((storage_size(constant),), (1,), 0)
-            self._operations.append(Operation("clone", (self._constant(whole),), (), (self._traced(whole),), ""))
+            self._operations.append(
+                Operation("clone", (self._noted(whole, self._constant(whole)),), (), (self._traced(whole),), "")
+            )
 
     def _check_sorted(self, boundaries: Tensor) -> None:
         """Else the result depends on how the search is made."""

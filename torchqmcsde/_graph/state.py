@@ -5,19 +5,20 @@ A recording runs a function once, where eager steps would run it many times. Tha
 
 import random
 import sys
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from itertools import count, islice
 from types import CodeType, FunctionType, GeneratorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 _MOST_OBJECTS, _MOST_ENTRIES = 1 << 12, 64  # in all, and of one container: the nearest ones
 _LIBRARIES = {"torch", "numpy", "scipy", *sys.stdlib_module_names}
 _NUMBERS = (int, float, complex, str, bytes, type(None))
+_CONTAINERS, _TENSORS = {dict, OrderedDict, set, tuple}, {Tensor, nn.Parameter}
 
 
 def _from_library(value: Any) -> bool:
@@ -25,6 +26,7 @@ def _from_library(value: Any) -> bool:
     return module.partition(".")[0] in _LIBRARIES
 
 
+@lru_cache(maxsize=1024)
 def _names(code: CodeType) -> set[str]:
     """The globals and attributes that it mentions, in its inner functions too."""
     return set(code.co_names).union(*(_names(each) for each in code.co_consts if isinstance(each, CodeType)))
@@ -43,6 +45,8 @@ def _mentioned(function: FunctionType) -> Iterator[Any]:
 
 
 def _held(value: Any) -> Iterable[Any]:
+    if isinstance(value, nn.Module):
+        return type(value), *vars(value).values()
     if isinstance(value, dict):
         return islice(value.values(), _MOST_ENTRIES)
     if isinstance(value, list | tuple | set | deque):
@@ -64,6 +68,8 @@ def _held(value: Any) -> Iterable[Any]:
 
 def _contents(value: Any) -> Any:
     """What may change in it, other than the objects that it holds."""
+    if isinstance(value, nn.Module | FunctionType | type):
+        return None
     if isinstance(value, dict | list | set | deque):
         return len(value)
     if isinstance(value, np.ndarray):
@@ -85,22 +91,29 @@ def _legacy_state(generator: Any) -> tuple[Any, ...]:
     return *words, state["has_gauss"]
 
 
+def generator_states() -> tuple[Any, ...]:
+    """Of Python's and NumPy's global generators."""
+    return random.getstate(), _legacy_state(np.random)
+
+
 class Snapshot:
-    """Of what `roots` can reach, and of Python's and NumPy's global generators."""
+    """Of what `roots` can reach."""
 
     def __init__(self, roots: Iterable[Any]) -> None:
         self._objects = objects = list(roots)  # kept, so that no id is used twice
-        self.generators = random.getstate(), _legacy_state(np.random)
         self.marks: list[Any] = []
-        seen = set()
+        seen, mark = set(), self.marks.append
         for value in islice(objects, _MOST_OBJECTS):
-            if isinstance(value, _NUMBERS):
-                self.marks.append(value)
-            elif type(value) in (dict, set, tuple) and not value:
-                self.marks.append(0)
-            elif id(value) in seen:
-                self.marks.append(id(value))
+            if (kind := type(value)) in _CONTAINERS and not value:  # a module has a dozen
+                mark(0)
+            elif isinstance(value, _NUMBERS):
+                mark(value)
+            elif id(value) in seen or kind in _TENSORS:
+                mark(id(value))
             else:
                 seen.add(id(value))
-                self.marks.append((id(value), _contents(value)))
+                mark((id(value), _contents(value)))
                 objects += _held(value)
+
+    def modules(self) -> list[nn.Module]:
+        return list({id(each): each for each in self._objects if isinstance(each, nn.Module)}.values())

@@ -122,7 +122,7 @@ class Lanes:
             self._places[key] = len(self.parameters)
             self.parameters.append(np.asarray(places))
         stored = dtype if dtype.is_floating_point else torch.int64
-        traits = {"shared": isinstance(key, int), "active": self.is_trained(places)}
+        traits: dict[str, Any] = {"shared": isinstance(key, int), "active": self.is_trained(places)}
         return self.graph.node("parameter", stored, detail=self._places[key], **traits).to(dtype)
 
     def _owners(self, entries: np.ndarray) -> np.ndarray | None:

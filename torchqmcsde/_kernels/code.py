@@ -25,6 +25,10 @@ def packed(*words: int) -> bytes:
     return struct.pack(f"{len(words)}q", *words)
 
 
+def address_of_array(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]
+
+
 class Register(Value):
     __slots__ = ("text", "type")
 

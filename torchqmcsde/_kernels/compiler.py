@@ -19,7 +19,7 @@ from .llvm import binding
 _EAGER_CALL, _EAGER_NUMBER = 5e-6, 1e-9
 _COMPILING, _COMPILING_NUMBER, _COMPILING_TERM = 9e-3, 2.5e-4, 1e-4
 _SLOWER_TERM, _SLOWER_LAYER = 1e-10, 1e-11  # what a kernel loses to BLAS, unrolled and in loops
-_RECORDING, _UNNOTICED = 2e-5, 0.2  # an operation; a wait that is not felt
+_RECORDING, _UNNOTICED = 1e-5, 0.2  # to see an operation again; a wait that is not felt
 _BACKWARD = 3  # forward and backward together, beside forward alone
 _LAUNCH_CALLS = 8  # that a kernel's own launch takes as long as
 _REUSED, _SINGLE_USE = 64, 3  # the passes that a kernel serves: in a module, and in a call to a tolerance
@@ -103,6 +103,11 @@ class Findings:
     trained: set[str] = field(default_factory=set)  # the names of those that read a tensor that needs a gradient
     sizes: dict[Hashable, Size] = field(default_factory=dict)  # by name and signature
     examples: dict[Hashable, Any] = field(default_factory=dict)  # likewise: the arguments to record on
+    recorded: dict[Hashable, Any] = field(default_factory=dict)  # and the latest recording
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy of a module starts afresh."""
+        return Findings, ()
 
 
 class Compiler:
@@ -180,7 +185,7 @@ class Compiler:
         if size.graphed:
             saved, compiling = _BACKWARD * saved, _BACKWARD * compiling
             passes = _TRAINING if self._training else passes
-        if passes > _SINGLE_USE:  # each call of a module records the function again
+        if passes > _SINGLE_USE:  # each call of a module follows the function again
             saved -= size.operations * _RECORDING
         return bool(self._asked) or passes * saved >= compiling
 

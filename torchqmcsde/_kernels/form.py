@@ -1,20 +1,22 @@
 """A step for arguments of one structure and shape: its recording, and its kernel once that has agreed with torch."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._graph.adjoint import reach_of
 from .._graph.following import FOLLOWER
 from .._graph.hooks import unsaved
 from .._graph.lowering import Input, lowered
-from .._graph.recording import Recorder, Recording, Untraceable
-from .._graph.state import Snapshot
+from .._graph.recording import Recorder, Recording, Refill, Untraceable
+from .._graph.state import Snapshot, generator_states
+from .._graph.transcript import Proofreader, Transcriber, Transcript
 from .._graph.trees import leaves, mapped, refilled
 from .backward import with_graph
 from .cache import kept
@@ -91,29 +93,75 @@ class _Key(tuple):
         return self._hash
 
 
+def _hooks(modules: Iterable[nn.Module | None]) -> list[int]:
+    """A new one may keep state, without a call of torch to show for it."""
+    own = (len(each._forward_hooks) + len(each._forward_pre_hooks) for each in modules if each is not None)
+    return [len(nn.modules.module._global_forward_hooks), len(nn.modules.module._global_forward_pre_hooks), *own]
+
+
+class Recorded(NamedTuple):
+    """All that a later call needs, if the step still follows the transcript. It holds no graph."""
+
+    recording: Recording
+    output: Any
+    key: Hashable
+    transcript: Transcript | None
+    modules: list[weakref.ref[nn.Module]]
+    hooks: list[int]
+
+
 class Form:
     """It raises `Untraceable` if the step cannot be recorded. If `graphed`, its results have a gradient."""
 
-    def __init__(self, step: Step, compiler: Compiler, example: Example, graphed: bool) -> None:
+    def __init__(
+        self, step: Step, compiler: Compiler, example: Example, graphed: bool, earlier: Recorded | None
+    ) -> None:
         self._step, self._compiler, self._batch, self._graphed = step, compiler, compiler.batch, graphed
-        self._axes, self._carried = 1 + len(self._batch), len(leaves(example.carry))
-        self._inputs = example.kinds
+        self._axes, self._carried, self._example = 1 + len(self._batch), len(leaves(example.carry)), example
         self.kernel: Launch | None = None
         self.lanes = _RECORDED_PATHS * math.prod(self._batch)
+        if earlier is not None and (recording := self._repeated(earlier)) is not None:
+            self.recording, self.recorded = recording, earlier
+        else:
+            self.recording, self.recorded = self._vetted()
+        self.output, self.key = self.recorded.output, self.recorded.key
 
+    def _run(self, follower: Any) -> tuple[Any, Any]:
+        token = FOLLOWER.set(follower)
+        try:
+            with follower:
+                after, output = self._step(*self._example[:3])
+                return mapped(_like, after, self._example.carry), output
+        finally:
+            FOLLOWER.reset(token)
+
+    def _repeated(self, earlier: Recorded) -> Recording | None:
+        if earlier.transcript is None or _hooks(each() for each in earlier.modules) != earlier.hooks:
+            return None
+        refill = Refill(earlier.recording)
+        reader = Proofreader(leaves(self._example[:3]), earlier.transcript, refill)
+        try:
+            with unsaved(), torch.set_grad_enabled(self._graphed):
+                reader.finish(leaves(self._run(reader)))
+        except Exception:  # a new recording will say what is wrong, if anything
+            return None
+        return refill.finished(reader.outside)
+
+    def _vetted(self) -> tuple[Recording, Recorded]:
+        compiler = self._compiler
         for _ in range(2):  # a first call on so few paths may fill a cache
-            before = Snapshot(compiler.roots)
-            self.recording = self._recorded(*example[:3])
-            after = Snapshot(compiler.roots)
-            if before.generators != after.generators:
+            generators, before = generator_states(), Snapshot(compiler.roots)
+            recording, output, transcript = self._recorded()
+            if generators != generator_states():
                 reason = "a function draws random numbers, from Python or NumPy"
-            elif before.marks != after.marks:
+            elif before.marks != Snapshot(compiler.roots).marks:
                 reason = "a function keeps state: a call changes something that outlasts it"
             else:
-                self.key: Hashable = _Key(
-                    (self.recording.key, self._inputs, self._carried, graphed, compiler.most_numbers, compiler.vectors)
-                )
-                return
+                limits = compiler.most_numbers, compiler.vectors
+                key = _Key((recording.key, self._example.kinds, self._carried, self._graphed, *limits))
+                bare, modules = recording._replace(trained=(), sources=()), before.modules()
+                watched = list(map(weakref.ref, modules)), _hooks(modules)
+                return recording, Recorded(bare, mapped(Tensor.detach, output), key, transcript, *watched)
         raise Untraceable(reason)
 
     @property
@@ -122,26 +170,24 @@ class Form:
         totals = counts.numbers, counts.coded, counts.terms, counts.products, counts.layers
         return Size(len(self.recording.operations), self._graphed, *(total / self.lanes for total in totals))
 
-    def _recorded(self, carry: Any, row: Any, z: Any) -> Recording:
-        wary = torch.is_grad_enabled() and not self._graphed
+    def _recorded(self) -> tuple[Recording, Any, Transcript | None]:
+        """With the step's output."""
+        inputs, wary = leaves(self._example[:3]), torch.is_grad_enabled() and not self._graphed
         with unsaved(), torch.set_grad_enabled(self._graphed):
-            recorder = Recorder(leaves((carry, row, z)), self._compiler.most_numbers * self.lanes, wary)
-            token = FOLLOWER.set(recorder)
+            transcriber = Transcriber(inputs)
+            recorder = Recorder(inputs, self._compiler.most_numbers * self.lanes, wary, transcriber)
             try:
-                with recorder:
-                    after, output = self._step(carry, row, z)
-                    after = mapped(_like, after, carry)
+                with transcriber:
+                    after, output = self._run(recorder)
             except Exception as error:  # if it is the function's own, torch will raise it again, on the real paths
                 raise recorder.refusal or Untraceable(f"a trial on two paths raised {error!r}") from error
-            finally:
-                FOLLOWER.reset(token)
-            self.output = output
-            return recorder.finished(leaves((after, output)))
+            outputs = leaves((after, output))
+            return recorder.finished(outputs), output, transcriber.finished(outputs)
 
     def _compiled(self) -> Compiled | str:
         shape, most = (_RECORDED_PATHS, *self._batch), 4 * self._compiler.most_numbers
         try:
-            program, extra = lowered(self.recording, self._inputs, self._carried, shape, most)
+            program, extra = lowered(self.recording, self._example.kinds, self._carried, shape, most)
             if not self._graphed:
                 return Compiled.of(program, extra, self._compiler.vectors)
             reach, compiled = reach_of(program), Compiled.of(program.with_tape(), extra, self._compiler.vectors)
@@ -155,11 +201,10 @@ class Form:
     def compile(self, carry: Any, rows: Rows, z: Any) -> None:
         if isinstance(compiled := kept(self.key, self._compiled), str):
             raise Untraceable(compiled)
-        kernel: Launch = Kernel(compiled, self.recording.pool, self._batch)
+        kernel: Launch = (plain := Kernel(compiled, self.recording.pool, self._batch))
         if self._graphed:
-            kernel = partial(
-                with_graph, kernel, compiled.reached, list(compress(self.recording.trained, compiled.trained))
-            )
+            trained = list(compress(self.recording.trained, compiled.trained))
+            kernel = partial(with_graph, plain, compiled.reached, trained)
         if not compiled.trusted:
             with unsaved(), torch.set_grad_enabled(self._graphed):
                 self._check(kernel, carry, rows, z)

@@ -14,7 +14,7 @@ from .._graph.adjoint import adjoint
 from .._graph.program import Port, Program
 from .._graph.recording import Untraceable
 from .cache import native
-from .code import packed
+from .code import address_of_array, packed
 from .llvm import Native, vector_bytes
 from .table import Rows
 from .vector import vector_source
@@ -65,6 +65,8 @@ def _laid(tensor: Tensor, rowed: bool, batch: tuple[int, ...], paths: int, padde
     size, rows = tensor.element_size(), len(tensor) if rowed else 1
     if not batch and tensor.ndim > rowed and tensor.shape[-1] == padded and tensor.is_contiguous():
         return _Laid(tensor, tensor.numel() // rows * size * (rows > 1), 0, padded * size)
+    if not batch and tensor.ndim == 2 + rowed and tensor.shape[-1] == padded and tensor.stride(-1) == 1:
+        return _Laid(tensor, tensor.stride(0) * size * (rows > 1), 0, tensor.stride(-2) * size)
     tensor = tensor.detach() if rowed else tensor.detach()[None]
     if (missing := 2 + len(batch) - tensor.ndim) > 0:
         tensor = tensor[(slice(None), *(None,) * missing)]
@@ -94,7 +96,7 @@ class Kernel:
         with np.errstate(all="ignore"):
             self._tables = [np.ascontiguousarray(tables[kind], _NUMPY[dtype]) for kind, dtype in compiled.sources]
         self._table_words = [
-            word for each in self._tables for word in (each.ctypes.data, each.strides[0] * (len(each) > 1))
+            word for each in self._tables for word in (address_of_array(each), each.strides[0] * (len(each) > 1))
         ]
 
     def adjoint(self, seeded: tuple[bool, ...], taped: bool, of_totals: Tensor | None) -> "Kernel":
@@ -136,7 +138,7 @@ class Kernel:
             results.append(tensor if padded == paths else tensor.narrow(axis, 0, paths))
             arrays.append(layout)
         if self.program.backwards:
-            arrays = [(address + (rows.length - 1) * by_row, -by_row, *rest) for address, by_row, *rest in arrays]
+            arrays = [(start + (rows.length - 1) * by_row, -by_row, *rest) for start, by_row, *rest in arrays]
 
         words = [*self._table_words, *chain.from_iterable(arrays), 0, 0]
         if compiled.scratch:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._graph.nodes import Value, call, where
-from .code import Function, Vectors, packed
+from .code import Function, Vectors, address_of_array, packed
 from .llvm import Native, vector_bytes
 
 MOST_ROWS = 1 << 12  # with more, a tile leaves the cache, and torch's products do better
@@ -91,7 +91,7 @@ class SparseMap:
         )
         scratch = torch.empty((self._inputs + self._temporaries) * _tile_bytes(), dtype=torch.uint8, device="cpu")
         row_bytes = out.numel() // len(out) * size
-        given = scratch.data_ptr(), sources.ctypes.data, self._inputs
+        given = scratch.data_ptr(), address_of_array(sources), self._inputs
         terms = self._starts.data_ptr(), self._columns.data_ptr(), self._weights.data_ptr(), self._rows
         _kernel(first.dtype)(packed(row_bytes, *given, *terms, out.data_ptr(), self._temporaries, row_bytes))
         return out

@@ -57,7 +57,11 @@ class Traced:
 
     def _prepared(self, signature: _Signature, carry: Any, rows: Rows, z: Any, load: Load) -> Form | str:
         """With a kernel, or else the reason why there is none."""
-        compiler, findings, key = self._compiler, self._compiler.findings, (self._name, signature[:3])
+        compiler, findings, key = (
+            self._compiler,
+            self._compiler.findings,
+            (self._name, signature[:3], self._compiler.batch, torch.is_grad_enabled()),
+        )
         paid = compiler.paid.setdefault(self._name, set())
         if reason := self._refusal(signature.graphed):
             return reason
@@ -67,7 +71,8 @@ class Traced:
                     return TOO_SHORT
                 if key not in findings.examples:
                     findings.examples[key] = Example.of(carry, rows, z, compiler.batch, signature.graphed)
-                form = self._forms[signature] = Form(self._step, compiler, findings.examples[key], signature.graphed)
+                form = Form(self._step, compiler, findings.examples[key], signature.graphed, findings.recorded.get(key))
+                self._forms[signature], findings.recorded[key] = form, form.recorded
                 self._trained |= bool(form.recording.sources)
                 findings.sizes[key] = form.size
                 if signature.graphed and not form.recording.sources:

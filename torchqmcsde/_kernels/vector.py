@@ -164,8 +164,8 @@ class _Writer:
             layers.write_product(vectors, node.detail, node.dtype, address, row, pool)
             self.layer_work += 2 * node.detail.rows * node.width
         elif node.name == "pack":
-            for index, each in enumerate(node.operands):
-                vectors.store(address + index * size, self._value(each))
+            for place, each in enumerate(node.operands):
+                vectors.store(address + place * size, self._value(each))
         else:
             with self.function.counting(0, self._scalars.literal(node.width, torch.int64)) as index:
                 vectors.store(address + index * size, self._unit(node, index, {}))

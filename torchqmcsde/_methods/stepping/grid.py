@@ -190,6 +190,17 @@ def _rounding(times: Tensor | None) -> float:
 
 def _fractions(edges: np.ndarray, t1: np.ndarray) -> tuple[float, ...]:
     """Each interval's largest share, over the batch, of the horizon."""
+    return (
+        _shares(edges, t1) if t1.ndim or len(edges) > _LONGEST_KEPT else _kept_shares(tuple(edges.tolist()), float(t1))
+    )
+
+
+@lru_cache(maxsize=_MOST_KEPT)
+def _kept_shares(edges: tuple[float, ...], t1: float) -> tuple[float, ...]:
+    return _shares(np.array(edges), np.array(t1))
+
+
+def _shares(edges: np.ndarray, t1: np.ndarray) -> tuple[float, ...]:
     horizon = t1 - edges[0]
     lengths = np.diff(np.concatenate([edges, t1[None]]), axis=0) * np.where(horizon < 0, -1, 1)
     slack = _SLACK * np.minimum(np.maximum(abs(edges[0]), abs(t1)), 1000 * np.where(horizon, abs(horizon), np.inf))

@@ -47,7 +47,8 @@ class Hierarchy:
         times = None if problem.dated is None else problem.dated.times
         self._timeline = Timeline(problem, times, setup.breaks)
         if (origin := problem.origin) is not None:
-            self._timeline.keep_shares(Timeline(origin, origin.dated and origin.dated.times, setup.breaks))
+            dates = None if origin.dated is None else origin.dated.times
+            self._timeline.keep_shares(Timeline(origin, dates, setup.breaks))
         self._counts = self._timeline.follow(setup.mesh) if setup.mesh else self._timeline.counts(steps)
         if problem.jumps:  # they come between the two steps of a pair
             self._counts = tuple(count + count % 2 for count in self._counts)
