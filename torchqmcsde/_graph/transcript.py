@@ -19,7 +19,6 @@ from .following import address_of
 
 _PLAIN = {int, float, bool, str, NoneType, EllipsisType, torch.Size}
 _PLAIN |= {torch.dtype, torch.device, torch.layout, torch.memory_format}
-_LIFT = torch.ops.aten.lift_fresh.default
 
 
 class Differs(Exception):
@@ -74,8 +73,6 @@ class _Listening(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function.__name__ == "__get__" and not isinstance(found := function(*args), Tensor):
             return found  # a shape or a dtype, which is most of the calls
-        if function is _LIFT:  # the recorder's own call, within `from_numpy`
-            return function(*args)
         kwargs = kwargs or {}
         named = [(key, self._described(each)) for key, each in kwargs.items()]
         self._before((function, torch.is_grad_enabled(), [self._described(each) for each in args], named), args, kwargs)
@@ -110,6 +107,14 @@ class Transcriber(_Listening):
         if self._transcript is not None:
             self._transcript.calls.append(call)
         self._given = list(tensors_in((args, tuple(kwargs.values()))))
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch._C._len_torch_dispatch_stack():
+            return super().__torch_function__(function, types, args, kwargs)
+        # The recorder is handling an operation that came through no function, as one from `from_numpy` or C++ does.
+        if isinstance(function, torch._ops.OpOverload) and function is not torch.ops.aten.lift_fresh.default:
+            self.give_up()
+        return function(*args, **(kwargs or {}))
 
     def give_up(self) -> None:
         self._transcript = None
