@@ -197,3 +197,30 @@ def test_a_later_sample_does_not_examine_the_equation_again():
     wanted = tq.sample(sde, f64([1.0]), 1.0, steps=8, paths=64, seed=0)
     calls.clear()
     assert tq.sample(sde, f64([1.0]), 1.0, steps=8, paths=64, seed=0).equal(wanted) and len(calls) == 8
+
+
+def test_differences_leave_a_tensor_in_a_correlation_as_it_was():
+    rho = parameter(0.8)
+    sde = tq.SDE(lambda t, x: 0 * x, 1.0, correlation=[[1, rho], [rho, 1]])
+    found = tq.gradient(sde, lambda x: (x > 0).all(-1), f64([0, 0]), 1.0, rho, rtol=0.03, seed=0)
+    assert rho.item() == 0.8
+    assert_right(found, 1 / (2 * math.pi * 0.6), within=0.03)
+
+
+def test_paths_that_are_often_absorbed():
+    size = parameter(1.2)
+    sde = tq.SDE(lambda t, x: 0 * x, lambda t, x: (size * x * (1 - x)).sqrt(), lower=0.0, upper=1.0)
+    mixed = lambda x: first(x * (1 - x))
+    with pytest.warns(tq.ConvergenceWarning, match="absorbed"):
+        tq.FixedGrid(sde, mixed, steps=8, samples=64)(f64([0.3]), 1.5).value.backward()
+    found = tq.gradient(sde, mixed, f64([0.3]), 1.5, size, rtol=0.03, seed=0)
+    assert_right(found, -1.5 * 0.21 * math.exp(-1.8), within=0.01)
+
+
+def test_a_closure_that_changed_is_noticed_although_the_value_is_the_same():
+    weight, factors = parameter(0.0), [f64(1.0)]
+    sde = tq.SDE(lambda t, x: weight * factors[0] - x, 0.5)
+    value = tq.EulerMaruyama(sde, square, steps=4, samples=64, chunk_size=256)(f64([1.0]), 1.0).value
+    factors[0] = f64(-3.0)
+    with pytest.raises(RuntimeError, match="changed in between"):
+        value.backward()

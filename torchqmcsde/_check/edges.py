@@ -1,4 +1,4 @@
-"""Derivatives that no path shows: at a start that is held on a bound, a jump rate of 0, or a wall with no noise."""
+"""Derivatives that no path shows: at an absorbing bound, a jump rate of 0, or a wall with no noise."""
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from .effects import jump_rates
 from .probe import at_start, watched_values, within_walls
 from .problem import Problem
 from .rough_paths import normals, rough_states
+
+_ABSORBED = 0.2  # of the paths
 
 
 def _would_move(values: Tensor, where: Tensor) -> bool:
@@ -34,6 +36,28 @@ def _held_at_a_bound(problem: Problem) -> bool:
         return bool(held.any())
     with untouched(problem.device):
         return _would_move(problem.drift(problem.t0, at_start(problem, 2)), held)
+
+
+def _is_often_absorbed(problem: Problem) -> bool:
+    """At a bound where the noise vanishes like a root. Paths merge there, and a few huge slopes carry the mean."""
+    if (bounds := problem.bounds) is None or problem.sde.reflect or problem.sde.additive:
+        return False
+    with problem.dry_run():
+        ends, x = torch.cat(torch.broadcast_tensors(bounds.lower, bounds.upper), 1), problem.x0.detach()
+        ends = ends.where(ends.isfinite(), x)
+        near = [
+            problem.coefficients(problem.t0, ends.lerp(x, share).expand(-1, -1, *problem.batch))
+            for share in (1e-4, 1e-2)
+        ]
+        (push, noise), (further_push, further_noise) = ((drift, sigma.variances(problem.axes)) for drift, sigma in near)
+        absorbing = (
+            (noise > 1e-3 * further_noise) & (noise < further_noise / 2) & (push.abs() <= further_push.abs() / 2)
+        )
+        if not absorbing.any():
+            return False
+        _, x = rough_states(problem, 64, 16)[-1]
+    on_bounds = bounds.crossed(x).movedim(0, 1) & absorbing[:, :, None]
+    return bool((on_bounds.any(0).any(0).sum(0) > _ABSORBED * x.shape[1]).any())
 
 
 def _has_idle_jumps(problem: Problem) -> bool:
@@ -69,6 +93,8 @@ def at_an_edge(problem: Problem) -> str:
     with problem.call.intercepted(None):
         if _held_at_a_bound(problem):
             return "The start lies on a bound that no path leaves"
+        if _is_often_absorbed(problem):
+            return "Many paths are absorbed at a bound, where their slopes have a heavy tail"
         if _has_idle_jumps(problem):
             return "A jump rate is 0 at the start, so that no path jumps there"
         return "Some paths only just reach a wall that has no noise" if _grazes_a_wall(problem) else ""

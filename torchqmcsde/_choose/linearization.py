@@ -33,7 +33,7 @@ class Linearization:
         drift, self._sigma = dynamics.coefficients(self.t, y)
         length = step * self._horizon.abs()
         widths = ((dynamics.variances(self._sigma) * length).sqrt() + drift.abs() * length) / 2 + 1e-3 * size
-        self._widths = (widths + 1e-6 * widths.amax(0) + 1e-12 * (widths == 0)).expand_as(y)
+        self._widths = (widths + 1e-6 * widths.amax(0)).clamp(min=1e-12).expand_as(y)
         self._few = slice(max(2, 128 // problem.d))
 
     @cached_property

@@ -50,7 +50,8 @@ def untouched(device: torch.device) -> Iterator[set[nn.Module]]:
             for name, buffer in module.named_buffers(recurse=compiled):
                 owner, _, leaf = name.rpartition(".")
                 key = module.get_submodule(owner) if owner else module, leaf
-                if key not in saved and not buffer.is_meta and not nn.parameter.is_lazy(buffer):
+                # One that needs a gradient is no statistic, and a difference may be showing another value for it.
+                if not (key in saved or buffer.is_meta or nn.parameter.is_lazy(buffer) or buffer.requires_grad):
                     saved[key] = buffer, buffer.detach().clone()
 
     try:
