@@ -32,4 +32,5 @@ $(VENV)/.runtime: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.runtime
 	$(BIN)/pip install -q "$(TORCH)" -e ".[dev]"
+	$(BIN)/pip install -q --no-deps particles==0.4  # a peer, which would hold NumPy below version 2
 	touch $@

@@ -47,7 +47,9 @@ def test_imports_point_one_way(layer):
 
 @pytest.mark.parametrize("package", ["diffusion", "interop"])
 def test_the_outer_packages_use_public_names(package):
-    assert [each for each in imported(package) if each[0] not in (*tq.__all__, *UTILITIES)] == []
+    """But for the steering, whose only public form is in `diffusion`."""
+    private = [name for name, _ in imported(package) if name not in (*tq.__all__, *UTILITIES)]
+    assert private == (["_api"] if package == "diffusion" else [])
     trees = [ast.parse(path.read_text()) for path in (ROOT / "torchqmcsde" / package).glob("*.py")]
     nodes = [node for tree in trees for node in ast.walk(tree)]
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace"}

@@ -1,6 +1,7 @@
 """Expectations of stochastic differential equations, with error bars and gradients, by randomized QMC."""
 
 from ._api.expectation import expectation
+from ._api.filter import ParticleFilter
 from ._api.fixed_grid import EulerMaruyama, FixedGrid
 from ._api.gaussian import GaussianExpectation
 from ._api.gradient import gradient, jacobian
@@ -9,8 +10,9 @@ from ._api.multilevel import Multilevel
 from ._api.quantile import quantile
 from ._api.sample import sample
 from ._judge.estimate import Estimate
+from ._judge.particles import Particles
 from ._model.events import Impulse, Jumps
-from ._model.payoffs import FirstExit, PathPayoff, RunningCost, RunningMax
+from ._model.payoffs import FirstExit, LogMeanExp, PathPayoff, RunningCost, RunningMax
 from ._model.sde import SDE
 from ._support.warning import ConvergenceWarning
 
@@ -30,15 +32,18 @@ __all__ = [
     "GaussianExpectation",
     "Impulse",
     "Jumps",
+    "LogMeanExp",
     "Multilevel",
+    "ParticleFilter",
+    "Particles",
     "PathPayoff",
     "RunningCost",
     "RunningMax",
     "diffusion",
     "expectation",
     "gradient",
-    "jacobian",
     "interop",
+    "jacobian",
     "plot",
     "problems",
     "quantile",

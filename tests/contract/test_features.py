@@ -204,3 +204,28 @@ def test_chunks_shrink_when_the_device_is_full(simulated, monkeypatch):
     there = estimator(torch.ones(2, device=simulated), 1.0, seed=0)
     assert estimator._options.chunk_limit.halvings
     assert float(there) == pytest.approx(float(estimator(torch.ones(2), 1.0, seed=0)), rel=1e-5)
+
+
+@pytest.mark.parametrize("d", [1, 2, 5])
+def test_a_particle_filter(device, d):
+    """Each component is seen once, as 1, with unit noise."""
+    x0 = torch.zeros(d, device=device, requires_grad=True)
+    density = lambda t, x, y: -(x - y).square().sum(-1) / 2
+    data = torch.tensor([[math.nan] * d, [1.0] * d], device="cpu")
+    found = tq.ParticleFilter(BROWNIAN, density, steps=2, samples=256)(x0, [0.5, 1.0], data, seed=0)
+    assert found.states.device == found.ess.device == found.log_evidence.stderr.device == device
+    assert_right(found.log_evidence, -d * (0.25 + math.log(2) / 2), within=0.06 * d)
+    assert torch.autograd.grad(found.log_evidence.value, x0)[0].tolist() == pytest.approx([0.5] * d, abs=0.1)
+
+
+def test_steering(device):
+    model = tq.diffusion.Model(lambda x, t: -x, tq.diffusion.VP(), (3,), prediction="score").to(device)
+    found = model.steer(lambda x: 2 * first(x), 512, replicates=8, seed=0)
+    assert found.states.device == device
+    assert_right(found.log_evidence, 2.0, within=0.3, slack=0.03)
+
+
+def test_a_logarithm_with_an_ito_integral(device):
+    weighted = tq.LogMeanExp(tq.RunningCost(lambda t, x: 200 - square(x) / 2, ito=lambda t, x: -x))
+    found = tq.FixedGrid(BROWNIAN, weighted, steps=4, samples=64)(torch.zeros(1, device=device), 1.0, seed=0)
+    assert_right(found, 200.0, within=0.1)

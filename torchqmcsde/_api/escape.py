@@ -229,7 +229,7 @@ def settled_law(task: Task) -> Settled | None:
     problem = task.problem
     if task.request.method != "auto" or task.request.points == "iid" or not could_settle(problem):
         return None
-    if any(time.requires_grad for time in problem.given_times):
+    if problem.parts.logarithmic or any(time.requires_grad for time in problem.given_times):
         return None
     task.sampling.clock.begin("choose")
     deadline = task.sampling.deadline

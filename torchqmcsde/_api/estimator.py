@@ -22,6 +22,7 @@ from .._engine.reduction import VarianceReduction
 from .._graph.hooks import unsaved
 from .._judge.diagnostics import conclude, non_finite_cause
 from .._judge.estimate import Estimate
+from .._judge.logarithm import out_of_range
 from .._judge.summary import Summary
 from .._methods.method import Method
 from .._model.sde import SDE
@@ -53,6 +54,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         self._plan: Plan[S] | None = None
         self._encoded: tuple[Plan[S] | None, Stored] | None = None
         self._memory = Memory()
+        self._remarks: list[str] = []  # of the last pilot
         self._passed: Tensor | None = None  # the last value that a second opinion bore out
 
     def __init_subclass__(cls) -> None:
@@ -75,12 +77,14 @@ class Planned(nn.Module, ABC, Generic[S]):
         with checked_call(type(self).__name__, self._options, inputs, seed) as (problem, sampling):
             self._examine(problem, sampling)
             series, summary, reduction = self._run(problem, sampling)
+            if problem.check and problem.parts.logarithmic and out_of_range(problem, summary).any():
+                self._memory.shift_anew(problem)
+                series, summary, reduction = self._run(problem, sampling)
             if problem.check and not summary.finite:
                 raise non_finite_cause(problem, lambda: self._run(problem, sampling))
             self._seek_opinion(problem, series, summary, sampling)
-            return conclude(
-                problem, summary, type(self).__name__, series.account(len(summary.sums), reduction, sampling.clock)
-            )
+            account = series.account(len(summary.sums), reduction, sampling.clock, self._remarks)
+            return conclude(problem, summary, type(self).__name__, account)
 
     def _seek_opinion(self, problem: Problem, series: Series[S], summary: Summary, sampling: Sampling) -> None:
         """Not in a small training step, nor while the value stays near one that has passed."""
@@ -153,6 +157,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         with sampling.threads.confined(), unsaved(), problem.dry_run():
             planner = Planner(method.series(sampling.agreed(method.setup)), rule)
             plan = planner.survey().tune().plan(self._signature(problem))
+        self._remarks = planner.pilot.series.remarks
         problem.compiler.begin_run()
         return plan
 

@@ -20,6 +20,7 @@ from .._engine.integration import integrate
 from .._judge.estimate import Estimate
 from .._judge.summary import Summary
 from .._methods.one_level import Direct, OneLevel
+from .._model.payoffs import LogMeanExp
 from .._model.sde import SDE
 from .._plan.plan import Setup
 from .._support import arguments
@@ -120,7 +121,8 @@ class GaussianExpectation(Planned[Setup]):
         return _form(payoff.args)
 
     def _inputs(self, args: tuple[Any, ...]) -> Inputs:
-        fn = self.fn if self.shape else lambda z, *args: self.fn(z[:, 0], *args)
+        plain = self.fn.payoff if isinstance(self.fn, LogMeanExp) else self.fn
+        fn = plain if self.shape else lambda z, *args: plain(z[:, 0], *args)
         bound, like = _Bound(fn, args), self.get_buffer("_like")
         tensors = [*bound.parameters(), *(each for each in args if isinstance(each, Tensor))]
         found = next((each for each in tensors if each.is_floating_point()), like)
@@ -128,7 +130,13 @@ class GaussianExpectation(Planned[Setup]):
         devices = (each.device for each in (*tensors, like) if each.device.type != "cpu")
         device = like.device if self._given[1] else next(devices, like_parameters(bound)[1])
         zero = torch.zeros(self.shape, dtype=dtype, device=device)
-        return Inputs(self._equation[0], bound, Normal(zero, zero + 1, validate_args=False), 0.0, 0.0)
+        return Inputs(
+            self._equation[0],
+            bound if plain is self.fn else LogMeanExp(bound),
+            Normal(zero, zero + 1, validate_args=False),
+            0.0,
+            0.0,
+        )
 
     @one_operation
     def forward(self, *args: Any, seed: int | None = None) -> Estimate:

@@ -52,6 +52,7 @@ class Task(NamedTuple):
             partial(sampling_diagnostics, problem),
             elastic=not request.max_evaluations,
             wanted=self.wanted,
+            shift=problem.shift.cpu().double() if problem.parts.logarithmic else None,
             axis=axis,
             on_heavy_tail=self.on_heavy_tail,
         )

@@ -40,7 +40,9 @@ def _levels(q: Any) -> Tensor:
 
 
 def _composed(output: Any, outer: Callable[[Tensor], Tensor]) -> Any:
-    if (parts := parts_of(output)).accrues or (parts.continuous and parts.of_maximum is None):
+    if (parts := parts_of(output)).logarithmic:
+        raise ValueError("tq.quantile takes no LogMeanExp; expected the output within it.")
+    if parts.accrues or (parts.continuous and parts.of_maximum is None):
         remedy = (
             "Add the integral to the state, as a component with no noise."
             if parts.accrues

@@ -21,7 +21,7 @@ from .._methods.stepping.selection import SCHEME_NAMES, check_scheme
 from .._model.payoffs import PathPayoff
 from .._model.sde import SDE
 from .._support import arguments
-from .._support.limits import checked_samples, checked_steps
+from .._support.limits import checked_steps, in_groups
 from .._support.warning import warn
 from .transforms import one_operation
 
@@ -48,6 +48,7 @@ def sample(
     *,
     steps: int,
     paths: int,
+    replicates: int = 1,
     t0: Any = 0.0,
     times: Any = None,
     seed: int | None = None,
@@ -64,6 +65,7 @@ def sample(
 
     Each path has exactly the law of the scheme. Sobol' paths are spread evenly rather than independent, so
     their average is better than the usual standard error suggests; `points="iid"` makes them independent.
+    With `replicates`, they come in that many independent groups, one after another.
     Here `variance_reduction` only orders the coordinates: paths carry no weights, and no pilot runs.
 
     Example:
@@ -71,13 +73,15 @@ def sample(
         >>> tq.sample(tq.SDE(lambda t, x: -x, 0.2), [1.0, 2.0], 1.0, steps=20, paths=64, times=[0.5, 1]).shape
         torch.Size([64, 2, 2])
     """
-    options = Options(1, points, variance_reduction, common_noise, check, progress, chunk_size, compile=compile)
-    steps, allocations = checked_steps(steps), [Allocation(0, checked_samples("paths", paths), 0)]
+    options = Options(
+        replicates, points, variance_reduction, common_noise, check, progress, chunk_size, compile=compile
+    )
+    steps, allocations = checked_steps(steps), [Allocation(0, in_groups(paths, options.replicates), 0)]
     arguments.choice("scheme", scheme, SCHEME_NAMES)
     payoff = _identity if times is None else PathPayoff(_identity, times)
     with checked_call("sample", options, Inputs(checked_sde(sde), payoff, x0, t0, t1), seed) as (problem, sampling):
         _examine(problem, sampling)
-        if (size := allocations[0].count * math.prod(problem.batch) * math.prod(problem.traits.outputs)) > MAX_RESULT:
+        if (size := paths * math.prod(problem.batch) * math.prod(problem.traits.outputs)) > MAX_RESULT:
             raise ValueError(
                 f"{paths:,} paths make a result of {size:,} numbers; expected at most {MAX_RESULT:,}. Sample in parts "
                 "with different seeds, or use an estimator, which keeps no paths."
@@ -89,7 +93,7 @@ def sample(
         evaluator, bar = Evaluator(levels, allocations, sampling), sampling.progress
 
         def run() -> Tensor:
-            bar.expect(allocations[0].count)
+            bar.expect(paths)
             parts = []
             for chunk in evaluator.chunks():
                 parts += [values.contiguous() for values, _ in evaluator.evaluate(chunk)]

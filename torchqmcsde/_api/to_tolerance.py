@@ -25,6 +25,7 @@ from .._judge.shortfall import Shortfall, explain_shortfall
 from .._judge.summary import Diagnostic
 from .._methods.method import Method
 from .._methods.stepping.selection import SCHEME_NAMES, check_scheme
+from .._model.payoffs import LogMeanExp
 from .._run.accuracy import DEFAULT_RTOL
 from .._support import arguments
 
@@ -36,6 +37,10 @@ def checked(request: Request, label: str, inputs: Inputs) -> Iterator[tuple[Prob
     arguments.choice("method", request.method, ("auto", *METHODS))
     arguments.choice("scheme", request.scheme, SCHEME_NAMES)
     arguments.function("payoff", inputs.payoff, "payoff(x)")
+    if label != "expectation" and isinstance(inputs.payoff, LogMeanExp):
+        raise ValueError(
+            f"tq.{label} takes no LogMeanExp. Use tq.expectation or tq.FixedGrid, and `backward` for a slope."
+        )
     if (reason := refusal(checked_sde(inputs.sde), inputs.payoff)) and request.method == "mstg":
         raise ValueError(reason)
     with checked_call(label, request.options, inputs, request.seed, request.deadline) as (problem, sampling):
@@ -76,6 +81,8 @@ def concluded(outcome: Outcome, *choices: str, judge: Callable[[], tuple[Tensor,
     series, tolerance = run.series, rule.tolerance(summary)
     if shortfall is not None:
         errors, tolerances = judge() if judge else (rule.error(summary), tolerance)
+        if rule.shift is not None:
+            errors, tolerances = (each / summary.value.detach().abs() for each in (errors, tolerances))
         figures = summary, errors, tolerances, series.obstacle(), method.problem.part
         # A fault that more time would have mended is not the cause.
         place = 0 if shortfall is Shortfall.SECONDS else len(summary.diagnostics)

@@ -19,10 +19,11 @@ from .data import Inputs
 from .mixing import check_paths_apart
 from .noise import check_additive, is_elementwise
 from .options import Options
-from .probe import evaluate_all, find_traits, probe_states
-from .problem import Problem, opened
+from .probe import distinct_paths, evaluate_all, find_traits, probe_states
+from .problem import ITO, Problem, opened
 from .purity import watched
 from .rounding import state_spacing, time_resolution
+from .shift import with_shift
 from .structure import structure_of
 from .substitution import reachable_modules
 from .workarounds import check_workarounds
@@ -64,6 +65,10 @@ def examine(problem: Problem, sampling: Sampling) -> None:
     traits, structure = find_traits(problem), structure_of(problem)
     if structure.survey:
         problem.call.dense |= {call.name for call in structure.survey.calls if call.called & _NORMS}
+        traits = traits._replace(
+            call_bytes=structure.survey.largest * problem.dtype.itemsize // distinct_paths(problem),
+            separable=structure.all_of("running cost", ITO).paths_apart and not problem.sde.scalar_time,
+        )
     if problem.check:
         check_paths_apart(problem)
     problem.traits = traits._replace(
@@ -72,6 +77,7 @@ def examine(problem: Problem, sampling: Sampling) -> None:
     problem.time_resolution = time_resolution(problem)
     check_additive(problem)
     check_workarounds(problem, sampling.common_noise)
+    with_shift(problem)
 
 
 def _workload(problem: Problem) -> Workload:

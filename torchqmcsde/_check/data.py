@@ -14,7 +14,7 @@ from .._model.correlation import Entries, correlation_root
 from .._model.events import Impulse, Jumps
 from .._model.layout import split_parts
 from .._model.linear import Linear, state_first
-from .._model.payoffs import parts_of
+from .._model.payoffs import LogMeanExp, parts_of
 from .._model.sde import SDE
 from .._support import arguments
 from .._support.arguments import batch_shape
@@ -32,6 +32,7 @@ class Inputs(NamedTuple):
     x0: Any
     t0: Any
     t1: Any
+    batch: tuple[int, ...] = ()  # of any data
 
 
 class ExitTimes(NamedTuple):
@@ -54,8 +55,9 @@ class ProblemData:
     """States here are `(d, paths, *batch)`, and times broadcast to `(paths, *batch)`."""
 
     def __init__(self, inputs: Inputs, check: bool) -> None:
-        sde, payoff, x0, t0, t1 = self._inputs = inputs
-        self.sde, self.payoff = sde, payoff
+        sde, payoff, x0, t0, t1, data_batch = self._inputs = inputs
+        self.sde, self.whole_payoff = sde, payoff
+        self.payoff = payoff.payoff if isinstance(payoff, LogMeanExp) else payoff
         self.part: Part | None = None
         start, self.parts = read_start(x0, sde, sde.state_dims), parts_of(payoff)
         self.dated = self.parts.dated
@@ -89,6 +91,7 @@ class ProblemData:
         self.correlation = sde.correlation() if isinstance(sde.correlation, Entries) else sde.correlation
         self.batch = batch_shape(
             x0=start.mean.shape[:-1],
+            data=data_batch,
             t0=self.given_times[0].shape,
             t1=self.given_times[1].shape,
             diffusion=() if constant is None else constant.shape[: -1 if sde.noise == "diagonal" else -2],

@@ -15,7 +15,7 @@ from .branches import BranchWatch
 from .calls import OUT_OF_DOMAIN, Evaluation
 from .effects import after_impulse, after_jump, jump_rates
 from .probe import watched_values
-from .problem import Problem
+from .problem import ITO, Problem
 from .rough_paths import rough_states
 from .substitution import Substitution
 
@@ -68,6 +68,8 @@ def _parts(problem: Problem) -> dict[str, Callable[[_Inputs], Tensor | None]]:
         parts["diffusion"] = lambda t, x, _: _paths_first(problem.diffusion(t, x))
     if payoff.rate is not None:
         parts["running cost"] = lambda t, x, _: problem.rate(t, x)
+    if payoff.ito is not None:
+        parts[ITO] = lambda t, x, _: problem.ito(t, x)
     if (on_exit := payoff.on_exit) is not None:
         parts["on_exit"] = lambda t, x, _: problem.value("on_exit", on_exit, t, x, timed=True)
     if problem.jumps:

@@ -128,8 +128,10 @@ def _copy_for(part: Part) -> Problem:
         vars(problem.bounds).update({name: taken(each) for name, each in vars(whole.bounds).items()})
     problem.jumps = [Jumps(taken(each.rate), each.effect, each.marks) for each in whole.jumps]
     share = len(part.items) / whole.batch[part.axis]
-    step_bytes, final_bytes = (math.ceil(share * each) for each in (whole.traits.step_bytes, whole.traits.final_bytes))
-    problem.traits = whole.traits._replace(step_bytes=step_bytes, final_bytes=final_bytes)
+    sizes = {
+        name: math.ceil(share * getattr(whole.traits, name)) for name in ("step_bytes", "final_bytes", "call_bytes")
+    }
+    problem.traits = whole.traits._replace(shift=taken(whole.traits.shift), **sizes)
     problem.call = copy.copy(whole.call)
     problem.call.wrapper = partial(_on_items, part, {})
     problem.compiler = whole.compiler.for_batch(problem.batch)

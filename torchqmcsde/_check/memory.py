@@ -11,6 +11,7 @@ from .missed import Report, watch_backward
 from .noise import check_additive
 from .problem import Problem, Traits
 from .rounding import time_resolution
+from .shift import with_shift
 
 
 class Memory:
@@ -29,6 +30,13 @@ class Memory:
             problem.traits, problem.call.dense = known[1], known[1].dense
             check_additive(problem, closely=False)
             problem.time_resolution = time_resolution(problem)
+            if not problem.check:  # nothing would show that the shift has gone stale
+                with_shift(problem)
         problem.compiler.findings = known[3]
         if report:
             watch_backward(problem, known[2], report)
+
+    def shift_anew(self, problem: Problem) -> None:
+        assert self._known is not None
+        with_shift(problem)
+        self._known = self._known[0], problem.traits, *self._known[2:]

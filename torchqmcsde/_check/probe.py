@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._model.payoffs import no_rate
 from .._support.mistakes import TIME_AXIS
 from .._support.side_effects import untouched
 from .effects import after_impulse, check_effects
-from .problem import Problem, Traits
+from .problem import ITO, Problem, Traits
 
 _WATCHED = "distance or `of`"
 
@@ -66,7 +67,9 @@ def payoff_parts(problem: Problem, x: Tensor) -> dict[str, Tensor]:
         values[_WATCHED] = watched_values(problem, t, x)
         if payoff.on_exit is not None:
             values["on_exit"] = problem.value("on_exit", payoff.on_exit, t, x, timed=True)
-    return values if payoff.rate is None else values | {"running cost": problem.rate(t, x)}
+    if payoff.rate is not None and payoff.rate is not no_rate:
+        values["running cost"] = problem.rate(t, x)
+    return values if payoff.ito is None else values | {ITO: problem.ito(t, x)}
 
 
 def _continuous(name: str, function: Callable[..., Any], t: Tensor, x: Tensor) -> Any:
@@ -96,9 +99,17 @@ def within_walls(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
     return (watched_values(problem, t, x) > 0).reshape(x.shape[1], *problem.batch, -1).all(-1)
 
 
-def _outputs(problem: Problem, x: Tensor) -> tuple[int, ...]:
+def _outputs(problem: Problem, x: Tensor, m: int) -> tuple[int, ...]:
     shapes = {name: tuple(value.shape[problem.axes :]) for name, value in payoff_parts(problem, x).items()}
     watched = shapes.pop(_WATCHED, ())
+    if (ito := shapes.pop(ITO, None)) is not None:
+        if ito[-1:] != (m,):
+            raise ValueError(
+                f"The function `ito` returned shape {(*x.shape[1:], *ito)}; expected (paths, *batch, m), which is "
+                f"{(*x.shape[1:], m)}: one number for each of the equation's Brownian motions."
+            )
+        if ito[:-1] or not shapes:
+            shapes[ITO] = ito[:-1]
     if watched == x.shape[1:2] and watched_values(problem, problem.t0, x[:, :2]).shape[-1] == 2:
         raise ValueError(
             f"The {problem.parts.watched_name} has the path axis twice: "
@@ -140,13 +151,12 @@ def find_traits(problem: Problem) -> Traits:
         return problem.d if diffusion.diagonal else diffusion.tensor.shape[1]
 
     with untouched(problem.device):
-        m, outputs, saved, final = noises(), _outputs(problem, x), 0, 0
+        outputs, saved, final = _outputs(problem, x, m := noises()), 0, 0
         check_effects(problem, x)
-        if torch.is_grad_enabled():
-            x.requires_grad_()
-            with suppress(RuntimeError):  # a function written in NumPy takes no part in autograd
-                saved = _saved_bytes(noises, paths)
-                final = _saved_bytes(partial(payoff_parts, problem, x), paths)
+        x.requires_grad_()  # a pilot takes gradients, even if the call does not
+        with torch.enable_grad(), suppress(RuntimeError):  # a function written in NumPy takes no part in autograd
+            saved = _saved_bytes(noises, paths)
+            final = _saved_bytes(partial(payoff_parts, problem, x), paths)
     if problem.parts.rate is not None or problem.parts.watched is not None:
         saved, final = saved + final, 0
     correlation = problem.correlation

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._kernels.compiler import Compiler
 from .._model.layout import split_parts
 from .._model.linear import Linear, with_outputs
+from .._model.payoffs import no_rate
 from .._model.sde import both
 from .._support.side_effects import exact_arithmetic, untouched
 from .calls import broadcasts_to, reads_only
@@ -17,15 +18,20 @@ from .data import Inputs, ProblemData
 
 _WORTH_SHARING, _FEW_PATHS = 256, 16  # paths: from which to share a first drift, and that stand for all
 
+ITO = "function `ito`"
+
 
 class Traits(NamedTuple):
     m: int  # Brownian motions
     outputs: tuple[int, ...]
     step_bytes: int  # what autograd keeps for one path through one call of each coefficient
     final_bytes: int = 0  # and through the payoff, if that is called only at the end
+    call_bytes: int = 0  # for one path, in the largest tensor that a function makes
     elementwise: bool = False  # see `is_elementwise`
+    separable: bool = False  # whether the running cost and `ito` are proved to treat each path apart, with no chance
     spacing: float = 0.0  # see `state_spacing`
     dense: frozenset[str] = frozenset()  # see `Caller`
+    shift: Tensor | None = None  # `(*outputs, 1, *batch)`: see `shift.py`
 
 
 class Problem(ProblemData):
@@ -129,25 +135,56 @@ class Problem(ProblemData):
 
     def final_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         """The payoff's part that depends on the final state: `(paths, *batch, *outputs)`."""
-        terminal = self.parts.terminal
-        return None if terminal is None else self.value(self.parts.terminal_name, terminal, t, x)
+        parts = self.parts
+        if parts.terminal is None:
+            return None
+        return self._final(self.value(parts.terminal_name, parts.terminal, t, x, parts.terminal_timed))
+
+    @property
+    def largest_exponent(self) -> float:
+        return 80.0 if self.dtype == torch.float32 else 300.0  # the square of its exponential must fit float64
+
+    @property
+    def shift(self) -> Tensor:
+        """Of a `LogMeanExp`, `(*batch, *outputs)`."""
+        assert self.traits.shift is not None
+        return self.outputs_last(self.cast(self.traits.shift))[0]
+
+    def exponential(self, total: Tensor) -> Tensor:
+        """Of a `LogMeanExp`'s payoff `(*outputs, paths, *batch)`, less the shift, once that is known."""
+        if not hasattr(self, "traits") or self.traits.shift is None:
+            return total
+        return (total - self.cast(self.traits.shift)).clamp(max=self.largest_exponent).exp()
+
+    def _final(self, value: Tensor) -> Tensor:
+        """If the path adds to a payoff, its observer takes the exponential."""
+        if not self.parts.logarithmic or self.parts.continuous:
+            return value
+        return self.outputs_last(self.exponential(self.outputs_first(value)))
+
+    def ito(self, t: Tensor, x: Tensor) -> Tensor:
+        """`(paths, *batch, *outputs, m)`, perhaps without the outputs."""
+        assert self.parts.ito is not None
+        return self.value(ITO, self.parts.ito, t, x, timed=True)
 
     def rate(self, t: Tensor, x: Tensor) -> Tensor:
         assert self.parts.rate is not None
+        if self.parts.rate is no_rate:
+            return x.new_zeros(x.shape[1:])
         return self.value("running cost", self.parts.rate, t, x, timed=True)
 
     def path_value(self, t: Tensor, states: Tensor) -> Tensor:
         """`states` holds the observations one after another on the path axis."""
         assert self.dated is not None
         shape = (len(self.dated.times), -1)
-        visible = self._settled(states).unflatten(1, shape).movedim((1, 0), (-2, -1))
-        return self.value("payoff", self.dated.fn, t, states.unflatten(1, shape)[:, -1], visible=visible)
+        visible = self.settled(states).unflatten(1, shape).movedim((1, 0), (-2, -1))
+        return self._final(self.value("payoff", self.dated.fn, t, states.unflatten(1, shape)[:, -1], visible=visible))
 
     def after(self, name: str, effect: Callable[[Tensor, Tensor], Any], t: Tensor, x: Tensor) -> Tensor:
         """The state after a jump or an impulse."""
-        return self._settled(self.call.field(name, effect, t, self._settled(x), False).expand_as(x))
+        return self.settled(self.call.field(name, effect, t, self.settled(x), False).expand_as(x))
 
-    def _settled(self, x: Tensor) -> Tensor:
+    def settled(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else self.bounds.settled(x)
 
     def value(
@@ -160,7 +197,7 @@ class Problem(ProblemData):
         visible: Tensor | None = None,
     ) -> Tensor:
         """A function with a result for each path, such as a part of the payoff."""
-        visible = self._settled(x).movedim(0, -1) if visible is None else visible
+        visible = self.settled(x).movedim(0, -1) if visible is None else visible
         rank = 0 if timed or self.parts.of_maximum is None else None  # that function holds the maxima
         result = self.call.run(name, function, t if timed else None, visible, self.bounds is not None, rank=rank)
         if result.shape[: self.axes] != x.shape[1:] or result.numel() == 0:

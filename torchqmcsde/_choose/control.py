@@ -105,6 +105,8 @@ class Control:
 
 def could_control(problem: Problem) -> bool:
     sde, parts = problem.sde, problem.parts
+    if parts.logarithmic:
+        return False
     if parts.terminal is None or parts.rate is not None or parts.continuous or problem.call.layout is not None:
         return False
     if sde.jumps or problem.impulses or sde.reflect or sde.calculus != "ito" or sde.additive or sde.scalar_time:

@@ -222,7 +222,7 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     bridged = problem.sde.reflect or problem.parts.continuous
     stiff = _stiff_setup(problem, adaptive, setup, constraints) if options.scheme == "auto" and not bridged else None
     setup = stiff or _explicit_setup(adaptive, setup, constraints, options)
-    if bridged and options.scheme == "auto" and problem.d <= KEYED_STATE:
+    if bridged and options.scheme == "auto" and problem.d <= KEYED_STATE and problem.parts.ito is None:
         setup = with_exact_drift(adaptive, setup)
     if problem.parts.exits and not 0 < options.leak < 1:  # a slow leak asks nothing of the steps
         setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, options), uniform_waste=1.2))

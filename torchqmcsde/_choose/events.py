@@ -33,7 +33,7 @@ def only_jumps(problem: Problem) -> bool:
     structure, parts = structure_of(problem), problem.parts
     if not (structure.all_of().traced and structure.still.all()) or structure[parts.watched_name].reads_time:
         return False
-    known = parts.exits or parts.of_maximum is not None or not parts.continuous
+    known = not parts.continuous or ((parts.exits or parts.of_maximum is not None) and not parts.logarithmic)
     endless = problem.endless is not None and (structure["jump rate"].reads_time or bool(problem.impulses))
     times = [*problem.given_times, *(each.times for each in (problem.dated, *problem.impulses) if each is not None)]
     return known and not endless and not any(each.requires_grad for each in times) and bool((problem.horizon > 0).all())

@@ -40,6 +40,8 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
         return f"MSTG takes no bounds: its Gaussian steps cannot keep to them. {ALTERNATIVE}"
     if sde.jumps:
         return f"MSTG takes no Jumps or Impulse. {ALTERNATIVE}"
+    if parts_of(payoff).ito is not None:
+        return f"MSTG takes no Ito integral: it never draws a whole path. {ALTERNATIVE}"
     if parts_of(payoff).continuous:
         return f"MSTG takes no {type(payoff).__name__}: it never draws a whole path. {ALTERNATIVE}"
     if parts_of(payoff).dated is not None:
@@ -66,7 +68,7 @@ class StochasticGrid(Method[Reference]):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.refusal = refusal(problem.sde, problem.payoff) or _gradient_refusal(problem)
+        self.refusal = refusal(problem.sde, problem.whole_payoff) or _gradient_refusal(problem)
 
     def setup(self) -> Reference:
         if self.refusal:

@@ -20,7 +20,7 @@ class Budget(NamedTuple):
 # which the allocator returns memory to the system.
 _CPU = Budget(1 << 15, 1 << 21, 15 << 20, 1 << 26, 1 << 12)
 _USUAL_MEMORY = 1 << 34  # of a device that does not say
-_MPS_LACKS_MEMORY = ("MPS backend out of memory", "Invalid buffer size")
+_LACKS_MEMORY = ("MPS backend out of memory", "Invalid buffer size", "DefaultCPUAllocator: can't allocate memory")
 _LAUNCH_NUMBERS = 1 << 21  # a launch from Python takes some 15 microseconds, in which a GPU moves some 25 MB
 
 
@@ -43,8 +43,8 @@ def budget_for(device: torch.device, free: int = _USUAL_MEMORY) -> Budget:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """MPS raises a plain `RuntimeError`."""
-    plain = isinstance(error, RuntimeError) and any(words in str(error) for words in _MPS_LACKS_MEMORY)
+    """MPS and the CPU raise a plain `RuntimeError`."""
+    plain = isinstance(error, RuntimeError) and any(words in str(error) for words in _LACKS_MEMORY)
     return plain or isinstance(error, torch.OutOfMemoryError)
 
 

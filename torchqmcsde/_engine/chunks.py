@@ -39,6 +39,11 @@ def power_of_two_below(number: float) -> int:
     return 1 << (max(1, int(number)).bit_length() - 1)
 
 
+def paths_per_call(budget: Budget, call_bytes: int) -> int:
+    """Without a graph, a network holds several tensors at once that are as large as its largest."""
+    return budget.graph_bytes // max(1, 4 * call_bytes)
+
+
 def paths_per_chunk(integrand: Integrand, budget: Budget, level: Level, items: int, graphed: bool) -> int:
     """How many paths of `level` fill a chunk: a power of two, so that chunks are whole nets."""
     size = integrand.dtype.itemsize
@@ -50,6 +55,7 @@ def paths_per_chunk(integrand: Integrand, budget: Budget, level: Level, items: i
         budget.working_bytes // working,
         budget.noise_bytes // noise,
         budget.graph_bytes // max(1, level.graph_bytes * graphed),
+        paths_per_call(budget, integrand.call_bytes),
     )
     return power_of_two_below(max(2, min(budget.paths, *limits)))
 

@@ -55,6 +55,16 @@ class Integrand(ABC):
         """By level, the differentiable tensors that the engine has found it to read."""
         return {}
 
+    @cached_property
+    def remarks(self) -> list[str]:
+        """Sentences for `Estimate.explain`, on what a pilot had to give up."""
+        return []
+
+    @property
+    def call_bytes(self) -> int:
+        """For one path, in the largest tensor that the user's functions make."""
+        return 0
+
     def parameters(self) -> Iterable[Tensor]:
         return ()
 
@@ -65,6 +75,10 @@ class Integrand(ABC):
     def shows_tail(self, level: int, reduction: VarianceReduction) -> bool:
         """Whether its values are the payoffs of separate paths."""
         return self.is_payoff(level)
+
+    def guard(self) -> Callable[[], bool]:
+        """It later tells whether the integrand is known to have changed since now."""
+        return bool
 
     def never_differentiable(self) -> bool:
         """Whether that is known without running any path."""

@@ -32,6 +32,11 @@ from .running_sums import (
 )
 
 _REPLAY_SLACK = 1e-2  # of a level's size: far above any rounding, half precision included
+_CHANGED = (
+    "The backward pass recomputes the paths, but something that the drift, diffusion or payoff reads has changed in "
+    "between, such as a loop variable in a lambda or a module's train/eval mode. Call backward first, or bind the "
+    "value, as in `lambda x, k=k: ...`."
+)
 
 
 def _by_replicate(values: Tensor, block: Block, replicates: int, dtype: torch.dtype) -> Tensor:
@@ -181,11 +186,7 @@ def _check_replay(first: Sequence[Tensor | None], again: Sequence[Tensor | None]
     pairs = [(old, new) for old, new in zip(first, again, strict=True) if old is not None and new is not None]
     old, new = (torch.cat([each.flatten() for each in side]) for side in zip(*pairs, strict=True))
     if (old - new).abs().max() > _REPLAY_SLACK * old.abs().max() + 1e-6:
-        raise RuntimeError(
-            "The backward pass recomputes the paths, and got other values than the forward pass did: something that "
-            "the drift, diffusion or payoff reads has changed in between, such as a loop variable in a lambda or "
-            "a module's train/eval mode. Call backward first, or bind the value, as in `lambda x, k=k: ...`."
-        )
+        raise RuntimeError(_CHANGED)
 
 
 class _Chunk(NamedTuple):
@@ -206,8 +207,12 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
     evaluator.spread_over_threads()
     first_pass: list[Tensor | None] = []
     halvings = sampling.chunk_limit.halvings
+    checked = bool(inputs) and sampling.check and integrand.device.type != "meta"
+    has_changed = integrand.guard() if checked else bool
 
     def summed(again: bool, then: Callable[[Terms], Terms]) -> Terms:
+        if again and has_changed():
+            raise RuntimeError(_CHANGED)
         totals: list[Tensor | None] = []
         last: tuple[int, Terms] = -1, []  # of level 0, which any change of the model reaches
 
@@ -232,9 +237,7 @@ def _chunked(accumulator: _Accumulator) -> Sequence[Tensor]:
             first_pass[:] = last[1]
             if integrand.compiler is not None:  # the backward pass must see a change in the functions
                 integrand.compiler.epoch += 1
-        elif (
-            last[1] and sampling.check and integrand.device.type != "meta" and halvings == sampling.chunk_limit.halvings
-        ):
+        elif last[1] and checked and halvings == sampling.chunk_limit.halvings:
             _check_replay(first_pass, last[1])
         return totals
 

@@ -17,8 +17,8 @@ _BULK = 2.0  # factors of e, whose paths the bulk of the weight gets besides
 
 
 def _argsort(keys: Tensor) -> Tensor:
-    """Along the last axis, whose length is a power of two."""
-    if not keys.is_cpu:
+    """Along the last axis."""
+    if not keys.is_cpu or keys.shape[-1] & (keys.shape[-1] - 1):
         return keys.argsort(stable=True)
     # With each index in its key's last bits, NumPy's vectorized sort does the job in a seventh of argsort's time.
     size = keys.shape[-1]
@@ -67,7 +67,7 @@ def toward_the_start(weights: Tensor, axis: int, least: float) -> Tensor:
 
 
 class Sorter:
-    """Hands out the noise of one block, whose replicates each hold a power of two of paths.
+    """Hands out the noise of one block, whose replicates each hold a power of two of paths, unless there is one key.
 
     The paths must be moved in slices of at most `limit`.
     """
@@ -91,7 +91,7 @@ class Sorter:
 
     @property
     def compiled(self) -> bool:
-        return self._points.layout.compiled and self.count >= BLOCK
+        return self._points.layout.compiled and self.count >= BLOCK and not self.count & (self.count - 1)
 
     def _next_shifts(self, count: int) -> Tensor:
         self._used += count

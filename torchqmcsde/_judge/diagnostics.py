@@ -15,6 +15,7 @@ from .._check.rough_paths import rough_states
 from .._model.linear import with_outputs
 from .._support.warning import warn
 from .estimate import Account, Estimate
+from .logarithm import log_diagnostics, logarithm
 from .shortfall import located
 from .summary import Diagnostic, Summary
 
@@ -124,24 +125,30 @@ def sparse_payoff(summary: Summary, tolerance: Tensor | float, part: Part | None
     ]
 
 
+def _as_asked(problem: Problem, estimate: Estimate) -> Estimate:
+    return logarithm(estimate, problem.shift) if problem.parts.logarithmic else estimate
+
+
 def conclude(
     problem: Problem, summary: Summary, method: str, account: Account, sampling: list[Diagnostic] | None = None
 ) -> Estimate:
     """`sampling` stands in for the `sampling_diagnostics` of a call with no tolerance."""
     diagnostics = summary.diagnostics + (sampling_diagnostics(problem, summary) if sampling is None else sampling)
+    if problem.parts.logarithmic:
+        diagnostics = log_diagnostics(problem, summary, problem.check) + diagnostics
     if problem.warning:
         diagnostics.insert(0, Diagnostic(summary.finite, lambda: problem.warning))
     if not problem.check:
         trusted = summary.finite
         for diagnostic in diagnostics:
             trusted = trusted & ~diagnostic.mask.any()
-        return summary.estimate(method, problem.device, trusted, account)
+        return _as_asked(problem, summary.estimate(method, problem.device, trusted, account))
     if problem.parts.exits and summary.replicates > 1 and summary.constant.all() and not _starts_inside(problem).any():
         account = account._replace(reasons=[_OUTSIDE])
     reason = next((diagnostic.explain() for diagnostic in diagnostics if diagnostic.mask.any()), None)
     if reason:
         warn(reason)
-    estimate = summary.estimate(method, problem.device, reason is None, account)
+    estimate = _as_asked(problem, summary.estimate(method, problem.device, reason is None, account))
     if estimate.value.requires_grad and (edge := at_an_edge(problem)):
         doubt = f"{edge}, and this gradient misses what a small change would do. Use tq.gradient, which counts that."
         estimate.value.register_hook(lambda _: warn(doubt))

@@ -44,3 +44,6 @@ class Rows(NamedTuple):
     @property
     def length(self) -> int:
         return self.last - self.first
+
+    def columns(self) -> Any:
+        return mapped(lambda each: each[self.first : self.last] if len(each) > 1 else each, self.table.columns)

@@ -15,6 +15,7 @@ from .form import OUT_OF_RANGE, Example, Form, Step, stepped
 from .table import Rows, Table
 
 NO_ROW = Rows(Table((), 1), 0, 1)
+Run = Callable[[Any, Rows, Any, Load, Sequence[int]], tuple[Any, Tensor | None]]
 
 
 class _Signature(NamedTuple):
@@ -127,10 +128,15 @@ class Traced:
         return carry, torch.stack([outputs[row] for row in kept], 1) if kept else None
 
     def __call__(
-        self, carry: Any, rows: Rows, z: Any, load: Load, kept: Sequence[int] = ()
+        self, carry: Any, rows: Rows, z: Any, load: Load, kept: Sequence[int] = (), instead: Run | None = None
     ) -> tuple[Any, Tensor | None]:
-        """The last carry. For an output `(n, paths, *batch)`, also those of the `kept` rows, on axis 1."""
+        """The last carry. For an output `(n, paths, *batch)`, also those of the `kept` rows, on axis 1.
+
+        With no kernel, it calls `instead`, if that is given.
+        """
         if not self.may_compile(load) or (found := self.compiled(carry, rows, z, load)) is None:
+            if instead is not None:
+                return instead(carry, rows, z, load, kept)
             return _in_pieces(partial(self._eager, rows, kept), (carry, z), load.limit, self._compiler.batch)
         carry, outputs = found
         if not kept:

@@ -9,12 +9,25 @@ from torch import Tensor
 
 from .._check.discontinuities import never_differentiable
 from .._check.problem import Problem
+from .._check.reads import Reads
 from .._check.substitution import as_now, substituted
 from .._kernels.compiler import Compiler
 from .._plan.plan import S
 from .._plan.series import Series
 from .._support.side_effects import Contexts, rewinder, untouched
 from .black_box import Regression
+
+
+def repeating(problem: Problem) -> Contexts:
+    """For evaluations that are repeated in a backward pass."""
+    restored = as_now(problem.sde, problem.payoff)
+
+    @contextmanager
+    def context() -> Iterator[None]:
+        with restored(), untouched(problem.device):
+            yield
+
+    return context
 
 
 class ModelLevels(Series[S]):
@@ -27,29 +40,29 @@ class ModelLevels(Series[S]):
     def for_problem(self, problem: Problem) -> "ModelLevels[S]":
         """The same levels, for a problem of the same shape."""
 
+    @property
+    def call_bytes(self) -> int:
+        return self.problem.traits.call_bytes
+
     def parameters(self) -> Iterator[Tensor]:
         return map(substituted, self.problem.parameters())
+
+    def guard(self) -> Callable[[], bool]:
+        reads = Reads(self.problem)
+        return lambda: reads.differ(Reads(self.problem))
 
     def never_differentiable(self) -> bool:
         return never_differentiable(self.problem)
 
-    @cached_property
-    def repeating(self) -> Contexts:
-        """For evaluations that are repeated in a backward pass."""
-        restored, device = as_now(self.problem.sde, self.problem.payoff), self.device
-
-        @contextmanager
-        def context() -> Iterator[None]:
-            with restored(), untouched(device):
-                yield
-
-        return context
-
     def with_fitted_slopes(self, run: Callable[[int], object], cost: float) -> AbstractContextManager[None] | None:
         return None if self.problem.parts.continuous else Regression(self.problem).fitted(run, cost)
 
+    @cached_property
+    def _repeating(self) -> Contexts:
+        return repeating(self.problem)
+
     def checkpoint(self) -> Contexts:
-        return rewinder(self.repeating, self.device)
+        return rewinder(self._repeating, self.device)
 
     @property
     def compiler(self) -> Compiler:

@@ -11,7 +11,7 @@ from .._support import arguments
 class Parts(NamedTuple):
     """What a payoff consists of. The rest of the library asks for these, and not for its kind."""
 
-    terminal: Callable[[Tensor], Any] | None = None  # of the final state
+    terminal: Callable[..., Any] | None = None  # of the final state
     dated: "PathPayoff | None" = None
     rate: Callable[[Tensor, Tensor], Any] | None = None
     on_exit: Callable[[Tensor, Tensor], Any] | None = None
@@ -21,6 +21,9 @@ class Parts(NamedTuple):
     continuous: bool = False  # whether it depends on the path between the states of any grid
     terminal_name: str = "payoff"
     watched_name: str = ""
+    ito: Callable[[Tensor, Tensor], Any] | None = None  # to integrate against the Brownian motions
+    terminal_timed: bool = False  # whether `terminal` takes the time too
+    logarithmic: bool = False  # whether log E[exp payoff] is wanted
 
     @property
     def accrues(self) -> bool:
@@ -70,24 +73,42 @@ class PathPayoff(Payoff):
         return Parts(dated=self)
 
 
+def no_rate(t: Tensor, x: Tensor) -> float:
+    """Of a `RunningCost` that has only an Ito integral."""
+    return 0.0
+
+
 class RunningCost(Payoff):
     """The integral of `rate(t, x)` over the time that passes, plus `terminal(x)` at the end.
 
     Both return `(paths, *batch, *outputs)`. A positive rate gives a positive cost in backward time too. `terminal` may
     be a `PathPayoff`, as for a likelihood of observations on dates.
 
+    `ito(t, x)`, of shape `(paths, *batch, m)` or `(paths, *batch, *outputs, m)`, adds its Ito integral against the
+    equation's own Brownian motions, with their correlation. `rate` may then be None.
+
     Example:
         >>> import torchqmcsde as tq
         >>> cost = tq.RunningCost(lambda t, x: x.square().sum(-1), terminal=lambda x: x.abs().sum(-1))
     """
 
-    rate: Callable[[Tensor, Tensor], Any]
+    rate: Callable[[Tensor, Tensor], Any] | None
     terminal: Callable[[Tensor], Any] | None
+    ito: Callable[[Tensor, Tensor], Any] | None
 
-    def __init__(self, rate: Callable[[Tensor, Tensor], Any], terminal: Callable[[Tensor], Any] | None = None) -> None:
+    def __init__(
+        self,
+        rate: Callable[[Tensor, Tensor], Any] | None,
+        terminal: Callable[[Tensor], Any] | None = None,
+        *,
+        ito: Callable[[Tensor, Tensor], Any] | None = None,
+    ) -> None:
         super().__init__()
-        arguments.register(self, "rate", arguments.function("rate", rate, "rate(t, x)"))
-        if isinstance(terminal, RunningCost | ContinuousPayoff):
+        if rate is not None or ito is None:
+            arguments.function("rate", rate, "rate(t, x)")
+        arguments.register(self, "rate", rate)
+        arguments.register(self, "ito", None if ito is None else arguments.function("ito", ito, "ito(t, x)"))
+        if isinstance(terminal, RunningCost | ContinuousPayoff | LogMeanExp):
             raise TypeError(
                 f"terminal is a {type(terminal).__name__}; expected a function terminal(x) or a PathPayoff."
             )
@@ -97,7 +118,8 @@ class RunningCost(Payoff):
 
     def _parts(self) -> Parts:
         final = parts_of(self.terminal)
-        return final._replace(rate=self.rate, terminal_name="payoff" if final.dated else "terminal cost")
+        name, rate = "payoff" if final.dated else "terminal cost", no_rate if self.rate is None else self.rate
+        return final._replace(rate=rate, ito=self.ito, continuous=self.ito is not None, terminal_name=name)
 
 
 class FirstExit(ContinuousPayoff):
@@ -169,3 +191,28 @@ class RunningMax(ContinuousPayoff):
 
     def _parts(self) -> Parts:
         return Parts(watched=self.of, of_maximum=self.fn, continuous=True, watched_name="function `of`")
+
+
+class LogMeanExp(Payoff):
+    """Asks for log E[exp payoff] in place of the mean, with the tolerance and the error bar in that scale.
+
+    It takes any other payoff, or the function of a `GaussianExpectation`. That may be far out of the range of exp.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> tilted = tq.LogMeanExp(lambda x: 1000 + x[..., 0])
+        >>> round(float(tq.expectation(tq.SDE(lambda t, x: 0, 1.0), tilted, 0.0, 1.0, seed=0)), 2)
+        1000.5
+    """
+
+    payoff: Any
+
+    def __init__(self, payoff: Any) -> None:
+        super().__init__()
+        if isinstance(payoff, LogMeanExp):
+            raise TypeError("payoff is a LogMeanExp itself; expected the payoff within it.")
+        arguments.register(self, "payoff", arguments.function("payoff", payoff, "payoff(x)"))
+
+    def _parts(self) -> Parts:
+        parts = parts_of(self.payoff)
+        return parts._replace(logarithmic=True, continuous=parts.continuous or parts.rate is not None)

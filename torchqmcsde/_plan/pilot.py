@@ -19,7 +19,7 @@ from .allocation import Costs
 from .importance import carried_mixture
 from .plan import WEIGHTED_COUNT, LevelPlan, S
 from .race import Entry, Race, entrants
-from .rotation import Rotation, learn_rotation
+from .rotation import Rotation, is_dear, learn_rotation
 from .series import Series
 
 PILOT_SEED = (0, 0, 1)  # a user's seed has two words, so the pilot's points are never a call's points
@@ -27,6 +27,7 @@ _REPLICATES = 8  # they give a variance to a factor of about 1.7
 _SEARCHING = VarianceReduction(1, 2.5)  # for a payoff that the pilot never saw move: it reaches 5 sigma on 2% of paths
 _GRADIENT_PATHS, _SORTED_PATHS = 128, 2048  # 8 for each direction; paths from which sorting shows its gain
 _BRIEF_REPLICATES, _BRIEF_WIDENING = 4, 1.3  # the fewest that rank two trials; a mild widening
+_TURNED_COUNT = 8  # the fewest points that gain from a rotation
 _SEPARABLE = 0.8  # a sum over the problem's own axes suits the points as it is
 _LASTING_RATE, _SORTED_RATE, _BEST_RATE = 1.2, 1.8, 3.0  # see `likely_rate`
 
@@ -204,6 +205,10 @@ class Pilot(Generic[S]):
 
     def _is_worth_tuning(self, tuning: Tuning) -> bool:
         level_sums, least = self.sums[tuning.level], max(WEIGHTED_COUNT, 128 // self._replicates)
+        if is_dear(self.series, tuning.level):  # it gets no weights, and a few gradients are all that it costs
+            least = max(_TURNED_COUNT, WEIGHTED_COUNT // self._replicates)
+        if tuning.count < least and not (tuning.level or self.leads):
+            self.series.remarks.append(f"No reduction was sought, which takes {least} samples or more.")
         noisy = level_sums.variance.sqrt() > 8 * torch.finfo(self.series.dtype).eps * self.sums[0].spread
         return tuning.count >= least and bool(noisy.any()) and self.plans[tuning.level].variance < math.inf
 
@@ -229,9 +234,12 @@ class Pilot(Generic[S]):
         """With about twice the paths of a call. The slopes alone decide the rotation, and one trial the widening."""
         paths = tuning.count * self._replicates
         rotation = self._rotation(tuning, min(_GRADIENT_PATHS, paths * 3 // 8))
-        axes = VarianceReduction(
-            reflectors=rotation.reflectors if rotation and rotation.separable < _SEPARABLE else None
-        )
+        if rotation and rotation.separable >= _SEPARABLE:
+            self.series.remarks.append("The points are not turned, since each coordinate adds a term of its own.")
+            rotation = None
+        axes = VarianceReduction(reflectors=rotation.reflectors if rotation else None)
+        if is_dear(self.series, tuning.level):  # a trial would take several calls' time
+            return Entry(replace(self.plans[tuning.level], reduction=axes), self.sums[tuning.level], 0.0, 1.0)
         size = max(WEIGHTED_COUNT, power_of_two_below(min(tuning.count, paths / _BRIEF_REPLICATES)))
         entries = self._heat(tuning, [axes, replace(axes, widened=1, scale=_BRIEF_WIDENING)], size, _BRIEF_REPLICATES)
         return min(entries, key=lambda entry: entry.drawback * entry.plan.variance)

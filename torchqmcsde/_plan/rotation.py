@@ -21,6 +21,7 @@ from .._engine.reduction import reflectors_onto
 from .._points import host_generator
 
 _DIRECTIONS = 16  # more would cost as much as making the normals does
+_FEWEST, _EXPLAINED, _LITTLE_GAIN = 8, 0.9, 0.8  # dear gradients; see `_enough`
 _MOST_NUMBERS = 1 << 25  # of slopes: 256 MB in float64
 _MOST_SECANTS = 4096  # paths of a kernel. They take a fraction of the time of one pass by torch and back.
 _PROJECTIONS = 4  # of the parameters' gradient. Each takes a backward pass, and no call to the model.
@@ -57,6 +58,24 @@ def _mixed_slopes(values: Tensor, head: Tensor, read: list[Tensor], generator: n
     return []
 
 
+def is_dear(integrand: Integrand, level: int) -> bool:
+    """Whether each path takes a large network, so that the calls to torch count for nothing."""
+    size = integrand.level(level)
+    return _DIRECTIONS * max(size.graph_bytes, size.whole_graph_bytes) > 8 * integrand.budget.graph_bytes
+
+
+def _enough(slopes: Tensor) -> bool:
+    """At each doubling: whether the first half explains nearly all of the second, or little more than a quarter did."""
+    if (count := len(slopes)) < _FEWEST or count & (count - 1):
+        return False
+    units = torch.nn.functional.normalize(slopes.nan_to_num(0, 0, 0), dim=1)
+    half, quarter = (
+        (units[count // 2 :] @ torch.linalg.qr(units[:size].T)[0]).square().sum() * 2 / count
+        for size in (count // 2, count // 4)
+    )
+    return bool((half > _EXPLAINED) | (1 - half > _LITTLE_GAIN * (1 - quarter)))
+
+
 def _slopes(
     integrand: Integrand, level: int, paths: int, sampling: Sampling, scale: Tensor, training: bool
 ) -> tuple[Tensor, Tensor] | None:
@@ -78,6 +97,8 @@ def _slopes(
         mixed = _mixed_slopes(values, head, read, host_generator(sampling.seed, 6)) if training else []
         heads.append(head.detach().flatten(1).T)
         slopes.append(torch.stack([slope, *mixed]).flatten(2).mT)
+        if is_dear(integrand, level) and _enough(torch.cat([each[0] for each in slopes])):
+            break
     kinds = min(map(len, slopes))
     inputs, found = read_together([torch.cat(heads), torch.cat([each[:kinds] for each in slopes], 1)])
     assert inputs is not None and found is not None
@@ -119,7 +140,7 @@ def _fitted_slopes(
         return slopes()
 
 
-def _attempted(work: Callable[[], T | None]) -> T | None:
+def _attempted(work: Callable[[], T | None], remarks: list[str]) -> T | None:
     """These inputs have already run without autograd, so an error is only autograd's."""
     try:
         with torch.enable_grad():
@@ -127,6 +148,7 @@ def _attempted(work: Callable[[], T | None]) -> T | None:
     except (RuntimeError, TypeError, ValueError) as error:
         if is_out_of_memory(error):
             raise
+        remarks.append(f"The pilot could take no gradients to find a rotation: {str(error).splitlines()[0][:200]}")
         return None
 
 
@@ -159,7 +181,9 @@ def learn_rotation(
     """Onto the leading right singular vectors of the level's slopes."""
     paths = min(paths, _MOST_NUMBERS // integrand.level(level).dimension)
     checkpointed = paths * integrand.level(level).whole_graph_bytes > integrand.budget.graph_bytes
+    remarks = integrand.remarks
     if paths < 2 or (checkpointed and sampling.deadline.seconds_left < _CHECKPOINT_SECONDS):
+        remarks.append("The points are not turned, since there was no time or room for the pilot's gradients.")
         return None
     chunk = _second_order_chunk(integrand, level, paths) if training else None
     if chunk is not None and chunk < paths:
@@ -168,10 +192,13 @@ def learn_rotation(
     if by_secants and (few := _MOST_SECANTS // integrand.level(level).dimension) >= _DIRECTIONS:
         found: tuple[Tensor, Tensor] | None = _secants(integrand, level, min(paths, few), sampling, scale)
     else:
-        found = _attempted(partial(slopes_at, chunk is not None))
+        found = _attempted(partial(slopes_at, chunk is not None), remarks)
     if found is None or not found[1][0].any():
-        found = _attempted(partial(_fitted_slopes, integrand, level, paths, sampling, partial(slopes_at, False)))
+        found = _attempted(
+            partial(_fitted_slopes, integrand, level, paths, sampling, partial(slopes_at, False)), remarks
+        )
     if found is None or not 0 < found[1][0].abs().max().item() < math.inf:
+        remarks.append("The points are not turned, since the pilot found no slopes that point anywhere.")
         return None
     inputs, slopes = found[0], _unit(found[1][:1])
     # Where paths part, as between two modes, a few slopes are huge and point nowhere in particular.

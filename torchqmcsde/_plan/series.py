@@ -51,14 +51,18 @@ class Series(Integrand, Generic[S]):
         """Its choices in a few words each, and sentences that say why."""
         return [], []
 
-    def account(self, levels: int, reduction: VarianceReduction | None, clock: Stopwatch) -> Account:
+    def account(
+        self, levels: int, reduction: VarianceReduction | None, clock: Stopwatch, remarks: Sequence[str] = ()
+    ) -> Account:
         """`reduction` is that of level 0, or None if no pilot ran."""
         (choices, reasons), (name, reason) = (
             self.describe(levels),
             ("", "No pilot ran.") if reduction is None else reduction.describe(),
         )
         clock.begin("judge")
-        reasons = [*reasons, reason, self.compiler.account()] if self.compiler else [*reasons, reason]
+        reasons = [*reasons, reason, *dict.fromkeys([*remarks, *self.remarks])]
+        if self.compiler:
+            reasons.append(self.compiler.account())
         return Account([*choices, name] if name else choices, reasons, clock.seconds)
 
     def obstacle(self) -> str:

@@ -30,17 +30,28 @@ class Accuracy(StoppingRule):
     _: KW_ONLY
     wanted: Tensor | None = None  # the outputs that count. It drops rare ones that need a run of their own.
     unseen_sizes: Tensor | None = None  # what outputs that no path has moved pay where they do, or else 0
+    shift: Tensor | None = None  # if the tolerance is for a logarithm: what is added to that
 
     @cached_property
     def _reach(self) -> float:
         return t_quantile(self.confidence, self.sampling.replicates)
 
+    def _given(self, size: Tensor) -> Tensor:
+        return (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
+
     def tolerance(self, summary: Summary) -> Tensor:
         size = summary.value.detach().abs()
-        if self.atol is None and self.rtol is None:  # a mean near 0 is judged against the payoff's spread
+        if self.shift is not None:
+            allowed = (
+                DEFAULT_RTOL
+                if self.atol is None and self.rtol is None
+                else self._given((size.log() + self.shift).abs())
+            )
+            tolerance = -size * torch.as_tensor(-allowed, device=size.device).nan_to_num(0).expm1()
+        elif self.atol is None and self.rtol is None:  # a mean near 0 is judged against the payoff's spread
             tolerance = DEFAULT_RTOL * size.maximum(0.1 * summary.sums[0].spread)
         else:
-            tolerance = (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
+            tolerance = self._given(size)
         return tolerance if self.wanted is None else tolerance.where(self.wanted, math.inf)
 
     def half_width(self, stderr: Tensor, bias: Tensor) -> Tensor:

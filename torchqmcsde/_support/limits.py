@@ -17,6 +17,15 @@ def checked_samples(name: str, samples: Any) -> int:
     return arguments.count(name, samples, 1, MAX_POINTS, "A Sobol' sequence ends there; add replicates instead.")
 
 
+def in_groups(paths: Any, replicates: int) -> int:
+    """The paths in each."""
+    if (paths := checked_samples("paths", paths)) % replicates:
+        raise ValueError(
+            f"paths is {paths:,}; expected a multiple of replicates={replicates}, which share them equally."
+        )
+    return paths // replicates
+
+
 def seed_words(seed: Any) -> tuple[int, int]:
     """Two 32-bit words. None draws them from torch's global generator."""
     if seed is None:

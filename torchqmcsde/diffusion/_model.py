@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -10,12 +11,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal
 
-from .. import SDE, sample
+from .. import SDE, Particles, sample
+from .._api.steering import steered
 from .._devices import moved, precise
 from .._support import arguments
 from .._support.arguments import batch_shape, like_parameters
 from .._support.limits import checked_steps
-from .._support.mistakes import explain, failure_of, wrong_arguments
+from .._support.mistakes import explain, failure_of, parameters_of, wrong_arguments
+from .._support.warning import warn
 from ._reverse import PREDICTIONS, Reverse
 from ._schedules import Schedule
 
@@ -102,6 +105,35 @@ class Model(nn.Module):
             )
         return problem.reverse.data(states).unflatten(-1, self.shape)
 
+    @untraced
+    def steer(
+        self,
+        reward: Callable[..., Tensor],
+        paths: int,
+        *,
+        condition: Any = None,
+        steps: int = 32,
+        eta: float = 1.0,
+        replicates: int = 1,
+        seed: int | None = None,
+    ) -> Particles:
+        """Weighted samples of the model's law tilted by `exp(reward(x))`, at one network call a step for each.
+
+        Call under `no_grad` to keep no graph.
+
+        Args:
+            reward: As for `ExpectedReward`, with one number for each sample. It needs no gradient. It is also called on
+                denoised states along the way.
+            paths: The number of particles for each batch item, in all the `replicates` together.
+            replicates: Independent systems of particles. Two or more give `log_evidence` an error bar.
+            condition, steps, eta, seed: As for `sample`. With `eta=0` there is no resampling.
+        """
+        problem = ReverseProblem(self, None, None, condition, checked_eta(eta, steps))
+        problem.sde.add_module("owner", reward if isinstance(reward, nn.Module) else None)
+        with problem.in_its_own_terms():
+            found = problem.steered(reward, paths=paths, steps=steps, seed=seed, replicates=replicates)
+        return replace(found, states=problem.reverse.data(found.states).unflatten(-1, self.shape))
+
     def extra_repr(self) -> str:
         return f"{type(self.schedule).__name__}, shape={self.shape}, prediction={self.prediction!r}"
 
@@ -111,6 +143,25 @@ def checked_eta(eta: Any, steps: Any) -> float:
     if eta > 1 and checked_steps(steps) < (least := math.ceil(_STABLE_STEPS * eta**2)):
         raise ValueError(f"steps is {steps}, which is unstable with eta={eta}; expected at least {least}.")
     return eta
+
+
+def wanted_conditions(reward: Any) -> set[str | None] | None:
+    """The keywords that a reward names, with None if it needs a second argument. None itself means all."""
+    more = parameters_of(reward)[1:]
+    if any(each.kind is each.VAR_KEYWORD for each in more):
+        return None
+    needs_second = any(each.default is each.empty and each.kind is not each.KEYWORD_ONLY for each in more)
+    return {each.name for each in more} | ({None} if needs_second else set[Any]())
+
+
+def report_missed_gradient(fault: str) -> None:
+    """Fine-tuning on a reward that autograd cannot follow would train on nothing."""
+    if not fault.startswith("The payoff leaves torch"):
+        return warn(fault)
+    raise RuntimeError(
+        "Autograd cannot follow the reward, or a part of it: it runs in NumPy or under no_grad, or is detached. "
+        "Expected a reward that is differentiable in x. Write it in torch, or use Model.steer, which needs no gradient."
+    )
 
 
 def _conditions(condition: Any) -> dict[str | None, Tensor]:
@@ -225,6 +276,22 @@ class ReverseProblem:
                 "first axis. For a diffusers network, use tq.interop.from_diffusers."
             )
         return result.unflatten(0, lead)
+
+    def payoff(self, reward: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
+        keys = wanted_conditions(arguments.function("reward", reward, "reward(x)"))
+        return lambda v: self.call("reward", reward, self.reverse.data(v), keys=keys)
+
+    def steered(self, reward: Callable[..., Tensor], **options: Any) -> Particles:
+        def collapse(done: float) -> str:
+            time = self.reverse.time(self.clock.detach().cpu().min() * (1 - done) + done)
+            return f"at t={time:.3g}. Use more paths or steps, an eta of 1, or a reward that varies less."
+
+        problem = self.sde, self.payoff(reward), self.reverse.denoised, self.start, self.clock
+        code = getattr(reward, "__code__", None) or id(reward)  # the reward itself might keep the model alive
+        form = code, id(self._model.network), self.sde.noise, self.clock.device, list(self._conditions)
+        return steered(
+            *problem, owner=self._model, form=form, collapse=collapse, report=report_missed_gradient, **options
+        )
 
     def _predict(self, x: Tensor, t: Tensor) -> Tensor:
         result = self.call("network", self._model.network, x.to(self._half or x.dtype), t.flatten())

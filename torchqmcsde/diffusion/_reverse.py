@@ -76,6 +76,13 @@ class Reverse:
             noise = (v + a_raw * noise) / (a_raw + s)
         return torch.addcmul(speed * s * s * v, speed * s, noise, value=-1 - self._eta**2)
 
+    def denoised(self, clock: Tensor, v: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of the final state, and by Tweedie's formula its covariance over the diffusion of that mean."""
+        level, speed = self._level_and_speed(clock)
+        a, s = shares(level)
+        scaled_noise = (s * s * v - drift / speed) / (1 + self._eta**2)
+        return (v - scaled_noise) / a, min(self._eta, 1 / self._eta) * s / (a * (2 * speed).sqrt())
+
     def diffusion(self, clock: Tensor, v: Tensor) -> Tensor:
         level, speed = self._level_and_speed(clock)
         return self._eta * (2 * speed).sqrt() * shares(level)[1]

@@ -1,6 +1,5 @@
 """Expectations over a diffusion model's samples."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,18 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import SDE, Estimate, FixedGrid, sample
+from .. import SDE, Estimate, FixedGrid, LogMeanExp
 from .._support import arguments
-from .._support.generators import DrawWatch
-from .._support.mistakes import parameters_of
-from .._support.side_effects import untouched
-from .._support.warning import warn
-from ._model import Model, ReverseProblem, checked_eta, untraced
+from .._support.warning import warn, withheld_warnings
+from ._model import Model, ReverseProblem, checked_eta, report_missed_gradient, untraced
 
-_FEW_PATHS = 16  # to place the shift, which need only be within some 20 of the largest reward
 _WIDEST_RELATIVE_ERROR = 0.25  # of a mean whose logarithm still has an honest error bar
-_LARGEST_EXPONENT = 40.0  # twice this still fits float32
-_RESHIFTS = 16  # each moves it by at least 20
+_STEERING_OPTIONS = ("points", "common_noise", "progress", "chunk_size")
 
 
 def _unbound(*_: Tensor) -> Tensor:
@@ -50,22 +44,7 @@ class _Grid(FixedGrid):
     sde, payoff = _as_bound("sde"), _as_bound("payoff")
 
     def _on_missed_gradient(self, fault: str) -> None:
-        """Fine-tuning on such a reward would train on nothing."""
-        if not fault.startswith("The payoff leaves torch"):
-            return warn(fault)
-        raise RuntimeError(
-            "Autograd cannot follow the reward, or a part of it: it runs in NumPy or under no_grad, or is detached. "
-            "Expected a reward that is differentiable in x. Write it in torch, or fit a differentiable model of it."
-        )
-
-
-def _wanted_conditions(reward: Any) -> set[str | None] | None:
-    """The keywords that a reward names, with None if it needs a second argument. None itself means all."""
-    more = parameters_of(reward)[1:]
-    if any(each.kind is each.VAR_KEYWORD for each in more):
-        return None
-    needs_second = any(each.default is each.empty and each.kind is not each.KEYWORD_ONLY for each in more)
-    return {each.name for each in more} | ({None} if needs_second else set[Any]())
+        report_missed_gradient(fault)
 
 
 class ExpectedReward(nn.Module):
@@ -105,7 +84,6 @@ class ExpectedReward(nn.Module):
         if not isinstance(model, Model):
             raise TypeError(f"model is a {type(model).__name__}; expected a tq.diffusion.Model around the network.")
         self.model, self._eta = model, checked_eta(eta, steps)
-        self._keys = _wanted_conditions(reward)
         arguments.register(self, "reward", arguments.function("reward", reward, "reward(x)"))
         self._grid = _Grid(SDE(_unbound, _unbound), _unbound, steps=steps, samples=samples, scheme=scheme, **options)
         self._settings = options | {"steps": steps, "scheme": scheme}
@@ -116,7 +94,7 @@ class ExpectedReward(nn.Module):
         return problem
 
     def _payoff(self, problem: ReverseProblem) -> Callable[[Tensor], Tensor]:
-        return lambda v: problem.call("reward", self.reward, problem.reverse.data(v), keys=self._keys)
+        return problem.payoff(self.reward)
 
     @untraced
     def forward(
@@ -146,64 +124,48 @@ class ExpectedReward(nn.Module):
 class ValueFunction(ExpectedReward):
     """The soft value log E[exp reward(X_0) | X_t = x]. It is built and called like `ExpectedReward`.
 
-    The logarithm of an estimated mean is low by about `stderr`^2 / 2. If a few paths carry the mean, it is flagged.
+    If a few paths would carry the mean, it runs again with resampling, as `Model.steer` does. It is flagged if that
+    cannot be done, or is not enough.
     """
 
-    def _shift(self, problem: ReverseProblem) -> Tensor:
-        """A number near the largest rewards, so that exp(reward - shift) neither overflows nor vanishes."""
-        reward = super()._payoff(problem)
-        options: dict[str, Any] = {name: self._settings.get(name) for name in ("steps", "scheme", "chunk_size")} | {
-            "check": False
-        }
-        device = (problem.start if isinstance(problem.start, Tensor) else problem.start.loc).device
-        with torch.no_grad(), untouched(device):
-            states = sample(
-                problem.sde,
-                problem.start,
-                1.0,
-                t0=problem.clock,
-                paths=_FEW_PATHS,
-                seed=0,
-                common_noise=True,
-                **options,
-            )
-            rewards = DrawWatch(device)("reward", lambda: reward(states))
-            return rewards.to(states.dtype).amax(0).nan_to_num(0, 0, 0)
+    def _payoff(self, problem: ReverseProblem) -> Any:
+        """With a single replicate, twice the reward comes too, on a last axis: nothing else would show a heavy tail."""
+        reward = problem.payoff(self.reward)
 
-    def _exponential(self, problem: ReverseProblem, shift: Tensor) -> Callable[[Tensor], Tensor]:
-        """With a single replicate, its square comes too, on a last axis: nothing else would show a heavy tail."""
-        reward, alone = super()._payoff(problem), self._settings.get("replicates") == 1
+        def with_square(v: Tensor) -> Tensor:
+            return torch.stack([rewards := reward(v), 2 * rewards.detach()], -1)
 
-        def payoff(v: Tensor) -> Tensor:
-            value = (reward(v).to(v.dtype) - shift).clamp(max=_LARGEST_EXPONENT).exp()
-            return torch.stack([value, value.detach().square()], -1) if alone else value
+        return LogMeanExp(with_square if self._settings.get("replicates") == 1 else reward)
 
-        return payoff
-
-    def _payoff(self, problem: ReverseProblem) -> Callable[[Tensor], Tensor]:
-        return self._exponential(problem, self._shift(problem))
-
-    def _estimate(self, problem: ReverseProblem, seed: int | None) -> Estimate:
-        shift = self._shift(problem)
-        check = self._settings.get("check", True) and not shift.is_meta
-        for _ in range(_RESHIFTS):
-            found = self._mean(problem, self._exponential(problem, shift), seed)
-            mean = found.value[..., 0] if found.replicates == 1 else found.value
-            value, capped = mean.log() + shift, mean > math.exp(_LARGEST_EXPONENT / 2)
-            if not (check and capped.any()):
-                break
-            shift = shift + capped * mean.detach().log()
-        stderr = relative = found.stderr / mean.detach() if found.replicates > 1 else found.stderr[..., 0]
-        if found.replicates == 1:  # the relative error of independent paths
-            relative = ((found.value[..., 1] / mean.square() - 1).detach() / found.paths).sqrt()
-        sound = ~((relative > _WIDEST_RELATIVE_ERROR) | capped).any()
-        if check and found.converged and not sound:
+    def _plain(self, problem: ReverseProblem, seed: int | None) -> Estimate:
+        found = super()._estimate(problem, seed)
+        if found.replicates > 1:
+            return found
+        value, stderr = found.value[..., 0], found.stderr[..., 0]
+        relative = ((found.value[..., 1] - 2 * value).detach().expm1() / found.paths).sqrt()  # of independent paths
+        sound = ~(relative > _WIDEST_RELATIVE_ERROR).any()
+        if self._settings.get("check", True) and not sound.is_meta and not sound:
             warn(
                 f"A few of the {found.paths:,} paths carry the mean of exp(reward), so its logarithm is probably too "
                 "low. Use more samples, or a reward that varies less."
             )
-        row, each = found.levels[0]._replace(mean=value.detach(), stderr=stderr), found.replicate_values
-        each = None if each is None or found.replicates == 1 else value.detach() + each / mean.detach() - 1
+        row = found.levels[0]._replace(mean=value.detach(), stderr=stderr)
         return replace(
-            found, value=value, stderr=stderr, levels=(row,), trusted=sound & found.trusted, replicate_values=each
+            found, value=value, stderr=stderr, levels=(row,), trusted=sound & found.trusted, replicate_values=None
         )
+
+    def _can_steer(self, problem: ReverseProblem, found: Estimate) -> bool:
+        start, settings = problem.start if isinstance(problem.start, Tensor) else problem.start.loc, self._settings
+        alone = settings["scheme"] == "adams" and settings.get("group") is None
+        return alone and self._eta > 0 and found.value.shape == start.shape[:-1]
+
+    def _estimate(self, problem: ReverseProblem, seed: int | None) -> Estimate:
+        with withheld_warnings() as doubts:
+            found = self._plain(problem, seed)
+        if not (doubts and self._can_steer(problem, found) and "same value" not in doubts[0]):
+            for doubt in doubts[:1]:
+                warn(doubt)
+            return found
+        options = {name: self._settings[name] for name in _STEERING_OPTIONS if name in self._settings}
+        sizes = {"paths": found.paths, "replicates": found.replicates, "steps": self._settings["steps"]}
+        return problem.steered(self.reward, seed=seed, **sizes, **options).log_evidence

@@ -15,3 +15,4 @@ class Carry(NamedTuple):
     cost: Tensor | None = None  # the payoff so far, with its outputs first
     seen: tuple[Tensor, ...] = ()  # the observer's own record
     memory: Memory = ()  # the scheme's
+    exponent: Tensor | None = None  # for a `LogMeanExp`: the running cost so far, with its outputs first

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial, reduce
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -74,9 +75,11 @@ class Exit(Observer, payoff=FirstExit):
 
     def _left(self, carry: Carry, t: Tensor, y: Tensor, chance: Tensor) -> Carry:
         """The paths leave with that chance, at `t` and `y`."""
+        value = None
         if self._payoff.on_exit is not None:
             value = self.problem.value("on_exit", self._payoff.on_exit, t, self.dynamics.state(y), timed=True)
-            carry = self.earned(carry, self.problem.outputs_first(value).where(chance != 0, 0) * chance)
+        if (paid := self.paid(carry, value)) is not None:
+            carry = self.earned(carry, paid.where(chance != 0, 0) * chance)
         return carry._replace(weight=1 - chance if carry.weight is None else carry.weight * (1 - chance))
 
     def jumped(self, now: Instant, before: Tensor, carry: Carry) -> Carry:
@@ -87,7 +90,9 @@ class Exit(Observer, payoff=FirstExit):
         return carry._replace(y=before.where(outside, carry.y), seen=(distances.abs(), normal))
 
     def start(self, now: Instant, carry: Carry) -> Carry:
-        earns = self._payoff.rate is not None or self._payoff.on_exit is not None
+        earns = self._payoff.rate is not None or self._payoff.on_exit is not None or self._payoff.logarithmic
+        if self._payoff.logarithmic and self._payoff.rate is not None:
+            carry = carry._replace(exponent=self.nothing(carry))
         return self.jumped(now, carry.y, self.with_cost(carry) if earns else carry)
 
     def _on_wall(self, t: Tensor, y: Tensor, walls: Tensor, root: Tensor, count: int) -> Tensor:
@@ -115,7 +120,7 @@ class Exit(Observer, payoff=FirstExit):
         stay = reduce(torch.mul, stays)  # the backward pass of `prod` waits for the device
         gone = crossed.any(0) | ~alive
         stay, y = stay.masked_fill(gone, 0), before.where(gone, carry.y)
-        t, at_exit = step.t, before
+        t, at_exit, exponent = step.t, before, cast(Tensor, carry.exponent)  # that of the paths that stay
         if self._payoff.rate is not None or self._payoff.on_exit is not None:
             shares = _hitting_share(near, far, h)
             shares = absorbed.shares.where(absorbed.at_bound, shares) if absorbed else shares
@@ -123,7 +128,10 @@ class Exit(Observer, payoff=FirstExit):
             if len(shares) > 1:
                 walls = ((1 - stays) / (shares + 1e-3)).detach().max(0).indices
                 share = shares.gather(0, walls[None])[0]
-            if self._payoff.rate is not None:
+            if carry.exponent is not None:
+                first, last = (self._rate(*end, alive) * step.dt.abs() for end in ((step.t, before), (step.end, y)))
+                carry, exponent = carry._replace(exponent=exponent + share * first), exponent + (first + last) / 2
+            elif self._payoff.rate is not None:
                 carry = self._accrued(step, before, y, carry, stay, share)
             if self._payoff.on_exit is not None:
                 t = step.t + share * step.dt
@@ -131,7 +139,7 @@ class Exit(Observer, payoff=FirstExit):
                     t, self._exit_state(step, before, carry.y, share).where(alive, before), walls, root, len(far)
                 )
                 at_exit = absorbed.placed(at_exit, walls) if absorbed else at_exit
-        return self._left(carry, t, at_exit, 1 - stay)._replace(y=y, seen=(far.abs(), normal))
+        return self._left(carry, t, at_exit, 1 - stay)._replace(y=y, seen=(far.abs(), normal), exponent=exponent)
 
     def _exit_state(self, step: Step, before: Tensor, after: Tensor, share: Tensor) -> Tensor:
         """Along the wall, the noise has had that share of the step's variance."""
@@ -140,12 +148,14 @@ class Exit(Observer, payoff=FirstExit):
         move = self.dynamics.drift(step.t, before) * step.dt
         return before + share * move + (share + 1e-12).sqrt() * (after - before - move)
 
+    def _rate(self, t: Tensor, y: Tensor, alive: Tensor) -> Tensor:
+        return self.problem.outputs_first(self.problem.rate(t, self.dynamics.state(y))).where(alive, 0)
+
     def _accrued(self, step: Step, before: Tensor, after: Tensor, carry: Carry, stay: Tensor, share: Tensor) -> Carry:
         assert carry.weight is not None
         alive, h = carry.weight != 0, step.dt.abs()
         for t, y, part in ((step.t, before, stay / 2 + (1 - stay) * share), (step.end, after, stay / 2)):
-            rate = self.problem.outputs_first(self.problem.rate(t, self.dynamics.state(y)))
-            carry = self.earned(carry, rate.where(alive, 0) * (h * part))
+            carry = self.earned(carry, self._rate(t, y, alive) * (h * part))
         return carry
 
     def _by_distance(self, carry: Carry) -> bool:

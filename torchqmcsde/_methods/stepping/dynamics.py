@@ -30,6 +30,7 @@ class Dynamics:
             self.mixing = (
                 problem.cast(factors) if self.mixing is None else self._times(self.mixing, problem.cast(factors))
             )
+        self._own_mixing = self.mixing  # which `fix_noise` leaves as it is
         self.constant: Linear | None = None
         self.joint = problem.joint  # whether one call gives both coefficients
 
@@ -93,6 +94,10 @@ class Dynamics:
 
     def correlate(self, dw: Tensor) -> Tensor:
         return dw if self.mixing is None else Linear(self.mixing, False).times(dw)
+
+    def own_noise(self, dw: Tensor) -> Tensor:
+        """The increments of the equation's own Brownian motions, from a scheme's channels."""
+        return dw[: self.m] if self._own_mixing is None else Linear(self._own_mixing, False).times(dw[: self.m])
 
     def columns(self, sigma: Linear) -> Tensor:
         """Matrix noise as `(d, m, ...)`, on the independent Brownian motions."""

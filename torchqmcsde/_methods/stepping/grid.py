@@ -161,6 +161,11 @@ class Timeline:
             return (steps,)
         return tuple(max(1, math.ceil(steps * (part - _SLACK))) if part else 0 for part in self.fractions)
 
+    def each_with(self, steps: int, implicit: bool) -> tuple[int, ...]:
+        """As many for each interval, however long."""
+        self.implicit = (True,) * len(self.fractions) * implicit
+        return tuple(steps if part else 0 for part in self.fractions)
+
     def follow(self, mesh: Mesh) -> tuple[int, ...]:
         """Cut the intervals where the mesh changes its step, and return their counts of steps."""
         if len(mesh) == 1:
@@ -270,6 +275,11 @@ class Grid:
         dt = torch.stack([part.sum(0) for part in fine.dt.split(stride)])
         times = torch.cat([self.instants.columns.t[:1], arrival])
         other._lay_out(times, Step(fine.t[::stride], end, dt, arrival, fine.joined[::stride]))
+        return other
+
+    def with_every_stop(self) -> "Grid":
+        other = copy.copy(self)
+        other.stops = list(range(self.size + 1))
         return other
 
     def step_lengths(self) -> np.ndarray:

@@ -1,9 +1,9 @@
 """The nested grids of one call."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -11,15 +11,20 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..._check.problem import Problem
+from ..._kernels.compiler import only
 from ..._kernels.traced import Mapped
 from ..._points import MAX_COORDINATES
 from ..._support.limits import checked_steps
+from ..._support.side_effects import Contexts, Reusable
+from ..model_levels import repeating
 from .brownian import KNOTS
 from .counted_jumps import CountedJumps
+from .dynamics import dynamics_for
 from .grid import Timeline
 from .jumping import JumpPart
 from .scan import Wrapper
 from .schedule import Schedule
+from .schemes import Scheme
 from .selection import scheme_for
 from .setup import GridSetup
 from .striding import Strides
@@ -31,25 +36,33 @@ _OUTPUT_WORK = 0.5  # to compute and tally one more output, in Euler steps of on
 _JUMP_WORK = 4  # of one jump, in Euler steps
 _FEW_STEPS = 4  # on so few, several jumps in one pair of steps are common
 
-Contexts = Callable[[], tuple[AbstractContextManager[None], AbstractContextManager[None]]]
-
 
 class Hierarchy:
-    """Grid 0 is the setup's mesh, or `steps` equal steps. Each later grid has twice the steps of the one before."""
+    """Grid 0 is the setup's mesh, or `steps` equal steps. Each later grid has twice the steps of the one before.
 
-    def __init__(self, problem: Problem, scheme: str, steps: int, setup: GridSetup) -> None:
+    With `stops`, which are times like dates but keep no states, there are `steps` from each to the next.
+    """
+
+    def __init__(
+        self, problem: Problem, scheme: str | type[Scheme], steps: int, setup: GridSetup, stops: Tensor | None = None
+    ) -> None:
         self.problem, self.setup = problem, setup
-        self.scheme = scheme_for(scheme, problem, setup)
+        self.scheme = (
+            scheme_for(scheme, problem, setup) if isinstance(scheme, str) else scheme(dynamics_for(problem, setup))
+        )
         strengths = [1.0] * problem.traits.m if setup.strengths is None else setup.strengths.tolist()
         self.strengths = (*strengths, *[1e-6] * (self.scheme.channels - problem.traits.m))
         if self.scheme.exact_noise:
             self.strengths = (1.0,) * self.scheme.channels
         times = None if problem.dated is None else problem.dated.times
-        self._timeline = Timeline(problem, times, setup.breaks)
+        self._timeline = Timeline(problem, times if stops is None else stops, setup.breaks)
         if (origin := problem.origin) is not None:
             dates = None if origin.dated is None else origin.dated.times
             self._timeline.keep_shares(Timeline(origin, dates, setup.breaks))
-        self._counts = self._timeline.follow(setup.mesh) if setup.mesh else self._timeline.counts(steps)
+        if stops is not None:
+            self._counts = self._timeline.each_with(steps, bool(setup.mesh))
+        else:
+            self._counts = self._timeline.follow(setup.mesh) if setup.mesh else self._timeline.counts(steps)
         if problem.jumps:  # they come between the two steps of a pair
             self._counts = tuple(count + count % 2 for count in self._counts)
         self.observations = 0 if times is None else len(times)
@@ -100,7 +113,22 @@ class Hierarchy:
         width = problem.d * scheme.copies * (1 + twins) * (self.problem.traits.m if wide else 1)
         return max(width, problem.d * self.observations // (1 if self.strides(0) else 16))
 
-    def checkpoints(self, work: float, contexts: Contexts) -> Wrapper | None:
+    @cached_property
+    def _repeating(self) -> Contexts:
+        return repeating(self.problem)
+
+    def _contexts(self) -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
+        """Both runs must save the same tensors, so neither may use a kernel that only the second would find."""
+        ready, repeating = frozenset(self.problem.compiler.ready), self._repeating
+
+        @contextmanager
+        def again() -> Iterator[None]:
+            with repeating(), only(ready):
+                yield
+
+        return only(ready), Reusable(again)
+
+    def checkpoints(self, work: float) -> Wrapper | None:
         """What has segments recomputed in the backward pass, if the whole graph of that much work is too large."""
         problem = self.problem
         if not torch.is_grad_enabled() or work * problem.traits.step_bytes <= problem.budget.graph_bytes:
@@ -112,7 +140,7 @@ class Hierarchy:
         def wrapper(advance: Callable[..., Any]) -> Callable[..., Any]:
             if problem.compiler.stepping and not problem.jumps and taped <= problem.budget.graph_bytes:
                 return advance
-            return partial(checkpoint, advance, use_reentrant=False, context_fn=contexts)
+            return partial(checkpoint, advance, use_reentrant=False, context_fn=self._contexts)
 
         return wrapper
 

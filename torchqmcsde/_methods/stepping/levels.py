@@ -1,8 +1,7 @@
 """Time stepping as a sum of levels."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -18,11 +17,9 @@ from ..._engine.integrand import Draw, Level
 from ..._engine.reduction import VarianceReduction
 from ..._engine.running_sums import RunningSums
 from ..._judge.summary import Diagnostic, Summary
-from ..._kernels.compiler import only
 from ..._kernels.table import Rows
 from ..._model.linear import with_outputs
 from ..._plan.pilot import PILOT_SEED
-from ..._support.side_effects import Reusable
 from ..model_levels import ModelLevels
 from .hierarchy import Hierarchy
 from .paths import Paths
@@ -70,19 +67,8 @@ class GridLevels(ModelLevels[GridSetup]):
             self._sorted[grid] = SortedPaths(self.hierarchy, grid)
         return self._sorted[grid].level
 
-    def _checkpoint_contexts(self) -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:
-        """Both runs must save the same tensors, so neither may use a kernel that only the second would find."""
-        ready, repeating = frozenset(self.compiler.ready), self.repeating
-
-        @contextmanager
-        def again() -> Iterator[None]:
-            with repeating(), only(ready):
-                yield
-
-        return only(ready), Reusable(again)
-
     def finished(self, draw: Draw) -> list[Finished]:
-        return self.paths(draw.level).finished(draw, self._checkpoint_contexts)
+        return self.paths(draw.level).finished(draw)
 
     @cached_property
     def _graphed(self) -> bool:
@@ -91,7 +77,7 @@ class GridLevels(ModelLevels[GridSetup]):
 
     def __call__(self, draws: Sequence[Draw]) -> list[Tensor]:
         if len(draws) == 1 and not draws[0].sorter:
-            return [self.paths(draws[0].level).value(draws[0], self._checkpoint_contexts)]
+            return [self.paths(draws[0].level).value(draws[0])]
         numbers = sum(draw.head[0].numel() * self.paths(draw.level).grid.size for draw in draws)
         channels = self.hierarchy.scheme.channels + self.hierarchy.transition.extras
         small = 0 < numbers * channels * self.dtype.itemsize <= 2 * self.budget.noise_bytes and not (
@@ -102,7 +88,7 @@ class GridLevels(ModelLevels[GridSetup]):
         values = []
         for draw in draws:
             sorted_paths = draw.sorter and self.sorted_level(draw.level) and self._sorted[self.grid_of(draw.level)[0]]
-            values.append((sorted_paths or self.paths(draw.level)).value(draw, self._checkpoint_contexts))
+            values.append((sorted_paths or self.paths(draw.level)).value(draw))
         return values
 
     @cached_property

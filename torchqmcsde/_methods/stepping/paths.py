@@ -12,7 +12,7 @@ from ..._engine.integrand import Draw, Level
 from ..._kernels.compiler import Load
 from .brownian import Brownian
 from .carry import Carry
-from .hierarchy import Contexts, Hierarchy
+from .hierarchy import Hierarchy
 from .scan import Course, Finished, Given, Leg, Wrapper, scan
 from .schedule import Schedule
 from .striding import Strides
@@ -112,8 +112,8 @@ class Paths:
         """The segments whose noise is made at once. For a few paths, that saves calls."""
         return max(1, _CACHED_NUMBERS // (draw.head[0].numel() * max(1, self.level.buffered)))
 
-    def finished(self, draw: Draw, contexts: Contexts) -> list[Finished]:
-        checkpointed = self._hierarchy.checkpoints(draw.head.shape[1] * self._work, contexts)
+    def finished(self, draw: Draw) -> list[Finished]:
+        checkpointed = self._hierarchy.checkpoints(draw.head.shape[1] * self._work)
         if self._whole:
             members = zip(self.members, self._batches(draw), strict=True)
             return [batch.finished(schedule, draw.load, checkpointed) for (schedule, _), batch in members]
@@ -130,8 +130,8 @@ class Paths:
         fine, *coarse = (value.unflatten(0, (2, -1)).mean(0) if twinned else value for value, (_, twinned) in pairs)
         return fine - coarse[0] if coarse else fine
 
-    def value(self, draw: Draw, contexts: Contexts) -> Tensor:
-        return self._difference([each.value(draw.load) for each in self.finished(draw, contexts)])
+    def value(self, draw: Draw) -> Tensor:
+        return self._difference([each.value(draw.load) for each in self.finished(draw)])
 
     @staticmethod
     def values_together(jobs: Sequence[tuple["Paths", Draw]]) -> list[Tensor]:

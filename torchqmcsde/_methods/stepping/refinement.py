@@ -68,6 +68,7 @@ class RefinedGrids(GridLevels):
         """Striding grids converge to the grid of the dates only. On unresolved ones, the bias may yet turn."""
         scheme = self.hierarchy.scheme
         order = 0.5 if self._clamped else scheme.lasting_order or scheme.order
+        order = order if self.problem.parts.ito is None else min(order, 1)
         if self.problem.check and self.unresolved(sums).all():
             return Expansions(min(order, 1), regular=False)
         return Expansions(order, regular=not self.hierarchy.strides(max(0, finest - 2)))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels.table import Rows
+from ..._model.linear import Linear
 from .dynamics import Dynamics
 from .grid import Grid, Step, StepTable
 
@@ -174,8 +175,12 @@ class Adams(Scheme):
         return torch.zeros_like(x), torch.zeros_like(x[0])
 
     def advance(self, step: Step, x: Tensor, dw: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        return self._advanced(step, x, dw, memory, *self.dynamics.before(step, x, late=True))
+
+    def _advanced(
+        self, step: Step, x: Tensor, dw: Tensor, memory: Memory, drift: Tensor, sigma: Linear
+    ) -> tuple[Tensor, Memory]:
         model = self.dynamics
-        drift, sigma = model.before(step, x, late=True)
         earlier, age, length = memory[0], memory[1] * step.joined, step.dt.abs()
         share = (age > 0) * length / (2 * age).maximum(length).clamp(min=1e-30)
         slope = drift + share * (drift - earlier)

@@ -1,5 +1,6 @@
 """Paths on one grid that are sorted every few steps."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ..._kernels.traced import NO_ROW
 from ..._model.linear import Linear
 from .brownian import bridge_matrix
 from .carry import Carry
-from .hierarchy import Contexts, Hierarchy
+from .hierarchy import Hierarchy
 from .scan import Course, Leg, scan
 from .schedule import Jump, Move
 
@@ -36,7 +37,7 @@ def can_sort(hierarchy: Hierarchy, grid: int) -> bool:
     return keyed and not hierarchy.strides(grid) and hierarchy.steps(grid) > 0 and hierarchy.setup.bridge
 
 
-class _Segment(NamedTuple):
+class Segment(NamedTuple):
     """What follows one sort: some steps from `first` on, or with no steps, the jumps after that one."""
 
     moves: list[Move]
@@ -51,7 +52,8 @@ class SortedPaths:
     Jumps get a sort of their own, since the net spreads the choice to jump well only as its first coordinate.
     """
 
-    def __init__(self, hierarchy: Hierarchy, grid: int) -> None:
+    def __init__(self, hierarchy: Hierarchy, grid: int, spans: Sequence[tuple[int, int]] | None = None) -> None:
+        """`spans` has the first step after each sort, and the steps until the next."""
         self.hierarchy, self.schedule, problem = hierarchy, hierarchy.schedule(grid), hierarchy.problem
         transition, size = hierarchy.transition, self.schedule.grid.size
         self.observer, self._channels = transition.observer, hierarchy.scheme.channels
@@ -62,13 +64,12 @@ class SortedPaths:
         resamples = self.observer.resamples
         span = power_of_two_below(size / _RESAMPLINGS if resamples else min(size / _SORTS, _COORDINATES / self._width))
         span = 1 if problem.jumps else span
-        self.segments = [
-            segment for first in range(0, size, span) for segment in self._segments(first, min(span, size - first))
-        ]
-        self._bridges = {
-            steps: problem.cast(torch.from_numpy(bridge_matrix(np.ones(steps))[0]))
-            for steps in {span, size % span} - {0, 1}
-        }
+        if spans is None:
+            spans = [(first, min(span, size - first)) for first in range(0, size, span)]
+        span = max((steps for _, steps in spans), default=1)
+        self.segments = [segment for each in spans for segment in self._segments(*each)]
+        lengths = {steps for _, steps in spans} - {1}
+        self._bridges = {steps: problem.cast(torch.from_numpy(bridge_matrix(np.ones(steps))[0])) for steps in lengths}
         axes = None if resamples else hierarchy.setup.sort_axes
         self._axes = None if axes is None else Linear(problem.cast(axes), False)
         # The strongest channel takes the net's best coordinate.
@@ -84,7 +85,7 @@ class SortedPaths:
         marks = np.searchsorted(ends, np.array(hierarchy.setup.thinning) - 1e-9) // span + 1
         marks = np.maximum.accumulate(marks - np.arange(len(marks))) + np.arange(len(marks))  # one at a time
         self.thinning = set((span * marks).tolist())
-        share = np.mean(0.5 ** np.cumsum([step in self.thinning for step in range(size)]))
+        share = np.mean(0.5 ** np.cumsum([step in self.thinning for step in range(max(1, size))]))
         keys = 1 + bool(hierarchy.setup.leak) if resamples else min(problem.d, MOST_KEYS)
         self.level = Level(
             dimension=max(1, problem.start_dimension),
@@ -95,12 +96,12 @@ class SortedPaths:
             alive=float(share),
         )
 
-    def _segments(self, first: int, steps: int) -> list[_Segment]:
+    def _segments(self, first: int, steps: int) -> list[Segment]:
         moves = self.schedule.moves(first, first + steps)
         cut = next((index for index, move in enumerate(moves) if isinstance(move, Jump)), len(moves))
         segments = [
-            _Segment(moves[:cut], first, steps, steps * self._width),
-            _Segment(moves[cut:], first, 0, self._jump_width),
+            Segment(moves[:cut], first, steps, steps * self._width),
+            Segment(moves[cut:], first, 0, self._jump_width),
         ]
         return [segment for segment in segments if segment.moves]
 
@@ -132,7 +133,7 @@ class SortedPaths:
             normals = normals[:, self._order]
         return normals * self.schedule.grid.roots[first : first + steps]
 
-    def leg(self, segment: _Segment, carry: Carry, normals: Tensor, load: Load) -> Leg:
+    def leg(self, segment: Segment, carry: Carry, normals: Tensor, load: Load) -> Leg:
         moves, first, steps, _ = segment
         if not steps:
             return Leg(moves, first, None, jumps=normals.unflatten(0, (2, -1)))
@@ -145,7 +146,7 @@ class SortedPaths:
             moves, first, self.hierarchy.scheme.driving(self.schedule.steps(first, first + steps), increments), bridged
         )
 
-    def value(self, draw: Draw, contexts: Contexts) -> Tensor:
+    def value(self, draw: Draw) -> Tensor:
         hierarchy, problem = self.hierarchy, self.hierarchy.problem
         assert draw.sorter is not None
         load = draw.load._replace(limit=draw.sorter.limit)
@@ -153,14 +154,23 @@ class SortedPaths:
             hierarchy.scheme.dynamics.start(draw.head[: problem.start_dimension]),
             _Sorting(self, draw.sorter, load),
         )
-        (finished,) = scan(course, [y], load, hierarchy.checkpoints(y.shape[1] * self.schedule.work, contexts))
+        (finished,) = scan(course, [y], load, hierarchy.checkpoints(y.shape[1] * self.schedule.work))
         values = finished.value(load)
         for cost in reversed(course.set_aside):
             values = problem.outputs_last(cost) + values.repeat_interleave(cost.shape[-problem.axes] // len(values), 0)
         return values if len(values) == y.shape[1] else values.repeat_interleave(y.shape[1] // len(values), 0)
 
 
-class _Sorting(Course[_Segment]):
+def resampled(sorter: Sorter, carry: Carry, order: Tensor, copies: Tensor, halvings: int = 0) -> Carry:
+    """In that order, with so many `copies` of each path on average, which share its weight and its gradient."""
+    assert carry.weight is not None
+    ancestors = sorter.ancestors(order, copies, halvings)
+    return mapped(
+        partial(sorter.taken, paths=ancestors), carry._replace(weight=carry.weight / copies.where(copies > 0, 1))
+    )
+
+
+class _Sorting(Course[Segment]):
     """Of one block of paths."""
 
     def __init__(self, paths: SortedPaths, sorter: Sorter, load: Load) -> None:
@@ -180,16 +190,15 @@ class _Sorting(Course[_Segment]):
         if leak := self._paths.hierarchy.setup.leak:
             nearest = order if (progress := self._paths.observer.progress(carry)) is None else sorter.ranked(progress)
             copies = copies * sorter.favours(nearest, copies, leak * _LEAK_SHARE)
-        copies = (copies / sorter.mean(copies)).nan_to_num(1)
-        ancestors = sorter.ancestors(order, copies, halvings)
-        carry = carry._replace(cost=None, weight=carry.weight / copies.where(copies > 0, 1))
-        carry = mapped(partial(sorter.taken, paths=ancestors), carry)
+        carry = resampled(
+            sorter, carry._replace(cost=None), order, (copies / sorter.mean(copies)).nan_to_num(1), halvings
+        )
         if halvings and cost is not None:
             self.set_aside.append(cost)
             return self._paths.observer.with_cost(carry)
         return carry._replace(cost=cost)
 
-    def pause(self, segment: _Segment, carries: list[Carry]) -> tuple[list[Carry], Tensor]:
+    def pause(self, segment: Segment, carries: list[Carry]) -> tuple[list[Carry], Tensor]:
         (carry,), resamples = carries, self._paths.observer.resamples
         if resamples:
             thins = segment.steps and segment.first in self._paths.thinning and self._sorter.count > _FEWEST
@@ -200,6 +209,6 @@ class _Sorting(Course[_Segment]):
             carry, in_order = mapped(partial(self._sorter.taken, paths=self._sorter.order(keys)), carry), True
         return [carry], self._sorter.normals(keys, segment.normals, in_order)
 
-    def legs(self, segment: _Segment, carries: list[Carry], drawn: Tensor | None) -> list[Leg]:
+    def legs(self, segment: Segment, carries: list[Carry], drawn: Tensor | None) -> list[Leg]:
         assert drawn is not None
         return [self._paths.leg(segment, carries[0], drawn, self._load)]

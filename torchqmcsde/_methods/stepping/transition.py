@@ -1,5 +1,7 @@
 """The moves of a path, as pure functions of a carry, a row and noise. They know nothing of the grid, or of sorting."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -12,11 +14,12 @@ from .carry import Carry
 from .counted_jumps import CountedJumps
 from .grid import Step
 from .jumping import JumpPart, Kick
-from .observers import Observer, observer_for
+from .observers import Observer, Running, observer_for
 from .reflection import Reflection
 from .schemes import Scheme
 
 _EVENT_CALLS = 3  # the work of walls or of jumps on one step, in Euler steps
+_STACKED_PATHS = 1 << 13  # times the steps: past that, a call for each step costs no more
 
 
 class Transition:
@@ -40,6 +43,7 @@ class Transition:
 
         compiler = problem.compiler
         self._steps = Traced(STEPS, self._step_and_state, compiler)
+        self._moves = Traced("moves", self._moved, compiler)
         self._start = Mapped("payoff's start", self.observer.start, compiler)
         self._landing = Mapped("payoff's update at a jump", self.observer.jumped, compiler)
         self._kick = Mapped("impulses", self._kicked, compiler)
@@ -48,11 +52,17 @@ class Transition:
 
     def step(self, carry: Carry, step: Step, z: tuple[Tensor, Tensor | None]) -> Carry:
         """The scheme's move, then the walls, shown to the observer. `z` holds increments and bridged normals."""
+        (dw, normals), (after, _) = z, self._moved(carry, step, z)
+        if self._walls and normals is not None:
+            normals = normals[self._walls :]
+        return self.observer.driven(step, carry.y, self.observer.stepped(step, carry.y, after, normals), dw)
+
+    def _moved(self, carry: Carry, step: Step, z: tuple[Tensor, Tensor | None]) -> tuple[Carry, Tensor]:
         dw, normals = z
         y, memory = self.scheme.advance(step, carry.y, dw, carry.memory)
         if self._reflection is not None and normals is not None:
-            y, normals = self._reflection(step, carry.y, y, normals[: self._walls]), normals[self._walls :]
-        return self.observer.stepped(step, carry.y, carry._replace(y=y, memory=memory), normals)
+            y = self._reflection(step, carry.y, y, normals[: self._walls])
+        return carry._replace(y=y, memory=memory), y
 
     def _step_and_state(self, carry: Carry, step: Step, z: tuple[Tensor, Tensor | None]) -> tuple[Carry, Tensor | None]:
         carry = self.step(carry, step, z)
@@ -76,7 +86,20 @@ class Transition:
         self, carry: Carry, steps: Rows, z: tuple[Tensor, Tensor | None], load: Load, kept: list[int]
     ) -> tuple[Carry, Tensor | None]:
         """With the states after the steps that are `kept`, `(d, len(kept), paths, *batch)`."""
-        return self._steps(carry, steps, z, self._along(load), kept)
+        few = carry.y[0].numel() * steps.length <= _STACKED_PATHS and load.limit is None
+        stacked = self._with_cost_stacked if few and self.observer.stacks else None
+        return self._steps(carry, steps, z, self._along(load), kept, stacked)
+
+    def _with_cost_stacked(
+        self, carry: Carry, steps: Rows, z: tuple[Tensor, Tensor | None], load: Load, kept: Sequence[int]
+    ) -> tuple[Carry, Tensor | None]:
+        """An Ito integral moves no path, so torch can take all its terms in one call, as a large network likes."""
+        assert isinstance(self.observer, Running)
+        moved, states = self._moves(carry._replace(cost=None, exponent=None), steps, z, load, list(range(steps.length)))
+        assert states is not None
+        before, columns = torch.cat([carry.y[:, None], states[:, :-1]], 1), steps.columns()
+        carry = carry._replace(y=moved.y, memory=moved.memory)
+        return self.observer.along(columns, before, carry, z[0].transpose(0, 1)), states[:, kept] if kept else None
 
     def _landed(self, now: Rows, before: Tensor, carry: Carry, load: Load) -> Carry:
         carry = carry._replace(memory=self.scheme.no_memory(carry.y))
