@@ -29,11 +29,11 @@ data[count // 2 : count // 2 + count // 15] = math.nan
 judge = tq.ParticleFilter(sde, log_density, steps=8)
 with torch.no_grad():
     print("At the true parameters:", judge([1.0], times, data).log_evidence)
-    logs.copy_(torch.tensor([0.5, 1.6, 0.5, 0.8]).log())
+    logs.copy_(torch.tensor([0.5, 1.6, 1.3, 0.8]).log())
 
 particles = tq.ParticleFilter(sde, log_density, steps=8, replicates=1)
-optimizer, history = torch.optim.Adam([logs], lr=0.1, betas=(0.8, 0.9)), []
-rate = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.01, rounds := 3 if QUICK else 80)
+optimizer, history = torch.optim.Adam([logs], lr=0.08, betas=(0.8, 0.9)), []
+rate = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.01, rounds := 3 if QUICK else 150)
 for _ in trange(rounds):
     history.append(logs.detach().exp())
     optimizer.zero_grad()

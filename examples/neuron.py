@@ -1,4 +1,4 @@
-"""When a leaky integrate-and-fire neuron first reaches its threshold, against Siegert's formula."""
+"""A leaky integrate-and-fire neuron against Siegert's formula: its first spike, and its rate with a pause."""
 
 import math
 
@@ -11,11 +11,24 @@ from shared import QUICK, save
 
 import torchqmcsde as tq
 
-NOISE, RTOL = 0.4, 0.1 if QUICK else 5e-3
+NOISE, REFRACTORY, RTOL = 0.4, 0.5, 0.1 if QUICK else 5e-3
 
 
 def neuron(current: float) -> tq.SDE:
     return tq.SDE(lambda t, v: current - v, NOISE)
+
+
+def spiking(currents: torch.Tensor) -> tq.SDE:
+    """The state is the voltage, the count of spikes, and what is left of the refractory period, or else -1."""
+    active = lambda x: 1.0 * (x[..., 2] < -0.5)
+    state = lambda *parts: torch.stack(torch.broadcast_tensors(*map(torch.as_tensor, parts)), -1)
+    spike = tq.Reset(lambda t, x: 1 - x[..., 0], lambda t, x: state(0.0, x[..., 1] + 1, REFRACTORY))
+    recovery = tq.Reset(lambda t, x: x[..., 2] + 2 * active(x), lambda t, x: state(x[..., 0], x[..., 1], -1.0))
+    return tq.SDE(
+        lambda t, x: state(active(x) * (currents - x[..., 0]), 0.0, active(x) - 1),
+        lambda t, x: state(active(x) * NOISE, 0.0, 0.0),
+        jumps=[spike, recovery],
+    )
 
 
 def siegert(current: float) -> float:
@@ -31,7 +44,7 @@ waits = [
 for current, wait in zip(currents, waits, strict=True):
     print(f"current {current}: {wait}; Siegert {siegert(current):.4f}")
 
-figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
+figure, (left, right, third) = pyplot.subplots(1, 3, figsize=(14, 4), layout="constrained")
 left.plot(dense := np.linspace(0.57, 2.05, 100), list(map(siegert, dense)), "k", label="Siegert's formula")
 left.plot(currents, list(map(float, waits)), "o", label="tq.FirstExit")
 left.set(xlabel="input current", ylabel="mean time to fire")
@@ -41,5 +54,15 @@ for current, wait in list(zip(currents, waits, strict=True))[::2]:  # a batch of
     chances = tq.expectation(neuron(current), fired, rest, times, atol=2 * RTOL, seed=0)
     right.plot(times, chances.value, ".-", label=f"current {current}")
 right.set(xlabel="time", ylabel="chance of having fired")
-left.legend(), right.legend()
+
+# The rate is taken once the start has been forgotten.
+late_rate = tq.PathPayoff(lambda xs: (xs[..., 1, 1] - xs[..., 0, 1]) / 10, [6.0, 16.0])
+start = torch.tensor([0.0, 0.0, -1.0], dtype=torch.float64).expand(len(currents), 3)
+rates = tq.expectation(spiking(torch.tensor(currents)), late_rate, start, 16.0, rtol=2 * RTOL, seed=0)
+for current, rate in zip(currents, rates.value, strict=True):
+    print(f"current {current}: a rate of {rate:.4f}; Siegert {1 / (siegert(current) + REFRACTORY):.4f}")
+third.plot(dense, [1 / (siegert(current) + REFRACTORY) for current in dense], "k", label="Siegert's formula")
+third.plot(currents, rates.value, "o", label="tq.Reset")
+third.set(xlabel="input current", ylabel=f"rate, with a refractory period of {REFRACTORY}")
+left.legend(), right.legend(), third.legend()
 save(figure, "neuron")

@@ -11,8 +11,8 @@ from ._api.quantile import quantile
 from ._api.sample import sample
 from ._judge.estimate import Estimate
 from ._judge.particles import Particles
-from ._model.events import Impulse, Jumps
-from ._model.payoffs import FirstExit, LogMeanExp, PathPayoff, RunningCost, RunningMax
+from ._model.events import Impulse, Jumps, Reset
+from ._model.payoffs import EarlyExercise, FirstExit, LogMeanExp, PathPayoff, RunningCost, RunningMax
 from ._model.sde import SDE
 from ._support.warning import ConvergenceWarning
 
@@ -25,6 +25,7 @@ __all__ = [
     "MSTG",
     "SDE",
     "ConvergenceWarning",
+    "EarlyExercise",
     "Estimate",
     "EulerMaruyama",
     "FirstExit",
@@ -37,6 +38,7 @@ __all__ = [
     "ParticleFilter",
     "Particles",
     "PathPayoff",
+    "Reset",
     "RunningCost",
     "RunningMax",
     "diffusion",

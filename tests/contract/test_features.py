@@ -229,3 +229,18 @@ def test_a_logarithm_with_an_ito_integral(device):
     weighted = tq.LogMeanExp(tq.RunningCost(lambda t, x: 200 - square(x) / 2, ito=lambda t, x: -x))
     found = tq.FixedGrid(BROWNIAN, weighted, steps=4, samples=64)(torch.zeros(1, device=device), 1.0, seed=0)
     assert_right(found, 200.0, within=0.1)
+
+
+def test_a_reset(device):
+    keep = tq.Reset(lambda t, x: 1 - first(x), lambda t, x: torch.stack([first(x) - 1, x[..., 1] + 1], -1))
+    sde = tq.SDE(lambda t, x: torch.stack([one(t, x), 0 * first(x)], -1), [0.5, 0.0], jumps=keep)
+    estimator = tq.FixedGrid(sde, lambda x: x[..., 1], steps=2, samples=64)
+    assert_right(estimator(torch.zeros(2, device=device), 3.0, seed=0), 2.625, within=0.15)
+
+
+def test_early_exercise(device):
+    """The better of X at 1 and of its mean later, which is 0."""
+    payoff = tq.EarlyExercise(lambda t, x: first(x) * (t[..., 0] < 1.5), [1.0, 2.0])
+    found = tq.FixedGrid(BROWNIAN, payoff, steps=2).to_tolerance(torch.zeros(1, device=device), 2.0, atol=5e-3, seed=0)
+    assert found.value.device == found.bias.device == device
+    assert_right(found, (2 * math.pi) ** -0.5, within=0.02)

@@ -117,10 +117,11 @@ def test_a_large_networks_graph_is_not_kept():
     assert all(each.grad.isfinite().all() for each in model.parameters()) and model.network.unet.conv_in.bias.grad.any()
 
 
+@pytest.mark.parametrize("chunk_size", [None, 300])
 @torch.no_grad()
-def test_a_value_function_resamples_where_weights_would_collapse():
+def test_a_value_function_resamples_where_weights_would_collapse(chunk_size):
     reward = lambda x: -(((first(x) - 3) / 0.1) ** 2) / 2
-    found = tq.diffusion.ValueFunction(ideal(), reward, steps=64, samples=64)(seed=0)
+    found = tq.diffusion.ValueFunction(ideal(), reward, steps=64, samples=64, chunk_size=chunk_size)(seed=0)
     assert_right(found, -(2.3**2) / 0.52 + math.log(0.1 / 0.26**0.5), within=0.5, slack=0.1)
 
 

@@ -24,6 +24,7 @@ from .._judge.diagnostics import conclude, non_finite_cause
 from .._judge.estimate import Estimate
 from .._judge.logarithm import out_of_range
 from .._judge.summary import Summary
+from .._methods.exercise.rule import Rule
 from .._methods.method import Method
 from .._model.sde import SDE
 from .._plan.plan import Plan, S
@@ -35,10 +36,12 @@ from .._run.fixed_count import FixedCount
 from .._support import arguments
 from .._support.limits import checked_samples
 from .._support.warning import warn
+from .exercise import usual_rule, with_gap
 from .transforms import one_operation
 
 DEFAULT_SAMPLES = 4096  # enough to repay a full pilot
 _NEAR = 0.1  # of the payoff's spread
+_SHIFTS = 8  # that a `LogMeanExp` tries. Each can move by the whole range of exp.
 _STALE_LEVELS = 2  # a call that must add more levels than this has outgrown its plan
 
 
@@ -54,6 +57,7 @@ class Planned(nn.Module, ABC, Generic[S]):
         self._plan: Plan[S] | None = None
         self._encoded: tuple[Plan[S] | None, Stored] | None = None
         self._memory = Memory()
+        self._rules: dict[torch.Size, Rule] = {}  # of exercise: the last one, by its sizes
         self._remarks: list[str] = []  # of the last pilot
         self._passed: Tensor | None = None  # the last value that a second opinion bore out
 
@@ -76,15 +80,24 @@ class Planned(nn.Module, ABC, Generic[S]):
     def _estimate(self, inputs: Inputs, seed: int | None) -> Estimate:
         with checked_call(type(self).__name__, self._options, inputs, seed) as (problem, sampling):
             self._examine(problem, sampling)
+            self._find_rule(problem, sampling)
             series, summary, reduction = self._run(problem, sampling)
-            if problem.check and problem.parts.logarithmic and out_of_range(problem, summary).any():
-                self._memory.shift_anew(problem)
+            for tried in range(_SHIFTS if problem.check and problem.parts.logarithmic else 0):
+                if not out_of_range(problem, summary).any():
+                    break
+                self._memory.shift_anew(problem, summary.value if tried else None)
                 series, summary, reduction = self._run(problem, sampling)
             if problem.check and not summary.finite:
                 raise non_finite_cause(problem, lambda: self._run(problem, sampling))
             self._seek_opinion(problem, series, summary, sampling)
             account = series.account(len(summary.sums), reduction, sampling.clock, self._remarks)
-            return conclude(problem, summary, type(self).__name__, account)
+            return with_gap(problem, conclude(problem, summary, type(self).__name__, account))
+
+    def _find_rule(self, problem: Problem, sampling: Sampling) -> None:
+        """Its gap is measured on every call, since the model may have changed."""
+        if problem.parts.exercise is not None:
+            shape = torch.Size((problem.d, *problem.batch, *problem.traits.outputs))
+            self._rules = {shape: usual_rule(self._method(problem), sampling, self._rules.get(shape))}
 
     def _seek_opinion(self, problem: Problem, series: Series[S], summary: Summary, sampling: Sampling) -> None:
         """Not in a small training step, nor while the value stays near one that has passed."""
@@ -101,9 +114,10 @@ class Planned(nn.Module, ABC, Generic[S]):
         self._passed = value if doubt is None else None
 
     def _tune(self, inputs: Inputs) -> None:
-        self._memory = Memory()
+        self._memory, self._rules = Memory(), {}
         with checked_call(type(self).__name__, self._options, inputs, 0) as (problem, sampling):
             self._examine(problem, sampling)
+            self._find_rule(problem, sampling)
             if self._options.variance_reduction:
                 self._plan = self._new_plan(self._method(problem), sampling)
 

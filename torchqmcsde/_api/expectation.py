@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._check.calls import OUT_OF_DOMAIN
 from .._check.data import Inputs
-from .._check.discontinuities import find_discontinuities, never_differentiable
+from .._check.discontinuities import find_discontinuities
 from .._check.host import on_host
 from .._check.missed import watch_backward
+from .._check.noise import differentiated
 from .._check.request import Request
 from .._choose.forgetting import could_forget, memory
 from .._engine.deadline import OutOfTime
@@ -24,8 +25,9 @@ from .._run.accuracy import DEFAULT_RTOL
 from .._support.warning import warn, withheld_warnings
 from .controlled import solved_with_control
 from .escape import extrapolated, settled_law
-from .parts import Task
-from .to_tolerance import checked
+from .exercise import solved_with_rule
+from .parts import Task, solved
+from .to_tolerance import checked, offered
 from .transforms import one_operation
 
 
@@ -44,7 +46,11 @@ def _shortened(task: Task) -> bool:
 
 
 def _estimate(task: Task) -> Estimate:
+    request, problem = task.request, task.problem
     try:
+        if problem.parts.exercise is not None:
+            methods = offered(request, problem, task.sampling, request.rtol, differentiated(problem))
+            return solved_with_rule(task, methods[-1], solved)
         if _shortened(task):
             reason = f"The paths remember only a time of {task.problem.horizon.item():.3g}, so no more is run."
             return noted(solved_with_control(task), "a shorter horizon", reason)
@@ -122,10 +128,8 @@ def expectation(
     shared = replicates, points, common_noise, progress, chunk_size, group, compile
     request = Request(t0, atol, rtol, confidence, method, seed, max_seconds, max_evaluations, scheme, *shared)
     with checked(request, "expectation", Inputs(sde, payoff, x0, t0, t1)) as (problem, sampling):
-        shape = (*problem.batch, *problem.traits.outputs)
-        atol, wanted = request.absolute(atol, shape), torch.ones(shape, dtype=torch.bool, device="cpu")
-        task = Task(request, problem, sampling, None if atol is None else atol.expand(shape), wanted)
-        graphed = torch.is_grad_enabled() and not sampling.ranks.first(partial(never_differentiable, problem))
+        task = Task.whole(request, problem, sampling)
+        graphed = task.is_graphed()
         with torch.set_grad_enabled(graphed), withheld_warnings() as reasons:
             watch_backward(problem, find_discontinuities(problem) if graphed else {}, warn)
             estimate = _estimate(task)

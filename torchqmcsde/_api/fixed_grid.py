@@ -4,13 +4,16 @@ from typing import Any
 
 from typing_extensions import Unpack
 
+from .._check.data import Inputs
 from .._check.options import SharedOptions
 from .._check.problem import Problem
+from .._check.request import Request
 from .._choose.design import GridOptions, fixed_setup, plain_setup, unordered, unplanned_setup
 from .._choose.time_stepping import TimeStepping
 from .._engine.chunks import Allocation
 from .._engine.evaluator import Sampling
 from .._engine.integration import integrate
+from .._judge.estimate import Estimate
 from .._judge.summary import Summary
 from .._methods.stepping.levels import GridLevels
 from .._methods.stepping.selection import SCHEME_NAMES, check_scheme
@@ -19,9 +22,11 @@ from .._model.sde import SDE
 from .._support import arguments
 from .._support.limits import checked_steps
 from .estimator import DEFAULT_SAMPLES, Estimator
+from .single_level import SingleLevel
+from .transforms import one_operation
 
 
-class FixedGrid(Estimator[GridSetup]):
+class FixedGrid(Estimator[GridSetup], SingleLevel[GridSetup]):
     """The mean of a payoff under a scheme with `steps` equal steps.
 
     The error bar covers sampling alone, and `bias` is None: one grid cannot see its own discretization error.
@@ -70,6 +75,27 @@ class FixedGrid(Estimator[GridSetup]):
         return levels, levels.summarize(
             integrate(levels, [Allocation(0, self._samples, 0)], sampling, diagnosed=sampling.replicates > 1)
         )
+
+    @one_operation
+    def to_tolerance(
+        self,
+        x0: Any,
+        t1: Any,
+        *,
+        t0: Any = 0.0,
+        atol: Any = None,
+        rtol: float | None = None,
+        confidence: float = 0.95,
+        max_seconds: float | None = None,
+        max_evaluations: int | None = None,
+        seed: int | None = None,
+    ) -> Estimate:
+        """Adds points until the sampling error is within `atol + rtol * abs(value)`, whatever `samples` is.
+
+        The arguments are those of `tq.expectation`. The grid's bias is not counted.
+        """
+        request = Request(None, atol, rtol, confidence, "auto", seed, max_seconds, max_evaluations)
+        return self._to_tolerance(Inputs(self.sde, self.payoff, x0, t0, t1), request)
 
 
 class EulerMaruyama(FixedGrid):

@@ -1,7 +1,8 @@
 """The engine by itself: the mean of any function of Gaussian noise."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from .._check.data import Inputs
 from .._check.inputs import MAX_DIMENSION
 from .._check.options import SharedOptions
 from .._check.problem import Problem
+from .._check.request import Request
 from .._engine.chunks import Allocation
 from .._engine.evaluator import Sampling
 from .._engine.integration import integrate
@@ -25,7 +27,8 @@ from .._model.sde import SDE
 from .._plan.plan import Setup
 from .._support import arguments
 from .._support.arguments import like_parameters
-from .estimator import DEFAULT_SAMPLES, Planned
+from .estimator import DEFAULT_SAMPLES
+from .single_level import SingleLevel
 from .transforms import one_operation
 
 
@@ -58,7 +61,18 @@ def _still(t: Tensor, z: Tensor) -> float:
     return 0.0
 
 
-class GaussianExpectation(Planned[Setup]):
+@contextmanager
+def _in_its_own_terms() -> Iterator[None]:
+    try:
+        yield
+    except NonFinite as error:
+        raise FloatingPointError(
+            "fn returned NaN or infinity on some paths; expected finite values for any z. Clamp what goes into a "
+            "root or a logarithm, and check for overflow in half precision."
+        ) from error
+
+
+class GaussianExpectation(SingleLevel[Setup]):
     """The mean of `fn(z, *args)` over standard normal `z`. Any sampler that can be handed its noise fits.
 
     A pilot finds the directions of `z` that matter, and gives them the best coordinates of the points.
@@ -141,13 +155,27 @@ class GaussianExpectation(Planned[Setup]):
     @one_operation
     def forward(self, *args: Any, seed: int | None = None) -> Estimate:
         """The estimate, of shape `outputs`. An integer `seed` repeats it."""
-        try:
+        with _in_its_own_terms():
             return self._estimate(self._inputs(args), seed)
-        except NonFinite as error:
-            raise FloatingPointError(
-                "fn returned NaN or infinity on some paths; expected finite values for any z. Clamp what goes into a "
-                "root or a logarithm, and check for overflow in half precision."
-            ) from error
+
+    @one_operation
+    def to_tolerance(
+        self,
+        *args: Any,
+        atol: Any = None,
+        rtol: float | None = None,
+        confidence: float = 0.95,
+        max_seconds: float | None = None,
+        max_evaluations: int | None = None,
+        seed: int | None = None,
+    ) -> Estimate:
+        """Adds points until the sampling error is within `atol + rtol * abs(value)`, whatever `samples` is.
+
+        The keywords are those of `tq.expectation`. Any bias of a grid within `fn` is not counted.
+        """
+        request = Request(None, atol, rtol, confidence, "auto", seed, max_seconds, max_evaluations)
+        with _in_its_own_terms():
+            return self._to_tolerance(self._inputs(args), request)
 
     @one_operation
     def tune(self, *args: Any) -> Self:

@@ -38,6 +38,7 @@ from .._methods.method import Method
 from .._methods.stepping.levels import GridLevels
 from .._model.sde import SDE
 from .._support import arguments
+from .exercise import usual_rule
 from .to_tolerance import checked, concluded, options_for
 from .transforms import one_operation
 
@@ -99,6 +100,14 @@ class _Question(NamedTuple):
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         return [(*(self.shape or ()), *each.shape) for each in self.wrt]
+
+
+def _check_rule_holds(problem: Problem, question: _Question) -> None:
+    if question.order > 1 and not all(comes_from([problem.x0], each) for each in question.wrt):
+        raise ValueError(
+            "order is 2, for an EarlyExercise and a tensor other than the start; expected order=1. The best rule moves "
+            "with that tensor, which adds to a second derivative. Take a difference of two first derivatives."
+        )
 
 
 def _atol(request: Request, shapes: Sequence[tuple[int, ...]], listed: bool) -> Tensor | None:
@@ -204,6 +213,9 @@ def _estimate(
     make_finite(problem, options.precision, sampling.agreed, _LATER_EXITS)
     methods = partial(methods_for, problem, options=options)
     offered = methods(request.method)
+    if problem.parts.exercise is not None:
+        _check_rule_holds(problem, question)
+        usual_rule(offered[-1], sampling)
 
     def coarsest() -> GridLevels:
         if request.method == "mstg":

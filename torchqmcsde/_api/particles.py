@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,12 +13,16 @@ from .._engine.evaluator import Sampling
 from .._judge.diagnostics import non_finite_cause
 from .._judge.estimate import Account
 from .._judge.particles import Particles, Verdict, is_sound
-from .._methods.particles.system import run_particles
+from .._methods.particles.system import Guide, run_particles
 from .._methods.stepping.hierarchy import Hierarchy
 from .._methods.stepping.stability import instability
 from .._support.warning import warn
 
 MAX_NUMBERS = 1 << 28  # in the states of all particles, which are the result
+_OUTRUN = (
+    "The reward pulls over ten standard deviations away from the model's own samples. The particles may lag behind "
+    "that, and the evidence be too low. Use a reward that varies less."
+)
 _SORTED = "The particles are sorted and resampled at each stop, and each takes the point of its rank."
 
 
@@ -47,6 +52,9 @@ def particles_of(
     if problem.check and (unstable := instability(hierarchy.schedule(0), hierarchy.setup.rates)):
         warn(unstable)
         trusted: bool | Tensor = False
+    elif problem.check and cast(Guide, hierarchy.transition.observer).outrun:
+        warn(_OUTRUN)
+        trusted = False
     else:
         trusted = is_sound(logs, shares, count, problem.check, collapse)
     choices = [hierarchy.scheme.name, f"{hierarchy.steps(0):,} steps", *["sorted paths"] * sorts]

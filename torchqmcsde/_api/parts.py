@@ -9,8 +9,10 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from .._check.discontinuities import never_differentiable
 from .._check.items import for_items, item_axis
 from .._check.noise import differentiated
 from .._check.problem import Problem
@@ -36,6 +38,15 @@ class Task(NamedTuple):
     atol: Tensor | None
     wanted: Tensor
     on_heavy_tail: Callable[[], None] | None = None  # see `Tolerance`
+
+    @classmethod
+    def whole(cls, request: Request, problem: Problem, sampling: Sampling) -> "Task":
+        shape = (*problem.batch, *problem.traits.outputs)
+        atol, wanted = request.absolute(request.atol, shape), torch.ones(shape, dtype=torch.bool, device="cpu")
+        return cls(request, problem, sampling, None if atol is None else atol.expand(shape), wanted)
+
+    def is_graphed(self) -> bool:
+        return torch.is_grad_enabled() and not self.sampling.ranks.first(partial(never_differentiable, self.problem))
 
     @property
     def axis(self) -> int | None:

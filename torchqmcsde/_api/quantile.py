@@ -40,8 +40,8 @@ def _levels(q: Any) -> Tensor:
 
 
 def _composed(output: Any, outer: Callable[[Tensor], Tensor]) -> Any:
-    if (parts := parts_of(output)).logarithmic:
-        raise ValueError("tq.quantile takes no LogMeanExp; expected the output within it.")
+    if (parts := parts_of(output)).logarithmic or parts.exercise is not None:
+        raise ValueError(f"tq.quantile takes no {type(output).__name__}; expected an output of each path by itself.")
     if parts.accrues or (parts.continuous and parts.of_maximum is None):
         remedy = (
             "Add the integral to the state, as a component with no noise."

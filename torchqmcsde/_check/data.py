@@ -11,7 +11,7 @@ from torch import Tensor
 from .._devices import budget_for, moved
 from .._model.bounds import Bounds
 from .._model.correlation import Entries, correlation_root
-from .._model.events import Impulse, Jumps
+from .._model.events import Impulse, Jumps, Reset
 from .._model.layout import split_parts
 from .._model.linear import Linear, state_first
 from .._model.payoffs import LogMeanExp, parts_of
@@ -61,6 +61,7 @@ class ProblemData:
         self.part: Part | None = None
         start, self.parts = read_start(x0, sde, sde.state_dims), parts_of(payoff)
         self.dated = self.parts.dated
+        self.dates = self.parts.exercise if self.dated is None else self.dated.times  # which every grid passes
         start = start._replace(root=None if start.root is None else savable(start.root))
         start = start.with_zeros(sde.integrals) if sde.integrals else start
         self.check = check = check and not start.mean.is_meta
@@ -73,6 +74,7 @@ class ProblemData:
         self.noise = "general" if self._complex else sde.noise
         self.jumps = [event for event in sde.jumps if isinstance(event, Jumps)]
         self.impulses = [event for event in sde.jumps if isinstance(event, Impulse)]
+        self.resets = [event for event in sde.jumps if isinstance(event, Reset)]
         endless = self.parts.exits
         self.given_times = read_time("t0", t0, self.device, check), read_time("t1", t1, self.device, check, endless)
         # Until the paths have shown when they leave, a unit of time stands in for an infinite one.
@@ -108,9 +110,7 @@ class ProblemData:
     @property
     def reads_inputs_later(self) -> bool:
         """Whether a differentiable tensor of the user's is read after this is built, and not by a user's function."""
-        late = [each.rate for each in self.jumps] + [
-            getattr(each, "times", None) for each in (self.dated, *self.impulses)
-        ]
+        late = [self.dates, *(each.rate for each in self.jumps), *(each.times for each in self.impulses)]
         return self.quantiles is not None or any(isinstance(each, Tensor) and each.requires_grad for each in late)
 
     def parameters(self) -> Iterator[Tensor]:

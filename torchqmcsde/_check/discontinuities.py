@@ -13,7 +13,7 @@ from .._devices import widest
 from .._model.linear import Linear, with_outputs
 from .branches import BranchWatch
 from .calls import OUT_OF_DOMAIN, Evaluation
-from .effects import after_impulse, after_jump, jump_rates
+from .effects import after_impulse, after_jump, after_reset, distances_of, jump_rates
 from .probe import watched_values
 from .problem import ITO, Problem
 from .rough_paths import rough_states
@@ -243,6 +243,9 @@ def _reads(problem: Problem) -> _Reads:
         reads.inside = True
         for part in _parts(problem).values():
             part(start)
+        for reset in problem.resets:
+            distances_of(problem, reset, start.times[0, 0], start.states[0])
+            after_reset(problem, reset, start.times[0, 0], start.states[0])
         if problem.parts.exits:
             watched_values(problem, start.times[0, 0], start.states[0])
         problem.start(start.states[0, : problem.start_dimension] * 0)
@@ -250,7 +253,7 @@ def _reads(problem: Problem) -> _Reads:
 
 
 def _times(problem: Problem) -> list[Tensor]:
-    return [each.times for each in (problem.dated, *problem.impulses) if each is not None]
+    return [each for each in (problem.dates, *(each.times for each in problem.impulses)) if each is not None]
 
 
 def tensors_read(problem: Problem) -> list[Tensor]:

@@ -90,6 +90,8 @@ def _grazes_a_wall(problem: Problem) -> bool:
 
 def at_an_edge(problem: Problem) -> str:
     """What autograd would miss, if anything. Ask in grad mode."""
+    if problem.resets:
+        return "The number of resets on a path changes by leaps"
     with problem.call.intercepted(None):
         if _held_at_a_bound(problem):
             return "The start lies on a bound that no path leaves"

@@ -1,12 +1,14 @@
-"""Calls to the functions of jumps and impulses."""
+"""Calls to the functions of jumps, impulses and resets."""
 
 import torch
 from torch import Tensor
 
 from .._graph.control import holds
-from .._model.events import MAX_JUMPS, Impulse, Jumps, check_rate, too_many_jumps
+from .._model.events import MAX_JUMPS, Impulse, Jumps, Reset, check_rate, too_many_jumps
 from .._support.mistakes import wrong_arguments
 from .problem import Problem
+
+RESET_DISTANCE = "distance of a reset"
 
 
 def jump_rates(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
@@ -58,9 +60,33 @@ def after_impulse(problem: Problem, impulse: Impulse, t: Tensor, x: Tensor) -> T
     return problem.after("effect of an impulse", impulse.effect, t, x)
 
 
+def after_reset(problem: Problem, reset: Reset, t: Tensor, x: Tensor) -> Tensor:
+    return problem.after("effect of a reset", reset.effect, t, x)
+
+
+def distances_of(problem: Problem, reset: Reset, t: Tensor, x: Tensor) -> Tensor:
+    """`(paths, *batch, thresholds)`."""
+    return problem.watched(RESET_DISTANCE, reset.distance, t, x).reshape(*x.shape[1:], -1)
+
+
+def reset_distances(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+    return torch.cat([distances_of(problem, each, t, x) for each in problem.resets], -1)
+
+
+def reset_owners(problem: Problem) -> list[int]:
+    """For each threshold, the place of its `Reset`."""
+    with problem.dry_run():
+        x = problem.x0.expand(-1, 2, *problem.batch)
+        counts = [distances_of(problem, each, problem.t0, x).shape[-1] for each in problem.resets]
+    return [place for place, count in enumerate(counts) for _ in range(count)]
+
+
 def check_effects(problem: Problem, x: Tensor) -> None:
     """Meet their mistakes now, and not at the first jump."""
     for jumps in problem.jumps:
         after_jump(problem, jumps, problem.t0, x, x.new_zeros(jumps.marks, *x.shape[1:]))
+    for reset in problem.resets:
+        distances_of(problem, reset, problem.t0, x)
+        after_reset(problem, reset, problem.t0, x)
     if problem.jumps and problem.check:
         expected_jumps(problem, problem.t0, x)

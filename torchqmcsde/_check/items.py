@@ -36,7 +36,7 @@ def item_axis(problem: Problem) -> int | None:
     """The batch axis along which its items can go their own ways, if there is one."""
     if max(problem.batch, default=0) < _FEWEST or problem.call.layout is not None or problem.quantiles is not None:
         return None
-    if not structure_of(problem).all_of().items_apart:
+    if problem.parts.exercise is not None or not structure_of(problem).all_of().items_apart:
         return None
     return problem.part.axis if problem.part else problem.batch.index(max(problem.batch))
 

@@ -1,6 +1,7 @@
 """What a first call finds out about a problem, so that later ones need not."""
 
 import torch
+from torch import Tensor
 
 from .._engine.evaluator import Sampling
 from .._graph.hooks import unsaved
@@ -11,7 +12,7 @@ from .missed import Report, watch_backward
 from .noise import check_additive
 from .problem import Problem, Traits
 from .rounding import time_resolution
-from .shift import with_shift
+from .shift import move_shift, with_shift
 
 
 class Memory:
@@ -36,7 +37,11 @@ class Memory:
         if report:
             watch_backward(problem, known[2], report)
 
-    def shift_anew(self, problem: Problem) -> None:
+    def shift_anew(self, problem: Problem, mean: Tensor | None) -> None:
+        """From trial paths, or from the `mean` under the present shift."""
         assert self._known is not None
-        with_shift(problem)
+        if mean is None:
+            with_shift(problem)
+        else:
+            move_shift(problem, mean)
         self._known = self._known[0], problem.traits, *self._known[2:]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -72,26 +71,10 @@ def payoff_parts(problem: Problem, x: Tensor) -> dict[str, Tensor]:
     return values if payoff.ito is None else values | {ITO: problem.ito(t, x)}
 
 
-def _continuous(name: str, function: Callable[..., Any], t: Tensor, x: Tensor) -> Any:
-    if isinstance(result := function(t, x), Tensor) and result.dtype == torch.bool:
-        raise TypeError(
-            f"The {name} returned {result.dtype}; expected real numbers that vary continuously. For the domain "
-            "x < 1, return 1 - x[..., 0]."
-        )
-    return result
-
-
 def watched_values(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
     """The distances of a `FirstExit`, or what a `RunningMax` follows, as the function shaped them."""
-    name, function = problem.parts.watched_name, problem.parts.watched
-    assert function is not None
-    values = problem.value(name, partial(_continuous, name, function), t, x, timed=True)
-    if values.ndim > problem.axes + 1:
-        raise ValueError(
-            f"The {name} returned shape {tuple(values.shape)}; expected (paths, *batch), which is "
-            f"{tuple(x.shape[1:])}, or that and one more axis. {TIME_AXIS}"
-        )
-    return values
+    assert problem.parts.watched is not None
+    return problem.watched(problem.parts.watched_name, problem.parts.watched, t, x)
 
 
 def within_walls(problem: Problem, t: Tensor, x: Tensor) -> Tensor:

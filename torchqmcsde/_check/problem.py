@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from .._model.layout import split_parts
 from .._model.linear import Linear, with_outputs
 from .._model.payoffs import no_rate
 from .._model.sde import both
+from .._support.mistakes import TIME_AXIS
 from .._support.side_effects import exact_arithmetic, untouched
 from .calls import broadcasts_to, reads_only
 from .data import Inputs, ProblemData
@@ -31,6 +33,7 @@ class Traits(NamedTuple):
     separable: bool = False  # whether the running cost and `ito` are proved to treat each path apart, with no chance
     spacing: float = 0.0  # see `state_spacing`
     dense: frozenset[str] = frozenset()  # see `Caller`
+    rule: Any = None  # of an `EarlyExercise`
     shift: Tensor | None = None  # `(*outputs, 1, *batch)`: see `shift.py`
 
 
@@ -140,6 +143,12 @@ class Problem(ProblemData):
             return None
         return self._final(self.value(parts.terminal_name, parts.terminal, t, x, parts.terminal_timed))
 
+    def reward(self, t: Tensor, x: Tensor) -> Tensor:
+        """The same, of a payoff that has one."""
+        value = self.final_value(t, x)
+        assert value is not None
+        return self.nan_unless_finite(value, x) if self.parts.terminal_timed else value
+
     @property
     def largest_exponent(self) -> float:
         return 80.0 if self.dtype == torch.float32 else 300.0  # the square of its exponential must fit float64
@@ -180,9 +189,19 @@ class Problem(ProblemData):
         visible = self.settled(states).unflatten(1, shape).movedim((1, 0), (-2, -1))
         return self._final(self.value("payoff", self.dated.fn, t, states.unflatten(1, shape)[:, -1], visible=visible))
 
+    def watched(self, name: str, function: Callable[[Tensor, Tensor], Any], t: Tensor, x: Tensor) -> Tensor:
+        """A function that is followed between the steps: `(paths, *batch)`, or that and one more axis."""
+        values = self.value(name, partial(_continuous, name, function), t, x, timed=True)
+        if values.ndim > self.axes + 1:
+            raise ValueError(
+                f"The {name} returned shape {tuple(values.shape)}; expected (paths, *batch), which is "
+                f"{tuple(x.shape[1:])}, or that and one more axis. {TIME_AXIS}"
+            )
+        return values
+
     def after(self, name: str, effect: Callable[[Tensor, Tensor], Any], t: Tensor, x: Tensor) -> Tensor:
-        """The state after a jump or an impulse."""
-        return self.settled(self.call.field(name, effect, t, self.settled(x), False).expand_as(x))
+        """The state after an event. A NaN stays, which also ties a constant to its path, as a kernel needs."""
+        return self.settled(self.call.field(name, effect, t, self.settled(x), False).where(x == x, x))
 
     def settled(self, x: Tensor) -> Tensor:
         return x if self.bounds is None else self.bounds.settled(x)
@@ -214,6 +233,15 @@ class Problem(ProblemData):
         """`value`, or NaN where the state is not finite. A comparison in a payoff would hide that as a clean 0."""
         total = with_outputs(x.detach().sum(0), value.ndim - x.ndim + 1)
         return value.add(total - total)
+
+
+def _continuous(name: str, function: Callable[..., Any], t: Tensor, x: Tensor) -> Any:
+    if isinstance(result := function(t, x), Tensor) and result.dtype == torch.bool:
+        raise TypeError(
+            f"The {name} returned {result.dtype}; expected real numbers that vary continuously. For the domain "
+            "x < 1, return 1 - x[..., 0]."
+        )
+    return result
 
 
 @contextmanager

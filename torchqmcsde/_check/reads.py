@@ -1,5 +1,7 @@
 """What the user's functions read, so that a backward pass can tell that they have come to read something else."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,13 +21,18 @@ class Reads(TorchFunctionMode):
         self._numbers: list[float] = []
         self._outside: list[Tensor] = []
         self._met: dict[int, Tensor] = {}
-        with problem.dry_run(), problem.call.intercepted(self._around):
-            evaluate_all(problem, probe_states(problem))
+        wrapper = problem.call.wrapper
+        problem.call.wrapper = partial(self._called, wrapper)
+        try:
+            with problem.dry_run(), problem.call.intercepted(None):
+                evaluate_all(problem, probe_states(problem))
+        finally:
+            problem.call.wrapper = wrapper
 
-    def _around(self, name: str, evaluate: Any, x: Tensor) -> Tensor:
-        self._met[id(x)] = x
+    def _called(self, wrapper: Any, name: str, function: Callable[..., Any], *inputs: Tensor) -> Any:
+        self._met |= {id(each): each for each in inputs}
         with self:
-            return evaluate()
+            return function(*inputs) if wrapper is None else wrapper(name, function, *inputs)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self._numbers += [each for each in args if type(each) is float]

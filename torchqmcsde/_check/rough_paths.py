@@ -8,7 +8,7 @@ from .._devices import log_ndtr
 from .._kernels.compiler import Load
 from .._kernels.form import stepped
 from .._model.linear import Linear
-from .effects import after_impulse, after_jump, jump_rates
+from .effects import after_impulse, after_jump, after_reset, distances_of, jump_rates
 from .problem import Problem
 
 _INSIDE = 1e-8  # of a step: a coefficient may be singular at an end of the horizon
@@ -35,6 +35,8 @@ def _after_events(
     for jumps, rate in zip(problem.jumps, jump_rates(problem, t, x) if problem.jumps else (), strict=True):
         z = normals(problem, generator, 1 + jumps.marks, x.shape[1])
         x = after_jump(problem, jumps, t, x, z[1:]).where(-log_ndtr(z[0]) < rate * dt.abs(), x)
+    for reset in problem.resets:
+        x = after_reset(problem, reset, t, x).where(distances_of(problem, reset, t, x).amin(-1) <= 0, x)
     return x
 
 

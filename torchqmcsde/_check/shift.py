@@ -32,6 +32,17 @@ def _rough_payoffs(problem: Problem) -> Tensor:
     return total
 
 
+def _rounded(shift: Tensor) -> Tensor:
+    return (shift / _ROUND).round() * _ROUND
+
+
+def move_shift(problem: Problem, mean: Tensor) -> None:
+    """Toward the logarithm of a `mean` that was found under the present one. Trial paths may miss what carries it."""
+    limit = problem.largest_exponent
+    change = problem.cast(mean.detach().log().nan_to_num(0).clamp(-limit, limit))
+    problem.traits = problem.traits._replace(shift=problem.outputs_first(_rounded(problem.shift + change)[None]))
+
+
 def with_shift(problem: Problem) -> None:
     if not problem.parts.logarithmic:
         return
@@ -39,4 +50,4 @@ def with_shift(problem: Problem) -> None:
     with problem.dry_run(), problem.call.in_pieces():
         payoffs = _rough_payoffs(problem)
     top = payoffs.where(payoffs.isfinite(), -torch.inf).amax(0, keepdim=True).nan_to_num(0, 0, 0)
-    problem.traits = problem.traits._replace(shift=problem.outputs_first((top / _ROUND).round() * _ROUND))
+    problem.traits = problem.traits._replace(shift=problem.outputs_first(_rounded(top)))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .effects import jump_rates
+from .effects import jump_rates, reset_distances
 from .probe import watched_values
 from .problem import Problem
 from .rough_paths import rough_states
@@ -70,6 +70,8 @@ class Signals:
             parts.append(problem.rate(t, x).reshape(*x.shape[1:], -1).movedim(-1, 0))
         if problem.jumps:
             parts.append(jump_rates(problem, t, x))
+        if problem.resets:
+            parts.append(reset_distances(problem, t, x).movedim(-1, 0))
         if problem.parts.watched is not None:
             parts.append(watched_values(problem, t, x).reshape(*x.shape[1:], -1).movedim(-1, 0))
         columns = []

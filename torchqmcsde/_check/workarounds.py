@@ -56,7 +56,7 @@ def _check(problem: Problem, name: str, function: Callable[..., Any], common_noi
         if _projects(x, moved, written[-1]):
             warnings.warn(
                 f"The {name} writes into x, which is a copy, so the paths do not change. For a wall use "
-                "tq.SDE(..., lower=, upper=, reflect=True), and for a reset tq.Impulse or tq.Jumps.",
+                "tq.SDE(..., lower=, upper=, reflect=True), and for a threshold tq.Reset.",
                 stacklevel=2,
             )
     batched = x[0, ..., 0].numel() > 1 and first.shape[: problem.axes] == x.shape[:-1]

@@ -139,7 +139,7 @@ def _with_rare_jumps(problem: Problem, setup: GridSetup, adaptive: AdaptivePaths
 
 def _has_countable_jumps(problem: Problem) -> bool:
     """A wall or a maximum must see them one by one, and a rate that changes in time might outgrow its spans."""
-    if not problem.jumps or problem.sde.reflect or problem.parts.continuous:
+    if not problem.jumps or problem.resets or problem.sde.reflect or problem.parts.continuous:
         return False
     if (rate := structure_of(problem)["jump rate"]).reads_state or rate.reads_time:
         return False
@@ -159,7 +159,7 @@ def _with_rounded_breaks(problem: Problem, setup: GridSetup, precision: float) -
 
 def _timeline(problem: Problem, breaks: torch.Tensor | None) -> tuple[Timeline, list[float], list[float]]:
     """With the fractions at which a coefficient may change suddenly, and those that the payoff observes."""
-    timeline = Timeline(problem, None if problem.dated is None else problem.dated.times, breaks)
+    timeline = Timeline(problem, problem.dates, breaks)
     ends = [min(1.0, end) for end in accumulate(timeline.fractions)]
     marks = [end for end in ends if 0 < end < 1 - 1e-9] if timeline.broken or len(ends) <= _FEW_MARKS else []
     return timeline, marks, [ends[index] for index in timeline.observed]
@@ -219,10 +219,11 @@ def refinable_setup(problem: Problem, options: GridOptions) -> GridSetup:
     scheme = build(setup)
     adaptive = _scouts(scheme, partial(_explicit_limit, scheme, noise_limit), marks)
     # A bridge between two states stands for the path only on steps that resolve it.
-    bridged = problem.sde.reflect or problem.parts.continuous
+    bridged = problem.sde.reflect or problem.parts.continuous or bool(problem.resets)
     stiff = _stiff_setup(problem, adaptive, setup, constraints) if options.scheme == "auto" and not bridged else None
     setup = stiff or _explicit_setup(adaptive, setup, constraints, options)
-    if bridged and options.scheme == "auto" and problem.d <= KEYED_STATE and problem.parts.ito is None:
+    own_noise = problem.parts.ito is not None or problem.resets  # which an exact drift would fold into the step
+    if bridged and options.scheme == "auto" and problem.d <= KEYED_STATE and not own_noise:
         setup = with_exact_drift(adaptive, setup)
     if problem.parts.exits and not 0 < options.leak < 1:  # a slow leak asks nothing of the steps
         setup = replace(setup, mesh=meshes.finest_of(setup.mesh, _exit_mesh(problem, options), uniform_waste=1.2))

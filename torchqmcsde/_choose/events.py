@@ -28,7 +28,7 @@ _SORTS, _MOST_SORTS, _LONGEST_STRIDE = 256, 2048, 16  # on a path: more are spre
 
 def only_jumps(problem: Problem) -> bool:
     """Whether the operations prove that, and nothing else asks for a grid."""
-    if not problem.jumps or problem.sde.reflect or not problem.check:
+    if not problem.jumps or problem.resets or problem.sde.reflect or not problem.check:
         return False
     structure, parts = structure_of(problem), problem.parts
     if not (structure.all_of().traced and structure.still.all()) or structure[parts.watched_name].reads_time:

@@ -11,9 +11,11 @@ from .._check.rough_paths import normals
 from .._methods.stepping.dynamics import Dynamics
 from .._methods.stepping.jacobian import resolvent, secants
 from .._methods.stepping.reflection import Reflection
+from .._methods.stepping.resetting import crossing_rate
 
 _DENSE = 64  # for a larger state, Arnoldi's iteration stands in for the Jacobian
 _MOST_JUMP_STEPS = 32  # the jumps of a step are exact however many they are, so a high rate needs no more
+_MOST_RESET_STEPS = 1024  # thresholds that meet at a corner would ask for any number
 _KRYLOV = 6  # vectors: enough for the size of the largest eigenvalue, at two calls each
 _MATRICES = 32  # that are solved for their eigenvalues, and as many again of the largest
 
@@ -94,14 +96,17 @@ class Linearization:
 
     @cached_property
     def jump_rate(self) -> float:
-        """Of jumps, and of crossings from one reflecting wall to the other: what a step should seldom hold two of."""
+        """Of jumps, and of crossings from one wall or threshold to another: what a step should seldom hold two of."""
         model, problem = self.dynamics, self.dynamics.problem
         walls = (
             Reflection(model).crossing_rate(model.variances(self._sigma) * self._horizon.abs())
             if problem.sde.reflect
             else 0
         )
-        return max(min(self.jumps, _MOST_JUMP_STEPS), 4 * walls)
+        thresholds = (
+            crossing_rate(model, self.t, self.y, (self.step * self._horizon.abs()).sqrt()) if problem.resets else 0
+        )
+        return max(min(self.jumps, _MOST_JUMP_STEPS), 4 * walls, min(8 * thresholds, _MOST_RESET_STEPS))
 
     def neglected(self, step: float, size: Tensor) -> float:
         """The relative effect on the slow components of the noise in modes that a step passes over.

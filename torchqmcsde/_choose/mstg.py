@@ -39,7 +39,7 @@ def refusal(sde: SDE, payoff: Any) -> str | None:
     if sde.lower is not None or sde.upper is not None:
         return f"MSTG takes no bounds: its Gaussian steps cannot keep to them. {ALTERNATIVE}"
     if sde.jumps:
-        return f"MSTG takes no Jumps or Impulse. {ALTERNATIVE}"
+        return f"MSTG takes no Jumps or Impulse, and no Reset. {ALTERNATIVE}"
     if parts_of(payoff).ito is not None:
         return f"MSTG takes no Ito integral: it never draws a whole path. {ALTERNATIVE}"
     if parts_of(payoff).continuous:

@@ -48,7 +48,7 @@ def timed_parts(problem: Problem) -> list[str]:
 
 def could_settle(problem: Problem) -> bool:
     """It takes a drift that holds the paths back, and the proof that no other function reads the time."""
-    if not problem.parts.exits or problem.impulses or not (problem.horizon > 0).all():
+    if not problem.parts.exits or problem.impulses or problem.resets or not (problem.horizon > 0).all():
         return False
     structure = structure_of(problem)
     timeless = not structure.all_but(*timed_parts(problem)).reads_time

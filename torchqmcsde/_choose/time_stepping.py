@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from .._check.effects import RESET_DISTANCE
 from .._check.host import on_host, runs_on_host
 from .._check.items import for_items, item_axis
 from .._check.problem import Problem
@@ -123,7 +124,7 @@ class TimeStepping(Method[GridSetup]):
         problem = self.problem
         if not isinstance(series, RefinedGrids) or not series.hierarchy.steps(0) or len(summary.sums) < 2:
             return None
-        if structure_of(problem).all_of("drift", "diffusion", problem.parts.watched_name).affine:
+        if structure_of(problem).all_of("drift", "diffusion", problem.parts.watched_name, RESET_DISTANCE).affine:
             return None
         steps, coordinates = _CLOSE_LOOK if closely else _FIRST_LOOK, series.hierarchy.scheme.dynamics.coordinates
         corrections = [level for level in range(len(summary.sums)) if not series.is_payoff(level)]

@@ -55,7 +55,7 @@ def _could_vary(problem: Problem, like: Tensor) -> Tensor:
             x = x + with_outputs(shares, len(problem.batch)) * (x.abs() + 1e-2)  # they may all have missed the jumps
         elif problem.jumps:
             return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
-        if problem.parts.accrues or problem.parts.continuous:
+        if problem.parts.accrues or problem.parts.continuous or problem.resets:
             return noisy & with_outputs(problem.horizon != 0, like.ndim - len(problem.batch))
         # A payoff that answers to a nudge is not stuck on a flat piece.
         t1 = problem.t0 + problem.horizon
@@ -84,7 +84,7 @@ def constant_payoff(problem: Problem, summary: Summary, tolerance: Tensor | floa
     if summary.bounded is not None:
         constant = constant & ~summary.bounded
     if problem.check and constant.any():
-        constant = constant & _could_vary(problem, constant).cpu() & (not summary.certain())
+        constant = constant & _could_vary(problem, constant).cpu() & ~torch.as_tensor(summary.certain(), device="cpu")
     elif not problem.check:
         constant = constant & with_outputs(problem.horizon != 0, constant.ndim - len(problem.batch))
     paths = sum(level_sums.paths for level_sums in summary.sums)

@@ -49,7 +49,7 @@ class Summary:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     unseen: Sequence[Tensor] | None = None  # for each level, a squared error that its replicates cannot show
     resolution: Tensor | float = 0.0  # the integrand's own error, relative to the payoff's spread
-    certain: Callable[[], bool] = bool  # whether a payoff that has not varied is known never to
+    certain: Callable[[], bool | Tensor] = bool  # whether a payoff that has not varied is known never to
     bounded: Tensor | None = None  # outputs that no path has moved, and whose `bias` covers what others might do
 
     @cached_property

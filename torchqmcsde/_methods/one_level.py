@@ -23,9 +23,7 @@ class OneLevel(ModelLevels[Setup]):
         self._mapped = Mapped("function", self._value, problem.compiler)
 
     def _value(self, _: object, z: Tensor) -> Tensor:
-        value = self.problem.final_value(self.problem.t0, z)
-        assert value is not None
-        return self.problem.outputs_first(value)
+        return self.problem.outputs_first(self.problem.reward(self.problem.t0, z))
 
     def for_problem(self, problem: Problem) -> "OneLevel":
         return OneLevel(problem, self.setup)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._support import arguments
 
 MAX_JUMPS = 4096  # on an average path. Each takes a call to `effect`.
+MAX_RESETS = 4096  # of any path in one step
 
 
 class Jumps(arguments.WithConstants):
@@ -75,9 +76,43 @@ class Impulse(nn.Module):
         arguments.register(self, "effect", arguments.function("effect", effect, "effect(t, x)"))
 
 
+class Reset(nn.Module):
+    """When `distance(t, x)` reaches 0, in continuous time, the state becomes `effect(t, x)` and the path goes on.
+
+    Args:
+        distance: Positive until the threshold is reached, and smooth near it. It returns `(paths, *batch)`, or with
+            one more axis, the distances to several thresholds.
+        effect: It sees a state on the threshold, or past it after a jump, and must take it back inside.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> spike = tq.Reset(lambda t, x: 1 - x[..., 0], lambda t, x: x + x.new_tensor([-1.0, 1.0]))  # it counts, too
+    """
+
+    distance: Callable[[Tensor, Tensor], Any]
+    effect: Callable[[Tensor, Tensor], Any]
+
+    def __init__(self, distance: Callable[[Tensor, Tensor], Any], effect: Callable[[Tensor, Tensor], Any]) -> None:
+        super().__init__()
+        arguments.register(self, "distance", arguments.function("distance", distance, "distance(t, x)"))
+        arguments.register(self, "effect", arguments.function("effect", effect, "effect(t, x)"))
+
+
+def endless_resets(stuck: bool) -> ValueError:
+    found = (
+        "on or past its threshold"
+        if stuck
+        else f"so near a threshold that it would be reset over {MAX_RESETS:,} times in a step"
+    )
+    return ValueError(
+        f"The effect of a Reset leaves the state {found}; expected a state well inside, where the distance is "
+        "positive. For a wall that only holds the paths back, use tq.SDE(..., reflect=True)."
+    )
+
+
 def read_events(jumps: Any) -> nn.ModuleList:
     events = list(jumps) if isinstance(jumps, list | tuple | nn.ModuleList) else [] if jumps is None else [jumps]
     for event in events:
-        if not isinstance(event, Jumps | Impulse):
-            raise TypeError(f"jumps holds {event!r}; expected a tq.Jumps, a tq.Impulse, or a list of them.")
+        if not isinstance(event, Jumps | Impulse | Reset):
+            raise TypeError(f"jumps holds {event!r}; expected a tq.Jumps, a tq.Impulse, a tq.Reset, or a list of them.")
     return nn.ModuleList(events)

@@ -23,6 +23,7 @@ class Parts(NamedTuple):
     watched_name: str = ""
     ito: Callable[[Tensor, Tensor], Any] | None = None  # to integrate against the Brownian motions
     terminal_timed: bool = False  # whether `terminal` takes the time too
+    exercise: Tensor | None = None  # the times at which `terminal` may be taken
     logarithmic: bool = False  # whether log E[exp payoff] is wanted
 
     @property
@@ -108,7 +109,7 @@ class RunningCost(Payoff):
             arguments.function("rate", rate, "rate(t, x)")
         arguments.register(self, "rate", rate)
         arguments.register(self, "ito", None if ito is None else arguments.function("ito", ito, "ito(t, x)"))
-        if isinstance(terminal, RunningCost | ContinuousPayoff | LogMeanExp):
+        if isinstance(terminal, RunningCost | ContinuousPayoff | EarlyExercise | LogMeanExp):
             raise TypeError(
                 f"terminal is a {type(terminal).__name__}; expected a function terminal(x) or a PathPayoff."
             )
@@ -193,6 +194,33 @@ class RunningMax(ContinuousPayoff):
         return Parts(watched=self.of, of_maximum=self.fn, continuous=True, watched_name="function `of`")
 
 
+class EarlyExercise(Payoff):
+    """The most that `reward(t, x)` can earn on average, over all rules that stop at one of `times`.
+
+    The value is that of a fitted rule, and `bias` covers the gap to the best one, by an upper bound. Gradients hold
+    the rule fixed.
+
+    Args:
+        reward: It returns `(paths, *batch, *outputs)`, already discounted. Each output has a rule of its own.
+        times: In order from t0 toward t1, and shared by the whole batch. A path that has not stopped takes the last.
+
+    Example:
+        >>> import torchqmcsde as tq
+        >>> put = tq.EarlyExercise(lambda t, s: ((-0.06 * t).exp() * (40 - s).relu())[..., 0], [0.25, 0.5, 0.75, 1])
+    """
+
+    reward: Callable[[Tensor, Tensor], Any]
+    times: Tensor
+
+    def __init__(self, reward: Callable[[Tensor, Tensor], Any], times: Any) -> None:
+        super().__init__()
+        arguments.register(self, "reward", arguments.function("reward", reward, "reward(t, x)"))
+        self.times = arguments.times(times)  # not a buffer, as for a `PathPayoff`
+
+    def _parts(self) -> Parts:
+        return Parts(self.reward, continuous=True, terminal_name="reward", terminal_timed=True, exercise=self.times)
+
+
 class LogMeanExp(Payoff):
     """Asks for log E[exp payoff] in place of the mean, with the tolerance and the error bar in that scale.
 
@@ -211,6 +239,8 @@ class LogMeanExp(Payoff):
         super().__init__()
         if isinstance(payoff, LogMeanExp):
             raise TypeError("payoff is a LogMeanExp itself; expected the payoff within it.")
+        if isinstance(payoff, EarlyExercise):
+            raise TypeError("payoff is an EarlyExercise; expected another. Take exp in its reward, and then .map(log).")
         arguments.register(self, "payoff", arguments.function("payoff", payoff, "payoff(x)"))
 
     def _parts(self) -> Parts:

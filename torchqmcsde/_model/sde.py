@@ -33,7 +33,7 @@ class SDE(arguments.WithConstants):
         lower, upper: Where the process lives, as a variance lives above 0: numbers, or tensors that broadcast to the
             state, with -inf and inf for a free component. No state outside them reaches a function or a result.
         reflect: The bounds are reflecting walls.
-        jumps: A `tq.Jumps` or a `tq.Impulse`, or a list of them.
+        jumps: A `tq.Jumps`, a `tq.Impulse` or a `tq.Reset`, or a list of them.
         state_dims: How many trailing axes of `x0` form one state: 2 for a matrix or a set of particles, 3 for an image.
             `t` gets as many axes of size 1, and the noise is elementwise.
         integrals: So many last components of the state start at 0, and `x0` leaves them out.

@@ -21,6 +21,12 @@ _MARGIN = 1.1
 _EASY = 100  # spreads to a tolerance. Plain paths meet that in about as many as a search takes.
 
 
+def tolerance_for(size: Tensor, spread: Tensor, atol: Tensor | None, rtol: float | None) -> Tensor:
+    if atol is None and rtol is None:  # a mean near 0 is judged against the payoff's spread
+        return DEFAULT_RTOL * size.maximum(0.1 * spread)
+    return (rtol or 0.0) * size + (0.0 if atol is None else atol)
+
+
 @dataclass
 class Accuracy(StoppingRule):
     sampling: Sampling
@@ -36,22 +42,15 @@ class Accuracy(StoppingRule):
     def _reach(self) -> float:
         return t_quantile(self.confidence, self.sampling.replicates)
 
-    def _given(self, size: Tensor) -> Tensor:
-        return (self.rtol or 0.0) * size + (0.0 if self.atol is None else self.atol)
-
     def tolerance(self, summary: Summary) -> Tensor:
         size = summary.value.detach().abs()
-        if self.shift is not None:
-            allowed = (
-                DEFAULT_RTOL
-                if self.atol is None and self.rtol is None
-                else self._given((size.log() + self.shift).abs())
-            )
-            tolerance = -size * torch.as_tensor(-allowed, device=size.device).nan_to_num(0).expm1()
-        elif self.atol is None and self.rtol is None:  # a mean near 0 is judged against the payoff's spread
-            tolerance = DEFAULT_RTOL * size.maximum(0.1 * summary.sums[0].spread)
+        if self.shift is None:
+            tolerance = tolerance_for(size, summary.sums[0].spread, self.atol, self.rtol)
         else:
-            tolerance = self._given(size)
+            allowed = torch.full_like(size, DEFAULT_RTOL)
+            if self.atol is not None or self.rtol is not None:
+                allowed = tolerance_for((size.log() + self.shift).abs(), size, self.atol, self.rtol)
+            tolerance = -size * (-allowed).nan_to_num(0).expm1()
         return tolerance if self.wanted is None else tolerance.where(self.wanted, math.inf)
 
     def half_width(self, stderr: Tensor, bias: Tensor) -> Tensor:
@@ -60,8 +59,8 @@ class Accuracy(StoppingRule):
         return (self._reach * stderr + wider * bias).maximum(_MARGIN * self._reach * stderr)
 
     def error(self, summary: Summary) -> Tensor:
-        assert summary.bias is not None
-        return self.half_width(summary.stderr, summary.bias)
+        bias = torch.zeros_like(summary.stderr) if summary.bias is None else summary.bias
+        return self.half_width(summary.stderr, bias)
 
     def resolves(self, summary: Summary) -> bool:
         """Whether the integrand itself is fine enough."""

@@ -228,9 +228,8 @@ class Tolerance(Accuracy):
 
     def _is_stuck(self, series: Series[Any], summary: Summary) -> bool:
         """Whether more points would not help."""
-        assert summary.evident_bias is not None
-        target = self._target(summary)
-        too_biased = (summary.evident_bias > target.maximum(8 * summary.stderr)).any()
+        target, evident = self._target(summary), summary.evident_bias
+        too_biased = evident is not None and (evident > target.maximum(8 * summary.stderr)).any()
         doubted = summary.flagged and (self.error(summary) <= target).all()
         return bool(doubted or (too_biased and len(summary.sums) > series.deepest))
 

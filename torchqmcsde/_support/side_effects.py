@@ -50,9 +50,9 @@ def untouched(device: torch.device) -> Iterator[set[nn.Module]]:
             for name, buffer in module.named_buffers(recurse=compiled):
                 owner, _, leaf = name.rpartition(".")
                 key = module.get_submodule(owner) if owner else module, leaf
-                # One that needs a gradient is no statistic, and a difference may be showing another value for it.
-                if not (key in saved or buffer.is_meta or nn.parameter.is_lazy(buffer) or buffer.requires_grad):
-                    saved[key] = buffer, buffer.detach().clone()
+                if not (key in saved or buffer.is_meta or nn.parameter.is_lazy(buffer)):
+                    with torch._C.DisableTorchFunction():  # a difference may be showing another value for it
+                        saved[key] = buffer, buffer.detach().clone()
 
     try:
         hook = nn.modules.module.register_module_forward_pre_hook(remember)

@@ -53,7 +53,7 @@ class EventLevels(ModelLevels[EventSetup]):
 
     def __init__(self, problem: Problem, setup: EventSetup) -> None:
         super().__init__(problem, setup)
-        timeline = Timeline(problem, None if problem.dated is None else problem.dated.times, setup.breaks)
+        timeline = Timeline(problem, problem.dates, setup.breaks)
         self.grid = grid = timeline.grid(timeline.follow(setup.mesh))
         steps, end = grid.steps.columns, torch.ones_like(problem.horizon)
         end = end if problem.unending is None else end.masked_fill(problem.unending.to(end.device), math.inf)

@@ -7,6 +7,7 @@ calls of the reward alone. Each particle's noise is also shifted along that dire
 controlled SMC (Heng et al., 2020). Any choice of these leaves the result consistent.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,9 +27,9 @@ from ..stepping.schemes import Adams, Memory, Scheme
 from .system import Guide
 
 _MOST_CHANGES, _MOST_AXES, _LINES = 512, 32, 4  # paths that show the Jacobian; its axes; paths whose reward is probed
-_NODES, _REACH = 17, 4.0  # along a line, and its half-length in standard deviations
+_NODES, _REACH = 25, 20.0  # along a line, and its half-length in standard deviations. They spread out from its middle.
 _PATHS_FOR_A_LINE = 32  # so that the reward's calls stay in proportion to the particles
-_LONGEST_SHIFT = 2.0  # of one step's noise, in standard deviations
+_LONGEST_SHIFT = 6.0  # of one step's noise, in standard deviations
 _EXCLUDED = 4.0  # below the best weight's logarithm: a denoised state with no finite reward may yet end well
 
 Denoiser = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -99,7 +100,7 @@ class Steering(Guide, payoff=Reward):
         super().__init__(scheme)
         self._noisy = self.problem.constant is None
         self._direction: Tensor | None = None  # (d, 1, *batch)
-        self._tempering = self._trust = self.problem.x0.new_zeros(self.problem.batch)
+        self._tempering = self._trust = self._pull = self.problem.x0.new_zeros(self.problem.batch)
         self._checkpointed: Wrapper | None = None
 
     def for_the_steps(self, checkpointed: Wrapper | None) -> None:
@@ -125,9 +126,7 @@ class Steering(Guide, payoff=Reward):
 
     def _rewards(self, t: Tensor, y: Tensor) -> Tensor:
         with self.problem.call.in_pieces():
-            rewards = self.problem.final_value(t, y)
-        assert rewards is not None
-        return rewards
+            return self.problem.reward(t, y)
 
     def _probed(self, t: Tensor, starts: Tensor, moves: Tensor) -> Tensor:
         """`(items, starts, moves)`, from `(items, n, d)` each."""
@@ -149,11 +148,13 @@ class Steering(Guide, payoff=Reward):
         line = product(torch.linalg.svd(up - down, full_matrices=False)[2][:, :1], roots)
 
         # The slope of log E[exp reward] along the line is the mean of the tilted normal law.
-        nodes = torch.linspace(-_REACH, _REACH, _NODES, dtype=line.dtype, device=line.device)
+        angles = math.asinh(_REACH / 2) * torch.linspace(-1, 1, _NODES, dtype=line.dtype, device=line.device)
+        nodes = 2 * angles.sinh()
         profiles = self._probed(t, starts, nodes[:, None] * line)
-        wanted = ((profiles - nodes**2 / 2).softmax(-1) * nodes).sum(-1)
+        wanted = ((profiles - nodes**2 / 2 + angles.cosh().log()).softmax(-1) * nodes).sum(-1)
         slopes = (profiles[..., _NODES // 2 + 1] - profiles[..., _NODES // 2 - 1]) / (2 * nodes[_NODES // 2 + 1])
         tempering = ((wanted * slopes).sum(1) / slopes.square().sum(1)).clamp(0, 1).view_as(self._tempering)
+        self._pull = wanted.abs().amin(1).view_as(self._tempering)
         self._tempering = tempering.where(tempering.isfinite(), self._tempering)
         self._direction = normalize(line, dim=-1).permute(2, 1, 0).reshape(-1, 1, *self.problem.batch)
 
@@ -168,6 +169,7 @@ class Steering(Guide, payoff=Reward):
         twist = _finite(self._trust * self._tempering * self._rewards(t, denoised), 0)
         size = self._along(changes).std(0, correction=0)
         shift = _shift(self._along(denoised), twist, size)
+        self.outrun = self.outrun | (self._trust * self._pull > _REACH / 2).any()
         return twist, denoised + self._direction * (size * shift), shift
 
     def weighed(self, stop: int, now: Rows, carry: Carry, load: Load) -> tuple[Carry, Tensor | None]:
@@ -193,4 +195,4 @@ class Steering(Guide, payoff=Reward):
         return carry.y[:1] if self._direction is None else self._along(carry.y)[None]
 
     def facing(self, carry: Carry) -> Tensor | None:
-        return self._direction
+        return None if self._direction is None else self._direction.expand_as(carry.y)

@@ -31,6 +31,7 @@ class Guide(Observer, ABC):
     """Weighs the particles at each of the grid's stops."""
 
     averages = False  # whether the weighted means of the state are wanted
+    outrun: bool | Tensor = False  # whether the weights have pulled further than it could lead the particles
     pooled = False  # whether it learns from the particles of all replicates
 
     @abstractmethod

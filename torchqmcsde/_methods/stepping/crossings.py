@@ -15,13 +15,11 @@ from ..._model.payoffs import FirstExit, RunningMax
 from .absorbing import Absorbing
 from .bounded import Bounded
 from .carry import Carry
-from .event_functions import EventFunction
+from .event_functions import REACH, EventFunction
 from .grid import Instant, Step
 from .observers import Observer
 from .schemes import Scheme
 
-_REACH = 3.0  # standard deviations of a step, beyond which a wall's exact distance does not matter
-_SHORTEST_SECANT = 0.02  # of the same: a shorter one would be mostly rounding in float32
 _PROJECTIONS = 2  # Newton steps onto a wall, from within a step's reach of it
 KEYED_STATE = 2  # a larger state is sorted by its distance to the nearest wall alone
 
@@ -57,22 +55,6 @@ class Exit(Observer, payoff=FirstExit):
         if isinstance(scheme, Bounded) and (absorbing := Absorbing(scheme, self._event_function)).components:
             self._absorbing, scheme.shows_normals = absorbing, True
 
-    def _record(self, t: Tensor, y: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-        """A parabola through the state and a point near the wall straightens a curved scale."""
-        distances, normals = [], []
-        for which, value in enumerate(self._event_function(t, y)):
-            slope = self._event_function.slope(t, y, which, root, value)
-            length = (value / slope.volatility).abs().clamp(_SHORTEST_SECANT * root, _REACH * root).copysign(value)
-            secant = (value - self._event_function(t, self._event_function.moved(t, y, slope, -length))[which]) / length
-            square = slope.volatility.square()
-            at_wall = (square - 4 * value * (slope.volatility - secant) / length).fmax(1e-6 * square).sqrt()
-            distances.append(2 * value / (slope.volatility + at_wall.where(slope.noisy, at_wall.detach())))
-            normals.append(slope.normal.detach())
-        normal, nearest = normals[0], distances[0]
-        for other, distance in zip(normals[1:], distances[1:], strict=True):
-            normal, nearest = other.where(distance < nearest, normal), nearest.minimum(distance)
-        return torch.stack(distances), normal
-
     def _left(self, carry: Carry, t: Tensor, y: Tensor, chance: Tensor) -> Carry:
         """The paths leave with that chance, at `t` and `y`."""
         value = None
@@ -84,7 +66,7 @@ class Exit(Observer, payoff=FirstExit):
 
     def jumped(self, now: Instant, before: Tensor, carry: Carry) -> Carry:
         """A path that is outside at an instant leaves from where it is."""
-        distances, normal = self._record(now.t, carry.y, now.root)
+        distances, normal = self._event_function.scaled(now.t, carry.y, now.root)
         outside = (distances <= 0).any(0)
         carry = self._left(carry, now.t, carry.y, outside.to(carry.y.dtype))
         return carry._replace(y=before.where(outside, carry.y), seen=(distances.abs(), normal))
@@ -102,7 +84,7 @@ class Exit(Observer, payoff=FirstExit):
             for _ in range(_PROJECTIONS):
                 value = self._event_function(t, on)[which]
                 slope = self._event_function.slope(t, on, which, root, value)
-                move = (value / slope.volatility).clamp(-_REACH * root, _REACH * root)
+                move = (value / slope.volatility).clamp(-REACH * root, REACH * root)
                 on = on - slope.direction * move
             y = on if count == 1 else on.where(walls == which, y)
         return y
@@ -113,7 +95,7 @@ class Exit(Observer, payoff=FirstExit):
         alive = carry.weight != 0
         absorbed = self._absorbing(step, before, carry.y, carry.memory[0]) if self._absorbing else None
         carry = carry._replace(y=absorbed.y) if absorbed else carry
-        near, (far, normal) = carry.seen[0], self._record(step.arrival, carry.y, root)
+        near, (far, normal) = carry.seen[0], self._event_function.scaled(step.arrival, carry.y, root)
         stays, crossed = -(near * far.relu() * (-2 / h)).expm1(), far <= 0
         if absorbed:
             stays, crossed = absorbed.stays.where(absorbed.at_bound, stays), crossed & ~absorbed.at_bound
@@ -215,7 +197,7 @@ class Maximum(Observer, payoff=RunningMax):
         root = h.detach().sqrt()
         for which, (change, normal) in enumerate(zip(values - earlier, normals, strict=True)):
             slope = self._event_function.slope(t, middle, which, root)
-            reach = 4 * _REACH * root
+            reach = 4 * REACH * root
             excess = bridge_excess((change / slope.volatility).clamp(-reach, reach), h, normal)
             peaks.append(self._event_function(t, middle + slope.direction * excess)[which])
         return carry._replace(seen=(top.maximum(values).maximum(torch.stack(peaks)), values))

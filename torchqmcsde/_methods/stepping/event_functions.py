@@ -1,6 +1,8 @@
 """Functions of the state that are watched between the steps, and how the noise moves them."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,6 +13,8 @@ from ..._model.linear import Linear
 from .dynamics import Dynamics
 
 _FEW_CHANNELS = 3  # past this, one backward pass is cheaper than a difference for each
+REACH = 3.0  # standard deviations of a step, beyond which a wall's exact distance does not matter
+_SHORTEST_SECANT = 0.02  # of the same: a shorter one would be mostly rounding in float32
 
 
 class Slope(NamedTuple):
@@ -25,13 +29,15 @@ class Slope(NamedTuple):
 class EventFunction:
     """The distances to the walls, or the functions whose maxima are wanted, as `(k, paths, *batch)`."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    def __init__(self, dynamics: Dynamics, values: Callable[[Tensor, Tensor], Tensor] | None = None) -> None:
+        """The default `values` are the payoff's."""
+        self._values = values or partial(watched_values, dynamics.problem)
         self._model, self._problem = dynamics, dynamics.problem
         self._limits = torch.finfo(self._problem.dtype)
         self.squeezed = True  # whether the user's function leaves out the axis of length 1
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
-        values = watched_values(self._problem, t, self._model.state(y))
+        values = self._values(t, self._model.state(y))
         self.squeezed = values.ndim == self._problem.axes
         return values[None] if self.squeezed else values.movedim(-1, 0)
 
@@ -86,3 +92,22 @@ class EventFunction:
             return y + slope.direction * length
         sigma = model.diffusion(t, y + slope.direction * length / 2)
         return y + sigma.times(model.correlate(slope.normal)) * length
+
+    def scaled(self, t: Tensor, y: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The distances, each over its volatility, and the normal to the nearest wall.
+
+        A parabola through the state and a point near the wall straightens a curved scale.
+        """
+        distances, normals = [], []
+        for which, value in enumerate(self(t, y)):
+            slope = self.slope(t, y, which, root, value)
+            length = (value / slope.volatility).abs().clamp(_SHORTEST_SECANT * root, REACH * root).copysign(value)
+            secant = (value - self(t, self.moved(t, y, slope, -length))[which]) / length
+            square = slope.volatility.square()
+            at_wall = (square - 4 * value * (slope.volatility - secant) / length).fmax(1e-6 * square).sqrt()
+            distances.append(2 * value / (slope.volatility + at_wall.where(slope.noisy, at_wall.detach())))
+            normals.append(slope.normal.detach())
+        normal, nearest = normals[0], distances[0]
+        for other, distance in zip(normals[1:], distances[1:], strict=True):
+            normal, nearest = other.where(distance < nearest, normal), nearest.minimum(distance)
+        return torch.stack(distances), normal

@@ -54,18 +54,16 @@ class Hierarchy:
         self.strengths = (*strengths, *[1e-6] * (self.scheme.channels - problem.traits.m))
         if self.scheme.exact_noise:
             self.strengths = (1.0,) * self.scheme.channels
-        times = None if problem.dated is None else problem.dated.times
-        self._timeline = Timeline(problem, times if stops is None else stops, setup.breaks)
+        self._timeline = Timeline(problem, problem.dates if stops is None else stops, setup.breaks)
         if (origin := problem.origin) is not None:
-            dates = None if origin.dated is None else origin.dated.times
-            self._timeline.keep_shares(Timeline(origin, dates, setup.breaks))
+            self._timeline.keep_shares(Timeline(origin, origin.dates, setup.breaks))
         if stops is not None:
             self._counts = self._timeline.each_with(steps, bool(setup.mesh))
         else:
             self._counts = self._timeline.follow(setup.mesh) if setup.mesh else self._timeline.counts(steps)
         if problem.jumps:  # they come between the two steps of a pair
             self._counts = tuple(count + count % 2 for count in self._counts)
-        self.observations = 0 if times is None else len(times)
+        self.observations = 0 if problem.dated is None else len(problem.dated.times)
         one_each = len(self._counts) == self.observations and set(self._counts[1:]) == {1} and self._counts[0] <= 1
         self._doublings = setup.doublings if one_each else max(0, setup.doublings)
         self.transition = Transition(self.scheme, self._jump_part())

@@ -96,7 +96,8 @@ class GridLevels(ModelLevels[GridSetup]):
         """For each batch item, whether two grids take the same noise, even a large one, to the same state."""
         # Jumps and walls depend on more than the states that the grids share. Samples prove nothing of a curved drift.
         problem = self.problem
-        if problem.jumps or problem.parts.continuous or not structure_of(problem).coefficients.affine:
+        between = problem.parts.continuous and problem.parts.exercise is None
+        if problem.jumps or problem.resets or between or not structure_of(problem).coefficients.affine:
             return with_outputs(torch.zeros(self.batch, dtype=torch.bool, device="cpu"), len(self.outputs))
         pair = self.on_grid(1)
         evaluator = Evaluator(pair, [Allocation(1, 64, 0)], Sampling(PILOT_SEED, 1))
@@ -145,13 +146,13 @@ class GridLevels(ModelLevels[GridSetup]):
 
     @property
     def searchable(self) -> bool:  # type: ignore[override]
-        return not self.problem.jumps
+        return not (self.problem.jumps or self.problem.resets)
 
     @property
     def divisible(self) -> bool:  # type: ignore[override]
         """The steps between fixed times follow the longest of the batch's horizons."""
         problem = self.problem
-        fixed = problem.dated is not None or problem.impulses or self.setup.breaks is not None
+        fixed = problem.dates is not None or problem.impulses or self.setup.breaks is not None
         return not (fixed and problem.horizon.numel() > 1)
 
     def for_problem(self, problem: Problem) -> "GridLevels":

@@ -44,6 +44,10 @@ class Observer:
         """After a jump or an impulse."""
         return carry
 
+    def offered(self, date: int, t: Tensor, carry: Carry) -> Carry:
+        """On a date on which a path may stop. It runs in torch, between the kernels."""
+        return carry
+
     def keys(self, carry: Carry) -> Tensor:
         """All that the payoff's future depends on, to sort paths by."""
         return carry.y
@@ -56,7 +60,7 @@ class Observer:
         """For each path, a unit vector along the Brownian motion that matters most, if there is one."""
         return None
 
-    def is_certain(self) -> bool:
+    def is_certain(self) -> bool | Tensor:
         """Whether, if all paths have had one value, no other path could have another."""
         return False
 
@@ -108,7 +112,7 @@ class Running(Observer, payoff=RunningCost):
     def __init__(self, scheme: Scheme) -> None:
         super().__init__(scheme)
         self._trapezoid = scheme.order > 1 and self.problem.parts.ito is None
-        self.stacks = self.problem.parts.ito is not None and self.problem.traits.separable
+        self.stacks = self.problem.parts.ito is not None and self.problem.traits.separable and not self.problem.resets
 
     def _rate(self, t: Tensor, y: Tensor) -> Tensor:
         return self.problem.outputs_first(self.problem.rate(t, self.dynamics.state(y)))

@@ -73,7 +73,7 @@ class Given(Course[int]):
         return [Leg.of(self.schedules[0], 0, *self._noise)]
 
 
-def _along(schedule: Schedule, leg: Leg, carry: Carry, load: Load) -> tuple[Carry, list[Tensor]]:
+def along(schedule: Schedule, leg: Leg, carry: Carry, load: Load) -> tuple[Carry, list[Tensor]]:
     transition, dates = schedule.transition, []
     for move in leg.moves:
         if isinstance(move, Steps):
@@ -91,6 +91,8 @@ def _along(schedule: Schedule, leg: Leg, carry: Carry, load: Load) -> tuple[Carr
         else:
             if move.node in schedule.kicks:
                 carry = transition.kick(carry, schedule.instant(move.node), schedule.kicks[move.node], load)
+            for date in schedule.offers.get(move.node, ()):
+                carry = transition.observer.offered(date, schedule.grid.instants.row(move.node).t, carry)
             dates += [carry.y[:, None] for _ in range(schedule.dates[move.node])]
     return carry, dates
 
@@ -99,7 +101,7 @@ def _advance(
     course: Course[S], load: Load, segment: S, drawn: Tensor | None, carries: list[Carry]
 ) -> list[tuple[Carry, list[Tensor]]]:
     members = zip(course.schedules, course.legs(segment, carries, drawn), carries, strict=True)
-    return [_along(schedule, leg, carry, load) for schedule, leg, carry in members]
+    return [along(schedule, leg, carry, load) for schedule, leg, carry in members]
 
 
 def scan(
@@ -112,7 +114,7 @@ def scan(
     carries, dates = [], []
     for schedule, y in zip(course.schedules, starts, strict=True):
         carry = schedule.transition.start(schedule.instant(0), y, load)
-        carry, states = _along(schedule, Leg([Arrival(0)], 0, None), carry, load)
+        carry, states = along(schedule, Leg([Arrival(0)], 0, None), carry, load)
         carries.append(carry)
         dates.append(states)
 

@@ -1,7 +1,7 @@
 """All that happens to paths on one grid, as data: the steps, and the jumps, impulses and dates between them."""
 
 from bisect import bisect_left, bisect_right
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -41,9 +41,14 @@ class Schedule:
         self._firsts = list(accumulate((block.length for block in self._blocks), initial=0))
         self.work = transition.scheme.work(grid) + transition.calls * grid.size
         self.dates = Counter(grid.stops if problem.dated else ())
+        self.offers: dict[int, list[int]] = defaultdict(list)  # by node: the dates on which a path may stop
+        for date, node in enumerate(() if problem.parts.exercise is None else grid.stops):
+            self.offers[node].append(date)
         self.kicks = kicks_on(problem, grid)
         self._spans = [jump_spans(grid, parts) for parts in (1, 2)] if problem.jumps else []
-        self._cuts = sorted({*self._firsts, *self.kicks, *(range(1, grid.size, 2) if problem.jumps else ())})
+        self._cuts = sorted(
+            {*self._firsts, *self.kicks, *self.offers, *(range(1, grid.size, 2) if problem.jumps else ())}
+        )
         self._moves: dict[tuple[int, int], list[Move]] = {}
 
     def instant(self, node: int) -> Rows:
@@ -68,7 +73,7 @@ class Schedule:
 
     def _run(self, first: int, last: int) -> list[Move]:
         jumps = bool(self._spans) and last % 2 == 1
-        eventful = jumps or last in self.kicks
+        eventful = jumps or last in self.kicks or last in self.offers
         nodes = range(first + 1, last if eventful else last + 1) if self.dates else ()
         (rows,) = self.steps(first, last)
         moves: list[Move] = [Steps(first, rows, [node - first - 1 for node in nodes for _ in range(self.dates[node])])]

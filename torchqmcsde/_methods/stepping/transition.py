@@ -16,6 +16,7 @@ from .grid import Step
 from .jumping import JumpPart, Kick
 from .observers import Observer, Running, observer_for
 from .reflection import Reflection
+from .resetting import Resetting
 from .schemes import Scheme
 
 _EVENT_CALLS = 3  # the work of walls or of jumps on one step, in Euler steps
@@ -23,9 +24,9 @@ _STACKED_PATHS = 1 << 13  # times the steps: past that, a call for each step cos
 
 
 class Transition:
-    """Besides its Brownian increments, a step takes `extras` normals: first `bridged` ones, for walls and for the
-    observer, and then some for jumps. The jumps of two steps all come between them, which is Strang's splitting, and
-    take the normals of both.
+    """Besides its Brownian increments, a step takes `extras` normals: first `bridged` ones, for walls, the
+    observer and resets, and then some for jumps. The jumps of two steps all come between them, which is Strang's
+    splitting, and take the normals of both.
     """
 
     def __init__(
@@ -37,9 +38,14 @@ class Transition:
         self._reflection = Reflection(model) if problem.sde.reflect else None
         self._jumps = jumps or (JumpPart(model, 2, 0.0) if problem.jumps else None)
         self._walls = self._reflection.normals if self._reflection else 0
-        self.bridged = self._walls + self.observer.normals
+        self.bridged, self._resetting = self._walls + self.observer.normals, None
+        if problem.resets:
+            self._resetting = Resetting(scheme, self.observer, self._moved, self._observed, self.bridged)
+            self.bridged += self._resetting.normals
         self.extras = self.bridged + (self._jumps.normals // 2 if self._jumps else 0)
-        self.calls = self.observer.calls + _EVENT_CALLS * (bool(self._walls) + bool(self._jumps))  # beside the scheme's
+        self.calls = self.observer.calls + _EVENT_CALLS * (
+            bool(self._walls) + bool(self._jumps) + 3 * bool(problem.resets)
+        )
 
         compiler = problem.compiler
         self._steps = Traced(STEPS, self._step_and_state, compiler)
@@ -52,10 +58,14 @@ class Transition:
 
     def step(self, carry: Carry, step: Step, z: tuple[Tensor, Tensor | None]) -> Carry:
         """The scheme's move, then the walls, shown to the observer. `z` holds increments and bridged normals."""
-        (dw, normals), (after, _) = z, self._moved(carry, step, z)
-        if self._walls and normals is not None:
-            normals = normals[self._walls :]
-        return self.observer.driven(step, carry.y, self.observer.stepped(step, carry.y, after, normals), dw)
+        if self._resetting is not None and z[1] is not None:
+            return self._resetting.step(carry, step, (z[0], z[1]))
+        return self._observed(step, carry.y, self._moved(carry, step, z)[0], z)
+
+    def _observed(self, step: Step, before: Tensor, carry: Carry, z: tuple[Tensor, Tensor | None]) -> Carry:
+        dw, normals = z
+        own = None if normals is None else normals[self._walls :][: self.observer.normals]
+        return self.observer.driven(step, before, self.observer.stepped(step, before, carry, own), dw)
 
     def _moved(self, carry: Carry, step: Step, z: tuple[Tensor, Tensor | None]) -> tuple[Carry, Tensor]:
         dw, normals = z
@@ -72,6 +82,8 @@ class Transition:
         model = self.scheme.dynamics
         changed = after_impulse(self.problem, self.problem.impulses[kick.which], kick.t, model.state(y))
         changed = model.coordinates_of_new(changed)
+        if self._resetting is not None:
+            changed = self._resetting.at_once(kick.t, changed)
         return changed if kick.items is None else changed.where(kick.items, y)
 
     def _along(self, load: Load) -> Load:

@@ -1,0 +1,61 @@
+"""Estimators of a single level, which can also add points until their sampling error meets a tolerance."""
+
+import copy
+from dataclasses import replace
+
+import torch
+
+from .._check.call import checked_call
+from .._check.data import Inputs
+from .._check.request import Request
+from .._choose.choice import Choice
+from .._engine.deadline import OutOfTime
+from .._judge.estimate import Estimate
+from .._judge.shortfall import no_value
+from .._methods.method import Method
+from .._plan.plan import S
+from .._plan.series import Series
+from .estimator import Planned
+from .exercise import solved_with_rule
+from .parts import Task
+from .to_tolerance import concluded
+
+_FEWEST = 4  # replicates, whose spread the stopping rule reads. With fewer, it takes its usual number.
+
+
+class _AsGiven(Method[S]):
+    """No other grid may take its place, whatever the paths do."""
+
+    def __init__(self, name: str, method: Method[S]) -> None:
+        super().__init__(method.problem)
+        self.name, self._method = name, method
+
+    def setup(self) -> S:
+        return self._method.setup()
+
+    def series(self, setup: S) -> Series[S]:
+        return self._method.series(setup)
+
+
+class SingleLevel(Planned[S]):
+    def _to_tolerance(self, inputs: Inputs, request: Request) -> Estimate:
+        """The estimator's own plan is for its own number of samples, so this makes another."""
+        name, options = type(self).__name__, copy.copy(self._options)
+        if options.replicates >= _FEWEST:
+            request.replicates = options.replicates
+        options.replicates, options.check = request.replicates, True
+        with checked_call(name, options, inputs, request.seed, request.deadline) as (problem, sampling):
+            problem.compiler.for_single_use()
+            self._examine(problem, sampling)
+            task = Task.whole(request, problem, sampling)
+            method = _AsGiven(name, self._method(problem))
+
+            def solve(task: Task) -> Estimate:
+                """With no outputs singled out as wanted, none is left for a later run."""
+                return concluded(Choice(problem, [method], replace(task.rule(None), wanted=None)).run())
+
+            try:
+                with torch.set_grad_enabled(task.is_graphed()):
+                    return solve(task) if problem.parts.exercise is None else solved_with_rule(task, method, solve)
+            except OutOfTime:
+                return replace(no_value(problem.x0.new_empty(task.wanted.shape), request.replicates), method=name)

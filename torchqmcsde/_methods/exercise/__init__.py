@@ -1,0 +1,1 @@
+"""Early exercise: a rule from fitted values, and the gap from it to the best rule."""
