@@ -52,30 +52,21 @@ def coverage(runs: int) -> None:
     table(f"95% intervals that hold Kalman's value, in {runs} runs of the default size", ["d", "share"], rows)
 
 
+def _gradient_errors(d: int, runs: int) -> list[float]:
+    """Away from the parameters that made the data, so that the gradient is not near 0."""
+    data, start = Linear.of(d).data(TIMES), torch.zeros(d, dtype=torch.float64)
+    model = Linear.of(d, pull=0.8, sigma=0.6, noise=0.9)
+    tensors = [each.requires_grad_() for each in model[:3]]
+    slopes = lambda value: torch.cat([each.flatten() for each in torch.autograd.grad(value, tensors)])
+    truth, ours = slopes(model.kalman(TIMES, data)[0]), model.filter()
+    found = (slopes(ours(start, TIMES, data, seed=seed).log_evidence.value) for seed in range(runs))
+    return [((each - truth).norm() / truth.norm()).item() for each in found]
+
+
 def gradients(runs: int) -> None:
-    rows = []
-    for d in (1, 3):
-        data, start = Linear.of(d).data(TIMES), torch.zeros(d, dtype=torch.float64)
-        model = Linear.of(d, pull=0.8, sigma=0.6, noise=0.9)
-        slopes = lambda value, model=model: torch.cat(
-            [each.flatten() for each in torch.autograd.grad(value, model[:3])]
-        )
-        for tensor in model[:3]:
-            tensor.requires_grad_()
-        truth, ours = slopes(model.kalman(TIMES, data)[0]), model.filter()
-        found = [
-            timed(
-                lambda seed=seed, ours=ours, start=start, data=data, slopes=slopes: slopes(
-                    ours(start, TIMES, data, seed=seed).log_evidence.value
-                )
-            )
-            for seed in range(runs)
-        ]
-        errors = [((each - truth).norm() / truth.norm()).item() for each, _ in found]
-        rows.append(
-            (d, f"{statistics.median(errors):.1%}", f"{max(errors):.1%}", statistics.median(each for _, each in found))
-        )
-    table("The gradient's distance from Kalman's, at the default size", ["d", "median", "worst", "seconds"], rows)
+    errors = {d: _gradient_errors(d, runs) for d in (1, 3)}
+    rows = [(d, f"{statistics.median(each):.1%}", f"{max(each):.1%}") for d, each in errors.items()]
+    table("The gradient's distance from Kalman's, at the default size", ["d", "median", "worst"], rows)
 
 
 @torch.no_grad()
@@ -92,9 +83,9 @@ def steering(runs: int) -> None:
     table("log Z of a mixture in 16 dimensions under a sharp reward, with 256 paths", ["log Z", *COLUMNS], rows)
 
 
-def bsde(runs: int) -> None:
+def _bsde(paths: int, runs: int) -> tuple[float, ...]:
     """Han, Jentzen and E's HJB equation. Its value at the start is g(X) - the integral of |Z|^2 / 2 - that of Z dW."""
-    d, steps, paths, signs = 100, 20, 64, torch.tensor([1.0, -1.0])
+    d, steps, signs = 100, 20, torch.tensor([1.0, -1.0])
     net = nn.Sequential(nn.Linear(d + 1, 110), nn.ReLU(), nn.Linear(110, 110), nn.ReLU(), nn.Linear(110, d))
     slope = lambda t, x: net(torch.cat([t, x], -1)) / d
     final = lambda x: ((1 + x.square().sum(-1)) / 2).log()
@@ -115,11 +106,12 @@ def bsde(runs: int) -> None:
 
     ours = lambda: estimator(torch.zeros(d), 1.0).value.sum().backward()
     first, (warm, plain) = timed(ours)[1], side_by_side(ours, lambda: loop().backward(), rounds=runs)
-    table(
-        "A step of a deep BSDE in 100 dimensions",
-        ["our first, s", "ours, ms", "the loop, ms", "gain"],
-        [(first, 1e3 * warm, 1e3 * plain, plain / warm)],
-    )
+    return paths, first, 1e3 * warm, 1e3 * plain, plain / warm
+
+
+def bsde(runs: int) -> None:
+    columns = ["paths", "our first, s", "ours, ms", "the loop, ms", "gain"]
+    table("A step of a deep BSDE in 100 dimensions", columns, [_bsde(paths, runs) for paths in (64, 256)])
 
 
 PARTS = {likelihoods: 40, coverage: 200, gradients: 10, steering: 60, bsde: 41}

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -39,6 +41,12 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """The longest first, so that no worker ends alone with them."""
     items.sort(key=lambda item: item.path.name not in ("test_simulated.py", "test_ranks.py", "test_generated.py"))
+
+
+def pytest_collection_finish():
+    """The imports leave millions of objects, which every full collection would walk through."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_runtest_setup(item):

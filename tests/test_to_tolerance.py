@@ -39,6 +39,12 @@ def test_a_rare_event_beside_a_common_one():
     assert_right(estimator.to_tolerance(rtol=0.02, seed=0), [0.5, normal_cdf(-4)], within=f64([0.04, 3e-6]))
 
 
+def test_a_rare_event_that_a_plain_call_would_see():
+    estimator = tq.GaussianExpectation(lambda z: 1 + z[:, 0] / 100 + 30 * (z.sum(1) > 6.6), 4, dtype=torch.float64)
+    for seed in range(3):
+        assert_right(estimator.to_tolerance(rtol=3e-3, seed=seed), 1 + 30 * normal_cdf(-3.3), within=0.012)
+
+
 def test_a_logarithm():
     estimator = tq.GaussianExpectation(tq.LogMeanExp(lambda z: 300 + z.sum(-1)), 2, dtype=torch.float64)
     assert_right(estimator.to_tolerance(atol=1e-4, seed=0), 301.0, within=4e-4)

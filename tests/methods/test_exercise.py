@@ -111,6 +111,12 @@ def test_stopping_at_once():
     assert_right(tq.expectation(gbm(1.0, 0.2), payoff, f64([20.0]), 1.0, seed=0), 20.0, within=0.01, slack=1e-12)
 
 
+def test_far_out_of_the_money():
+    problem = put(300.0, 100.0, 0.05, 0.3, dates=6)
+    found = tq.FixedGrid(*problem[:2], steps=12, samples=1024)(*problem[2:], seed=0)
+    assert_right(found, by_quantlib(6, 300, 100, 0.05, 0.3), within=3e-3, slack=1e-4)
+
+
 def test_a_gap_that_stays_open_is_flagged_with_both_bounds(monkeypatch):
     monkeypatch.setattr("torchqmcsde._choose.exercise._BUDGET", 0)
     with pytest.warns(tq.ConvergenceWarning, match=r"could not be closed: the value lies between 2\d.*and 2\d"):

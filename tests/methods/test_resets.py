@@ -194,3 +194,11 @@ def test_what_else_is_refused():
         tq.MSTG(neuron(), count)
     with pytest.raises(TypeError, match="distance of a reset returned torch.bool"):
         tq.expectation(neuron(jumps=tq.Reset(lambda t, x: first(x) < 1, lambda t, x: 0 * x)), count, START, 1.0)
+
+
+def test_a_drift_that_races_to_the_threshold():
+    """An exponential neuron takes next to no time from 1.5 to its spike at 4, where the drift is e^30."""
+    drift = lambda v: 0.8 - v + 0.1 * (10 * (v - 1)).exp()
+    truth = chained(lambda v: drift(torch.from_numpy(1.5 * v)).numpy() / 1.5, lambda v: 1 / 3 + 0 * v, 3.0, cells=800)
+    found = tq.expectation(neuron(drift, jumps=spike(4.0)), count, START, 3.0, atol=0.03, seed=0)
+    assert_right(found, truth, within=0.12, slack=5e-3)

@@ -233,6 +233,21 @@ def test_data_that_do_not_fit(times, data, message):
         tq.ParticleFilter(ou(), gaussian, steps=1)(0.0, times, data)
 
 
+def test_a_gap_that_is_long_for_its_steps_is_flagged():
+    with pytest.warns(tq.ConvergenceWarning, match="longest step is 2.35"):
+        tq.ParticleFilter(ou(1.0, 0.7), gaussian, steps=4)(0.0, [0.3, 0.6, 10], torch.zeros(3, 1))
+
+
+def test_a_density_that_goes_smoothly_to_0_has_a_gradient_and_one_that_leaps_has_none():
+    size = torch.tensor(1.2, requires_grad=True)
+    sde = tq.SDE(lambda t, x: 0.6 - x, lambda t, x: size * x.sqrt(), lower=0.0)
+    run = lambda density: tq.ParticleFilter(sde, density, steps=4)(1.0, [0.5, 1], [[2.0], [1.0]]).log_evidence.value
+    run(lambda t, x, y: torch.distributions.Poisson(2 * x).log_prob(y).sum(-1)).backward()
+    assert size.grad < 0
+    with pytest.warns(tq.ConvergenceWarning, match="log_density jumps.*Write the"):
+        run(lambda t, x, y: -2.0 * ((x - y).abs() > 1).sum(-1)).backward()
+
+
 def test_a_density_that_does_not_fit():
     with pytest.raises(ValueError, match="Sum it over the last axis"):
         tq.ParticleFilter(ou(), lambda t, x, y: -((x - y) ** 2), steps=1)(0.0, [1], [[0.0]])

@@ -33,6 +33,14 @@ def test_girsanov_weights_change_the_drift():
     assert_right(found, 1 / math.e - math.expm1(-2) / 4, within=0.02)
 
 
+def test_a_weight_undoes_a_control_on_any_grid():
+    control = lambda t, x: 2 * (1 - x)
+    rate, terminal = lambda t, x: -square(control(t, x)) / 2, lambda x: -2 * square(x - 1.5)
+    weight = tq.LogMeanExp(tq.RunningCost(rate, terminal, ito=lambda t, x: -control(t, x)))
+    found = tq.FixedGrid(tq.SDE(control, 1.0), weight, steps=8)(f64([0.0]), 1.0, seed=0)
+    assert_right(found, -0.9 - math.log(5) / 2, within=0.01)
+
+
 def cost_of(network):
     slope = lambda t, x: network(torch.cat([t, x], -1))
     return tq.RunningCost(lambda t, x: -slope(t, x).square().sum(-1) / 2, first, ito=lambda t, x: slope(t, x).mul_(-1))

@@ -58,6 +58,29 @@ def test_two_modes_keep_their_shares():
     assert (found.log_weights.exp() @ (first(found.states) > 0.7).double()).item() == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.parametrize("steps", [32, 96])
+@torch.no_grad()
+def test_a_reward_with_a_cliff_between_two_modes(steps):
+    """Paths that are still on its low side may well end on the high one."""
+    mixture = Mixture(f64([[-1.5], [1.5]]), 0.3, f64([1.0]), 0.0, 1.0)
+    reward = lambda x: 5 * (3 * first(x)).tanh()
+    truth = reward(
+        1.5 + 0.3 * torch.special.ndtri(torch.linspace(0.001, 0.999, 500))[:, None]
+    ).exp().mean().log() - math.log(2)
+    assert_right(
+        mixture.model().steer(reward, 2048, steps=steps, replicates=16, seed=0).log_evidence, truth, within=0.15
+    )
+
+
+@torch.no_grad()
+def test_a_far_pull_is_right_or_flagged():
+    assert_right(
+        ideal().steer(lambda x: 16 * first(x), 1024, replicates=8, seed=0).log_evidence, 43.2, within=0.5, slack=0.2
+    )
+    with pytest.warns(tq.ConvergenceWarning, match="ten standard deviations"):
+        ideal().steer(lambda x: 24 * first(x), 128, seed=0)
+
+
 @pytest.mark.parametrize("outside", [-20.0, -math.inf])
 def test_a_reward_with_no_gradient(outside):
     reward = lambda x: torch.from_numpy(first(x).detach().numpy() < 1.7).double().mul(outside).nan_to_num(0, 0, outside)

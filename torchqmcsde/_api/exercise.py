@@ -39,7 +39,9 @@ def with_gap(problem: Problem, estimate: Estimate) -> Estimate:
         return estimate
     gap = problem.cast(rule.gap)
     reason = f"The best rule earns up to {rule.gap.max().item():.2g} more than the fitted one, which `bias` counts."
-    return noted(replace(estimate, bias=gap if estimate.bias is None else estimate.bias + gap), "a fitted rule", reason)
+    account = estimate._account and estimate._account._replace(one_grid=estimate.bias is None)
+    bias = gap if estimate.bias is None else estimate.bias + gap
+    return noted(replace(estimate, bias=bias, _account=account), "a fitted rule", reason)
 
 
 def solved_with_rule(task: Task, method: Method, solve: Callable[[Task], Estimate]) -> Estimate:
@@ -57,6 +59,6 @@ def solved_with_rule(task: Task, method: Method, solve: Callable[[Task], Estimat
     warn(
         f"The gap to the best rule of exercise could not be closed{located(wide, None)}: the value lies between "
         f"{low[wide][0]:.6g} and {(high + rule.gap)[wide][0]:.6g}, and the tolerance is {tolerance[wide][0]:.2g}. The "
-        "result is the lower bound, which is seldom far off. Loosen the tolerance, or raise any max_seconds."
+        "result is the lower bound, which is seldom far off. Loosen the tolerance, or add an atol."
     )
     return replace(with_gap(task.problem, found), trusted=False)

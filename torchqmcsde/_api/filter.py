@@ -28,6 +28,8 @@ from .._support.warning import warn
 from .particles import check_size, particles_of
 from .transforms import one_operation
 
+_LONGEST_STEP = 1.2  # times the drift's time scale. Heun's step then errs by over a fifth of the state.
+
 
 def _checked_data(data: Any, times: Tensor) -> Tensor:
     data = arguments.real_tensor("data", data)
@@ -48,6 +50,24 @@ def _check_times(times: Tensor, t0: Any) -> None:
             f"times[{index}] is {times[index]:.6g}, which is before {'t0=' * (not index)}{earlier[index]:.6g}; "
             "expected times in order from t0 on. Sort them along with the data, or move t0."
         )
+
+
+def _too_coarse(hierarchy: Hierarchy) -> str:
+    """One long gap among short ones is easily overlooked. A stiff scheme may take such steps."""
+    setup, grid = hierarchy.setup, hierarchy.schedule(0).grid
+    if setup.linear_part is not None or setup.mesh or not (setup.rates and grid.size):
+        return ""
+    rate = max(math.hypot(*each) for _, *each in setup.rates)
+    if rate * (step := grid.step_lengths().max() * hierarchy.problem.horizon.abs().max().item()) <= _LONGEST_STEP:
+        return ""
+    return (
+        f"The longest step is {step:.3g}, and the drift acts within a time of {1 / rate:.3g}, so the grid's bias may "
+        "be large. Raise steps, or cut a long gap with rows of NaN."
+    )
+
+
+def _report(fault: str) -> None:
+    warn(fault.replace("Use tq.gradient, which counts that, or write", "Write"))
 
 
 class ParticleFilter(nn.Module):
@@ -126,7 +146,7 @@ class ParticleFilter(nn.Module):
             check_size(problem, self._samples * sampling.replicates)
             observations.data = problem.cast(observations.data).expand(*problem.batch, -1, -1)
             observations.seen = observations.seen.expand(*problem.batch, -1)
-            self._memory.examine(problem, sampling, observations.data.shape[-1], warn)
+            self._memory.examine(problem, sampling, observations.data.shape[-1], _report)
             if problem.traits.outputs:
                 raise ValueError(
                     f"The log_density returned shape (paths, *batch, {', '.join(map(str, problem.traits.outputs))}); "
@@ -144,7 +164,8 @@ class ParticleFilter(nn.Module):
                 )
 
             sorts = self._options.variance_reduction
-            return particles_of(type(self).__name__, hierarchy, sampling, self._samples, sorts, collapse)
+            coarse = _too_coarse(hierarchy) if self._scheme == "auto" and problem.check else ""
+            return particles_of(type(self).__name__, hierarchy, sampling, self._samples, sorts, collapse, coarse)
 
     def extra_repr(self) -> str:
         shown = {"steps": self._steps, "scheme": self._scheme, "samples": self._samples} | self._options.changed()

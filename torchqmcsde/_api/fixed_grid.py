@@ -90,7 +90,7 @@ class FixedGrid(Estimator[GridSetup], SingleLevel[GridSetup]):
         max_evaluations: int | None = None,
         seed: int | None = None,
     ) -> Estimate:
-        """Adds points until the sampling error is within `atol + rtol * abs(value)`, whatever `samples` is.
+        """Adds points until the sampling error is within `atol + rtol * abs(value)`, and at least `samples`.
 
         The arguments are those of `tq.expectation`. The grid's bias is not counted.
         """

@@ -169,7 +169,7 @@ class GaussianExpectation(SingleLevel[Setup]):
         max_evaluations: int | None = None,
         seed: int | None = None,
     ) -> Estimate:
-        """Adds points until the sampling error is within `atol + rtol * abs(value)`, whatever `samples` is.
+        """Adds points until the sampling error is within `atol + rtol * abs(value)`, and at least `samples`.
 
         The keywords are those of `tq.expectation`. Any bias of a grid within `fn` is not counted.
         """

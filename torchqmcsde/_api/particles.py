@@ -38,9 +38,22 @@ def _shaped(problem: Problem, states: Tensor) -> Tensor:
     return states if problem.call.layout is None else problem.call.layout.unpacked(states)
 
 
+def _doubt(hierarchy: Hierarchy, coarse: str) -> str:
+    if cast(Guide, hierarchy.transition.observer).outrun:
+        return _OUTRUN
+    return instability(hierarchy.schedule(0), hierarchy.setup.rates) or coarse
+
+
 def particles_of(
-    method: str, hierarchy: Hierarchy, sampling: Sampling, count: int, sorts: bool, collapse: Callable[[int], str]
+    method: str,
+    hierarchy: Hierarchy,
+    sampling: Sampling,
+    count: int,
+    sorts: bool,
+    collapse: Callable[[int], str],
+    coarse: str = "",
 ) -> Particles:
+    """`coarse` says why the grid is too coarse, if it is."""
     problem, run = hierarchy.problem, partial(run_particles, hierarchy, sampling, count, sorts)
     sampling.clock.begin("run")
     with sampling.threads.confined():
@@ -49,18 +62,19 @@ def particles_of(
         raise non_finite_cause(problem, run)
 
     sampling.clock.begin("judge")
-    if problem.check and (unstable := instability(hierarchy.schedule(0), hierarchy.setup.rates)):
-        warn(unstable)
+    if problem.check and (doubt := _doubt(hierarchy, coarse)):
+        warn(doubt)
         trusted: bool | Tensor = False
-    elif problem.check and cast(Guide, hierarchy.transition.observer).outrun:
-        warn(_OUTRUN)
-        trusted = False
     else:
         trusted = is_sound(logs, shares, count, problem.check, collapse)
     choices = [hierarchy.scheme.name, f"{hierarchy.steps(0):,} steps", *["sorted paths"] * sorts]
     reasons = [hierarchy.scheme.purpose, *[_SORTED] * sorts, problem.compiler.account()]
     verdict = Verdict(
-        method, count * len(logs), trusted, Account(choices, reasons, sampling.clock.seconds), problem.dtype
+        method,
+        count * len(logs),
+        trusted,
+        Account(choices, reasons, sampling.clock.seconds, one_grid=True),
+        problem.dtype,
     )
 
     # Each replicate counts in proportion to its evidence.

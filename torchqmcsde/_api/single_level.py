@@ -1,9 +1,12 @@
 """Estimators of a single level, which can also add points until their sampling error meets a tolerance."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from .._check.call import checked_call
 from .._check.data import Inputs
@@ -12,6 +15,7 @@ from .._choose.choice import Choice
 from .._engine.deadline import OutOfTime
 from .._judge.estimate import Estimate
 from .._judge.shortfall import no_value
+from .._judge.summary import Diagnostic, Summary
 from .._methods.method import Method
 from .._plan.plan import S
 from .._plan.series import Series
@@ -21,6 +25,7 @@ from .parts import Task
 from .to_tolerance import concluded
 
 _FEWEST = 4  # replicates, whose spread the stopping rule reads. With fewer, it takes its usual number.
+Unsure = Callable[[Summary, Tensor], list[Diagnostic]]
 
 
 class _AsGiven(Method[S]):
@@ -35,6 +40,13 @@ class _AsGiven(Method[S]):
 
     def series(self, setup: S) -> Series[S]:
         return self._method.series(setup)
+
+
+def _with_too_few(unsure: Unsure, samples: int, summary: Summary, tolerance: Tensor) -> list[Diagnostic]:
+    """A plain call might see a rare event that fewer paths miss, and a tolerance must not be less safe than that."""
+    few = torch.full_like(tolerance, summary.sums[0].count < samples, dtype=torch.bool)
+    reason = f"The run ended before it had the estimator's {samples:,} samples. Lower those, or raise the limit."
+    return [*unsure(summary, tolerance), Diagnostic(few, lambda: reason)]
 
 
 class SingleLevel(Planned[S]):
@@ -52,7 +64,9 @@ class SingleLevel(Planned[S]):
 
             def solve(task: Task) -> Estimate:
                 """With no outputs singled out as wanted, none is left for a later run."""
-                return concluded(Choice(problem, [method], replace(task.rule(None), wanted=None)).run())
+                rule = task.rule(None)
+                rule = replace(rule, wanted=None, unsure=partial(_with_too_few, rule.unsure, self._samples))
+                return concluded(Choice(problem, [method], rule).run())
 
             try:
                 with torch.set_grad_enabled(task.is_graphed()):

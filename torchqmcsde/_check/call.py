@@ -16,6 +16,7 @@ from .._engine.stopwatch import Stopwatch
 from .._engine.threads import Threads, Workload
 from .calls import LEAST_PIECE
 from .data import Inputs
+from .effects import races_to_a_threshold
 from .mixing import check_paths_apart
 from .noise import check_additive, is_elementwise
 from .options import Options
@@ -74,6 +75,7 @@ def examine(problem: Problem, sampling: Sampling) -> None:
     problem.traits = traits._replace(
         elementwise=is_elementwise(problem), spacing=state_spacing(problem), dense=problem.call.dense
     )
+    problem.traits = problem.traits._replace(racing=races_to_a_threshold(problem))
     problem.time_resolution = time_resolution(problem)
     check_additive(problem)
     check_workarounds(problem, sampling.common_noise)

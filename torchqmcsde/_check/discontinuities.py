@@ -26,6 +26,7 @@ _STEPS = 8  # of the rough paths, which only need to spread
 _STRESSES = 3.0, 10.0  # times the noise, at most. The second is for a function that the first left constant.
 _CELLS, _ROUNDS = 16, 4  # to 16^-4 of a line, which float32 still resolves
 _LASTING = 0.7  # of its size, that a jump keeps as its cell shrinks. A square root's falls to about a sixteenth.
+_HEAVIEST = 60.0  # a logarithm, whose weight float32 still holds
 _REGIMES = 4  # a component with so few values only moves by jumps, and is never between them
 
 
@@ -53,7 +54,9 @@ def _payoff(problem: Problem, inputs: _Inputs) -> Tensor | None:
     if payoff.of_maximum is not None:
         top = torch.stack([watched_values(problem, t[0], x) for x, t in zip(*inputs[:2], strict=True)]).amax(0)
         return problem.value("payoff", partial(payoff.of_maximum, top), t, x)
-    return problem.final_value(t, x)
+    value = problem.final_value(t, x)
+    # A weight that goes smoothly to 0 has a logarithm that seems to jump.
+    return value.clamp(max=_HEAVIEST).exp() if value is not None and payoff.log_weight else value
 
 
 def _paths_first(sigma: Linear) -> Tensor:

@@ -1,5 +1,7 @@
 """Calls to the functions of jumps, impulses and resets."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from .._support.mistakes import wrong_arguments
 from .problem import Problem
 
 RESET_DISTANCE = "distance of a reset"
+_RACING = 100.0  # times the speed near the start
 
 
 def jump_rates(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
@@ -79,6 +82,22 @@ def reset_owners(problem: Problem) -> list[int]:
         x = problem.x0.expand(-1, 2, *problem.batch)
         counts = [distances_of(problem, each, problem.t0, x).shape[-1] for each in problem.resets]
     return [place for place, count in enumerate(counts) for _ in range(count)]
+
+
+def races_to_a_threshold(problem: Problem) -> bool:
+    """Whether the drift there is out of all proportion to that near the start. A plain step past it would overflow."""
+    if not problem.resets or problem.device.type == "meta":
+        return False
+    t, start = problem.t0.detach(), problem.x0.detach().expand(-1, 2, *problem.batch).clone().requires_grad_()
+    with problem.dry_run(), torch.enable_grad(), suppress(RuntimeError):  # as for a distance written in NumPy
+        for distance in reset_distances(problem, t, start).unbind(-1):
+            (slope,) = torch.autograd.grad(distance.sum(), start, retain_graph=True)
+            way = (-distance * slope / slope.square().sum(0)).nan_to_num(0)
+            states = (problem.settled(start + share * way).detach() for share in (0, 0.25, 1))
+            first, second, last = ((problem.drift(t, x) * slope).sum(0).abs() for x in states)
+            if (last > _RACING * first.maximum(second).maximum(distance.abs() / problem.horizon.abs())).any():
+                return True
+    return False
 
 
 def check_effects(problem: Problem, x: Tensor) -> None:

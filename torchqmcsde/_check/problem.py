@@ -31,6 +31,7 @@ class Traits(NamedTuple):
     call_bytes: int = 0  # for one path, in the largest tensor that a function makes
     elementwise: bool = False  # see `is_elementwise`
     separable: bool = False  # whether the running cost and `ito` are proved to treat each path apart, with no chance
+    racing: bool = False  # see `races_to_a_threshold`
     spacing: float = 0.0  # see `state_spacing`
     dense: frozenset[str] = frozenset()  # see `Caller`
     rule: Any = None  # of an `EarlyExercise`

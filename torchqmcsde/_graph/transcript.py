@@ -73,6 +73,8 @@ class _Listening(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function.__name__ == "__get__" and not isinstance(found := function(*args), Tensor):
             return found  # a shape or a dtype, which is most of the calls
+        if function is torch.ops.aten.lift_fresh.default:  # it shows only under a dispatch mode, as beside threads
+            return function(*args)
         kwargs = kwargs or {}
         named = [(key, self._described(each)) for key, each in kwargs.items()]
         self._before((function, torch.is_grad_enabled(), [self._described(each) for each in args], named), args, kwargs)

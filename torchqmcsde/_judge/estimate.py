@@ -31,6 +31,7 @@ class Account(NamedTuple):
     choices: Sequence[str]
     reasons: Sequence[str]
     seconds: Mapping[str, float]
+    one_grid: bool = False  # whether a `bias` leaves out that of the time steps
 
 
 def t_quantile(confidence: float, replicates: int) -> float:
@@ -121,7 +122,7 @@ class Estimate:
 
     def explain(self) -> str:
         """What was chosen and why, and where the time went, in a few lines."""
-        choices, reasons, seconds = self._account or Account([], [], {})
+        choices, reasons, seconds, _ = self._account or Account([], [], {})
         lines = [", ".join([self.method, *choices]), *(f"- {reason}" for reason in reasons)]
         lines.append(f"- {self.paths:,} paths in {self.replicates} replicate{'s' * (self.replicates > 1)}.")
         if seconds:
@@ -152,7 +153,10 @@ class Estimate:
         if self.bias is not None:
             rounding = 16 * torch.finfo(self.value.dtype).eps * self.value.detach().abs()
             floor = (_VISIBLE_BIAS * self.stderr).fmax(rounding)
-            notes.insert(0, "negligible bias" if (self.bias <= floor).all() else f"bias {self.bias.max().item():.1e}")
+            if not (self.bias <= floor).all():
+                notes.insert(0, f"bias {self.bias.max().item():.1e}")
+            elif not (self._account and self._account.one_grid):
+                notes.insert(0, "negligible bias")
         if not self.converged:
             notes.append("NOT CONVERGED")
         return f"{self._entries()} ({', '.join(notes)})"

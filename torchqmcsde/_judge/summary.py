@@ -162,9 +162,8 @@ class Summary:
         coefficients, unseen = (
             None if each is None else list(map(cut, each)) for each in (self.coefficients, self.unseen)
         )
-        return Summary(
-            sums, self.dtype, coefficients, cut(self.bias), cut(self.evident_bias), [], unseen, self.resolution
-        )
+        biases = cut(self.bias), cut(self.evident_bias)
+        return Summary(sums, self.dtype, coefficients, *biases, [], unseen, self.resolution, self.certain)
 
     def estimate(self, method: str, device: torch.device, trusted: bool | Tensor, account: Account) -> Estimate:
         value = moved(self.value, device, self.dtype)

@@ -24,6 +24,7 @@ class Parts(NamedTuple):
     ito: Callable[[Tensor, Tensor], Any] | None = None  # to integrate against the Brownian motions
     terminal_timed: bool = False  # whether `terminal` takes the time too
     exercise: Tensor | None = None  # the times at which `terminal` may be taken
+    log_weight: bool = False  # whether `terminal` is the logarithm of a particle's weight
     logarithmic: bool = False  # whether log E[exp payoff] is wanted
 
     @property

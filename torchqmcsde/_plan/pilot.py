@@ -254,7 +254,7 @@ class Pilot(Generic[S]):
         return race.winner(reductions, tuning.count)
 
     def _rotation(self, tuning: Tuning, paths: int) -> Rotation | None:
-        if self.series.level(tuning.level).dimension == 1:
+        if self.series.level(tuning.level).dimension == 1 or not self.series.has_slopes:
             return None
         shape = torch.Size((*self.series.batch, *self.series.outputs))
         scale = output_scale(self.sums) if self.sampling.readout else self.scale

@@ -102,6 +102,11 @@ class Series(Integrand, Generic[S]):
         """The points, in each replicate, that take as long as a pass over a level spends in calling torch."""
         return max(8.0, self.budget.call_numbers / replicates / math.prod(self.batch) / self.level(0).width ** 0.5)
 
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the gradients of its paths are worth taking, to find a rotation."""
+        return True
+
     def survey_count(self, level: int, first: int) -> int:
         """The pilot's points for a level, if level 0 gets `first`."""
         return max(2, first // 8, power_of_two_below(first * self.level(0).cost / self.level(level).cost))

@@ -74,7 +74,8 @@ def holdings_for(intervals: Intervals, effort: Effort) -> tuple[Holding, ...]:
             raise NotFinite
         rounds = _FIRST_ROUNDS if later is None else _LATER_ROUNDS
         ridges = fitted(inputs, targets, effort.units, rounds, later and later.ridges)
-        holdings.append(Holding(ridges, value(states[date + 1]).amin(1, True).cpu()))
+        lowest, highest = torch.cat([value(states[date + 1]).cpu(), targets], 1).aminmax(dim=1, keepdim=True)
+        holdings.append(Holding(ridges, lowest, 2 * highest - lowest))
     return tuple(reversed(holdings))
 
 

@@ -23,9 +23,10 @@ class Holding(NamedTuple):
 
     ridges: Ridges
     floor: Tensor  # the least value of the next date. A fit below it would stop where there is nothing to earn.
+    ceiling: Tensor  # on its excess over the reward's size, where the fit is far from its points
 
     def __call__(self, features: Tensor) -> Tensor:
-        return self.ridges(features).maximum(self.floor)
+        return self.ridges(features).minimum(features[:, -1].abs() + self.ceiling).maximum(self.floor)
 
 
 class Rule(NamedTuple):

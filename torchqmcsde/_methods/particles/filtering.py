@@ -35,7 +35,7 @@ class Observations(Payoff):
         self.data = data.where(self.seen[..., None], spare)
 
     def _parts(self) -> Parts:
-        return Parts(self._of_first_row, terminal_name=NAME, terminal_timed=True)
+        return Parts(self._of_first_row, terminal_name=NAME, terminal_timed=True, log_weight=True)
 
     def _of_first_row(self, t: Tensor, x: Tensor) -> Any:
         return self.log_density(t, x, self.data[..., 0, :].to(x.device))

@@ -145,6 +145,10 @@ class GridLevels(ModelLevels[GridSetup]):
         return self if sums is None and self.setup.bridge and self.hierarchy.steps(0) and not self.setup.leak else None
 
     @property
+    def has_slopes(self) -> bool:
+        return not self.problem.resets  # they miss the leaps, and no kernel takes them
+
+    @property
     def searchable(self) -> bool:  # type: ignore[override]
         return not (self.problem.jumps or self.problem.resets)
 

@@ -59,6 +59,7 @@ class _Rest(NamedTuple):
     seeds: Tensor  # of the path's own stream
     drawn: Tensor
     resets: Tensor  # so far
+    first: Tensor  # what was left of the step at the first
 
     def of(self, whole: Step) -> Step:
         return whole._replace(t=self.t, dt=self.dt, first=False)
@@ -174,9 +175,10 @@ class Resetting:
         carry = self._observe(step._replace(end=t, dt=dt, arrival=t), before, reached, (dw, trial.normals))
         carry = carry._replace(y=self._reset(t, y, wall, crossed), memory=self._scheme.no_memory(y))
         carry = self._observer.jumped(Instant(t, root), y, carry)
-        rest = rest._replace(carry=carry, t=t, dt=step.dt - dt, dw=rest.dw - dw, resets=rest.resets + (share > 0))
+        rest = rest._replace(carry=carry, t=t, dt=step.dt - dt, dw=rest.dw - dw)
+        rest = rest._replace(resets=rest.resets + (share > 0), first=rest.first.where(rest.resets > 0, rest.dt))
         # Under noise, their number grows as the root of the time.
-        hopeless = rest.resets > _AT_ONCE + MAX_RESETS * (1 - rest.dt / whole.dt).detach().sqrt()
+        hopeless = rest.resets > _AT_ONCE + MAX_RESETS * ((rest.first - rest.dt) / whole.dt).detach().sqrt()
         if self._problem.check and not holds(~hopeless):
             raise endless_resets(stuck=False)
         going, trial = self._tried(whole, *rest.with_normals(len(trial.normals)))
@@ -187,7 +189,7 @@ class Resetting:
         shape = carry.y.shape[1:]
         dw, normals = (each.expand(-1, *shape) for each in z)
         seeds, none = seeds_of(normals[self._others :]), torch.zeros_like(carry.y[0], dtype=torch.int32)
-        rest = _Rest(carry, step.t.expand(shape), step.dt.expand(shape), dw, seeds, none, none)
+        rest = _Rest(carry, step.t.expand(shape), dt := step.dt.expand(shape), dw, seeds, none, none, dt)
         going, trial = self._tried(step, rest, normals)
         going, trial = repeat_while(going, partial(self._cut, step), trial, self._most, wait=self._problem.check)
         rest = trial.rest

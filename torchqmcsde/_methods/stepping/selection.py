@@ -32,6 +32,10 @@ def check_scheme(name: str, problem: Problem) -> None:
 
 
 def _explicit(name: str, dynamics: Dynamics) -> Scheme:
+    if name == "auto" and dynamics.problem.traits.racing:
+        return Tamed(dynamics)
+    if name == "auto" and dynamics.problem.parts.ito is not None:
+        return Euler(dynamics)  # the order is 1 anyway, and a Girsanov weight undoes exactly this step's drift
     if dynamics.additive and name in ("auto", "platen"):
         return Heun(dynamics)  # which Platen's scheme reduces to
     if name != "auto":

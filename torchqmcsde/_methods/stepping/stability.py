@@ -10,6 +10,7 @@ from .schedule import Schedule
 _LASTING_GROWTH, _PASSING_GROWTH = 10.0, 1e3
 
 
+@np.errstate(over="ignore")
 def resolving_steps(rates: np.ndarray, order: int) -> np.ndarray:
     """For each eigenvalue, the fraction of the horizon that an explicit step of this order may take.
 
