@@ -89,6 +89,14 @@ def test_a_reward_with_no_gradient(outside):
     assert (found.log_weights.exp() @ (first(found.states) > 1.7).double()).item() > 0.999
 
 
+@pytest.mark.parametrize("replicates", [1, 8])
+@torch.no_grad()
+def test_a_cliff_that_no_particle_finds_is_flagged(replicates):
+    with pytest.warns(tq.ConvergenceWarning, match="same value on every sample"):
+        found = ideal(shape=(2,)).steer(lambda x: -40.0 * (first(x) < 3.2), 256, replicates=replicates, seed=0)
+    assert not found.log_evidence.converged
+
+
 @pytest.mark.parametrize("named", [False, True])
 def test_conditions_and_the_gradient(named):
     shift = f64([[0.0], [0.6]], requires_grad=True)
@@ -161,3 +169,16 @@ def test_what_is_refused():
         ideal().steer(nn.Identity(), 16)
     with pytest.raises(FloatingPointError, match="reward"):
         ideal().steer(lambda x: first(x) * math.nan, 16)
+
+
+@torch.no_grad()
+def test_a_networks_early_errors_do_not_collapse_the_weights():
+    """At high noise its denoised states are mostly error, as a trained network's are."""
+    exact = ideal("flow", "velocity", (8,))
+    network = lambda x, t: exact.network(x, t) + 3 * t[:, None] ** 8 * x
+    model = tq.diffusion.Model(network, tq.diffusion.Flow(), (8,), prediction="velocity").double()
+    reward = lambda x: x.sum(-1)
+    truth = reward(model.sample(1 << 15, steps=20, points="iid", seed=0)).exp().mean().log()
+    runs = [model.steer(reward, 64, steps=20, seed=seed).log_evidence for seed in range(8)]
+    assert all(run.converged for run in runs)
+    assert_mean([run.value for run in runs], truth, within=1.0, slack=0.1)

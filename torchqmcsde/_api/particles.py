@@ -19,10 +19,6 @@ from .._methods.stepping.stability import instability
 from .._support.warning import warn
 
 MAX_NUMBERS = 1 << 28  # in the states of all particles, which are the result
-_OUTRUN = (
-    "The reward pulls over ten standard deviations away from the model's own samples. The particles may lag behind "
-    "that, and the evidence be too low. Use a reward that varies less."
-)
 _SORTED = "The particles are sorted and resampled at each stop, and each takes the point of its rank."
 
 
@@ -39,9 +35,8 @@ def _shaped(problem: Problem, states: Tensor) -> Tensor:
 
 
 def _doubt(hierarchy: Hierarchy, coarse: str) -> str:
-    if cast(Guide, hierarchy.transition.observer).outrun:
-        return _OUTRUN
-    return instability(hierarchy.schedule(0), hierarchy.setup.rates) or coarse
+    guide = cast(Guide, hierarchy.transition.observer)
+    return guide.doubt() or instability(hierarchy.schedule(0), hierarchy.setup.rates) or coarse
 
 
 def particles_of(

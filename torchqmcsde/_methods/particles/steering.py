@@ -21,9 +21,17 @@ from ..stepping.grid import Step
 from ..stepping.scan import Wrapper
 from ..stepping.schemes import Adams, Memory, Scheme
 from .system import Guide
-from .twist import finite, fitted_line, lasting, longest_shift, tilted_shift, without_cliffs
+from .twist import bearable, finite, fitted_line, lasting, longest_shift, tilted_shift, without_cliffs
 
 _FURTHEST = 10.0  # standard deviations, that all the shifts together can be trusted to lead the particles
+_OUTRUN = (
+    "The reward pulls over ten standard deviations away from the model's own samples. The particles may lag behind "
+    "that, and the evidence be too low. Use a reward that varies less."
+)
+_FLAT = (
+    "The reward had the same value on every sample, and no slope that led to a higher one. If it is higher elsewhere, "
+    "the evidence is too low. Use more paths, or a reward that rises gradually toward its best."
+)
 
 Denoiser = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -67,6 +75,8 @@ class Steering(Guide, payoff=Reward):
         self._noisy = self.problem.constant is None
         self._direction: Tensor | None = None  # (d, 1, *batch)
         self._tempering = self._trust = self._led = self.problem.x0.new_zeros(self.problem.batch)
+        self._lowest, self._highest = self._led + torch.inf, self._led - torch.inf  # of all rewards, probes included
+        self._blind: bool | Tensor = False  # whether the samples ended on a plateau that is not known to be the top
         self._steep = False  # once it is, each particle takes more calls of the reward
         self._checkpointed: Wrapper | None = None
 
@@ -92,7 +102,17 @@ class Steering(Guide, payoff=Reward):
 
     def _rewards(self, t: Tensor, y: Tensor) -> Tensor:
         with self.problem.call.in_pieces():
-            return self.problem.reward(t, y)
+            rewards = self.problem.reward(t, y)
+        self._lowest = self._lowest.fmin(rewards.detach().amin(0))
+        self._highest = self._highest.fmax(rewards.detach().amax(0))
+        return rewards
+
+    def _final_rewards(self, t: Tensor, y: Tensor) -> Tensor:
+        rewards = self._recomputed(self._rewards, t, y)
+        least, most = rewards.detach().aminmax(dim=0)
+        on_top = (most >= self._highest) & (most > self._lowest)
+        self._blind = ((least == most) & most.isfinite() & ~on_top).any()
+        return rewards
 
     def _along(self, states: Tensor) -> Tensor:
         assert self._direction is not None
@@ -114,13 +134,12 @@ class Steering(Guide, payoff=Reward):
         longest = longest_shift(shift, twist - earlier)
         shift = tilted_shift(self._along(denoised), twist, size).clamp(-longest, longest)
         self._led = self._led + shift.mean(0).square()
-        self.outrun = (self._led > _FURTHEST**2).any()
-        return twist, denoised + self._direction * (size * shift), shift
+        return earlier + bearable(twist - earlier), denoised + self._direction * (size * shift), shift
 
     def weighed(self, stop: int, now: Rows, carry: Carry, load: Load) -> tuple[Carry, Tensor | None]:
         (earlier, _, shift), (t, root) = carry.seen, now.table.row(now.first)
         if stop == now.table.length - 1:
-            return carry, self._recomputed(self._rewards, t, carry.y) - earlier
+            return carry, self._final_rewards(t, carry.y) - earlier
         drift = self._recomputed(self._drift, t, carry.y)
         carry = carry._replace(memory=(*carry.memory[:2], drift))
         if not self._noisy:  # copies of a particle would never part
@@ -135,6 +154,11 @@ class Steering(Guide, payoff=Reward):
         likelihood = shift * (normals[0] + shift / 2)  # of the shifted noise, over the model's
         shifted = torch.cat([normals[:1] + shift, normals[1:]])
         return carry._replace(seen=(twist + likelihood, denoised, shift)), shifted
+
+    def doubt(self) -> str:
+        if (self._led > _FURTHEST**2).any():
+            return _OUTRUN
+        return _FLAT if self._blind else ""
 
     def keys(self, carry: Carry) -> Tensor:
         return carry.y[:1] if self._direction is None else self._along(carry.y)[None]

@@ -31,7 +31,6 @@ class Guide(Observer, ABC):
     """Weighs the particles at each of the grid's stops."""
 
     averages = False  # whether the weighted means of the state are wanted
-    outrun: bool | Tensor = False  # whether the weights have pulled further than it could lead the particles
     pooled = False  # whether it learns from the particles of all replicates
 
     @abstractmethod
@@ -45,6 +44,10 @@ class Guide(Observer, ABC):
     def proposed(self, carry: Carry, normals: Tensor) -> tuple[Carry, Tensor]:
         """The normals of the next steps. If it changes their law, its next weights must undo that."""
         return carry, normals
+
+    def doubt(self) -> str:
+        """After the run: a fault that the weights would not show, if there is one."""
+        return ""
 
 
 class Outcome(NamedTuple):

@@ -17,6 +17,7 @@ _MOST_CHANGES, _MOST_AXES, _LINES = 512, 32, 4  # paths that show the Jacobian; 
 _PATHS_FOR_A_LINE = 32  # so that the reward's calls stay in proportion to the particles
 _NODES, _REACH = 25, 20.0  # along a line, and its half-length in standard deviations. They spread out from its middle.
 _SAFE_SHIFT, _SHIFT_GROWTH = 1.5, 1.5  # of one step's noise, in standard deviations; from one step to the next
+_LEAST_SHARE, _POWERS = 0.5, 24  # of the particles, that an intermediate weight must leave; the powers that are tried
 _EXCLUDED = 4.0  # below the best weight's logarithm: a denoised state with no finite reward may yet end well
 _FLAT = 0.1  # a squared slope, below which the probes say little of the tempering
 _WIDER = 4.0  # between two modes, the final state's variance is far above its mean over the particles
@@ -61,9 +62,21 @@ def tilted_shift(places: Tensor, twist: Tensor, size: Tensor) -> Tensor:
     return shift.nan_to_num(0, 0, 0)
 
 
+def _share(logs: Tensor) -> Tensor:
+    """The effective share of the particles, under weights with these logarithms."""
+    return 1 / (len(logs) * logs.softmax(0).square().sum(0))
+
+
+def bearable(logs: Tensor) -> Tensor:
+    """As much of the weights' logarithms as leaves enough particles (Jasra et al., 2011). Later steps get the rest."""
+    powers = 100 ** -torch.linspace(0, 1, _POWERS, dtype=logs.dtype, device=logs.device)
+    enough = _share(logs[..., None] * powers) >= _LEAST_SHARE
+    return logs * (powers * enough).amax(-1)
+
+
 def longest_shift(shifts: Tensor, logs: Tensor) -> Tensor:
     """It may outgrow the last `shifts` as far as the weights that they led to, with those `logs`, were even."""
-    share = 1 / (len(logs) * logs.softmax(0).square().sum(0))
+    share = _share(logs)
     return _SAFE_SHIFT * share.sqrt() + _SHIFT_GROWTH * share * shifts.abs().mean(0)
 
 
