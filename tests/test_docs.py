@@ -2,12 +2,14 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 
 import matplotlib
 import pytest
 import torch
+from matplotlib import pyplot
 
 from tests.helpers import LOOPBACK, ROOT, assert_prints
 
@@ -41,26 +43,25 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], anchor
 
 
-def run(tmp_path, *command, **environment):
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"} | environment
-    done = subprocess.run(
-        [sys.executable, *command], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240
-    )
-    assert done.returncode == 0, done.stderr
-    assert "ConvergenceWarning" not in done.stderr and "nan" not in done.stdout
-    return done.stdout
-
-
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_an_example(name, tmp_path):
-    output = run(tmp_path, ROOT / "examples" / f"{name}.py", "--quick")
-    assert re.search(r"\d\.\d", output)
+def test_an_example(name, tmp_path, monkeypatch, capsys):
+    script = ROOT / "examples" / f"{name}.py"
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
+    torch.manual_seed(0)
+    runpy.run_path(str(script), run_name="__main__")
+    pyplot.close("all")
+    output = capsys.readouterr().out
+    assert re.search(r"\d\.\d", output) and "nan" not in output
     assert all((tmp_path / path).exists() for path in re.findall(r"Saved (\S+)", output))
 
 
 def test_the_torchrun_example(tmp_path):
     launch = "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"
-    script = ROOT / "examples" / "batch_on_ranks.py"
-    output = run(tmp_path, "-m", "torch.distributed.run", *launch, script, CUDA_VISIBLE_DEVICES="", **LOOPBACK)
-    assert "2 ranks" in output
-    assert float(re.search(r"From 0: ([\d.]+)", output)[1]) == pytest.approx(0.701414, abs=2e-3)
+    command = [sys.executable, "-m", "torch.distributed.run", *launch, ROOT / "examples" / "batch_on_ranks.py"]
+    environment = os.environ | LOOPBACK | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr
+    assert "ConvergenceWarning" not in done.stderr and "2 ranks" in done.stdout
+    assert float(re.search(r"From 0: ([\d.]+)", done.stdout)[1]) == pytest.approx(0.701414, abs=2e-3)
