@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+PIP := $(BIN)/pip install -q --no-compile
+# Python then compiles only the modules that are used, and must keep them for the next process.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-generated test-simulated gpu-report
 
@@ -27,10 +30,10 @@ gpu-report: $(VENV)/.dev
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q "$(TORCH)" -e .
+	$(PIP) "$(TORCH)" -e .
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.runtime
-	$(BIN)/pip install -q "$(TORCH)" -e ".[dev]"
-	$(BIN)/pip install -q --no-deps particles==0.4  # a peer, which would hold NumPy below version 2
+	$(PIP) "$(TORCH)" -e ".[dev]"
+	$(PIP) --no-deps particles==0.4  # a peer, which would hold NumPy below version 2
 	touch $@

@@ -75,7 +75,7 @@ def by_quantlib(dates: int, spot: float, strike: float, rate: float, sigma: floa
 
     option, process = quantlib_put(dates, spot, strike, rate, sigma, heston)
     if heston:
-        option.setPricingEngine(ql.FdHestonVanillaEngine(ql.HestonModel(process), 120, 300, 60))
+        option.setPricingEngine(ql.FdHestonVanillaEngine(ql.HestonModel(process), 480, 300, 80))
     else:
         option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, 1000, 1000))
     return option.NPV()

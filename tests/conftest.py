@@ -1,8 +1,11 @@
 import gc
+import itertools
+import time
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from tests import helpers, simulated_device
 
@@ -11,6 +14,8 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+# It would also draw the literals of whichever modules are loaded, so that examples changed with the tests' order.
+providers._get_local_constants = providers.Constants
 
 
 def pytest_addoption(parser):
@@ -54,6 +59,13 @@ def pytest_runtest_setup(item):
         pytest.skip("the device has no float64")
     if item.get_closest_marker("cpu") and item.config.getoption("device") != "cpu":
         pytest.skip("for a CPU only")
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """Each look at the clock takes 5 ms, so that time runs out at the same place on any machine."""
+    looks = itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: 0.005 * next(looks))
 
 
 @pytest.fixture

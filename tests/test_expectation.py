@@ -185,7 +185,7 @@ def test_the_method_is_chosen_by_the_problem_or_by_name():
         (torch.float32, {"atol": 1e-10, "max_evaluations": 10**8}, "beneath what.*torch.float32.*float64"),
     ],
 )
-def test_a_tolerance_out_of_reach_gives_the_best_value_flagged(dtype, options, message):
+def test_a_tolerance_out_of_reach_gives_the_best_value_flagged(ticking, dtype, options, message):
     problem = P.paper_basket(4)
     with pytest.warns(tq.ConvergenceWarning, match=message):
         estimate = tq.expectation(problem.sde, problem.payoff, problem.x0.to(dtype), 1.0, seed=0, **options)

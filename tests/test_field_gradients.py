@@ -157,7 +157,7 @@ def test_the_end_time_after_an_impulse():
     assert_right(found, truth, within=0.01)
 
 
-def test_backward_on_a_result_that_ran_out_of_time():
+def test_backward_on_a_result_that_ran_out_of_time(ticking):
     kappa = parameter(2.0)
     with pytest.warns(tq.ConvergenceWarning, match="Time ran out"):
         found = tq.expectation(heston(kappa), square, f64([100, 0.04]), 1.0, max_seconds=1e-4)

@@ -306,7 +306,7 @@ def test_any_scale_of_digital(start, sigma, order, scale):
 
 
 @pytest.mark.parametrize("seconds", [1e-4, 0.5])
-def test_time_runs_out(seconds):
+def test_time_runs_out(ticking, seconds):
     spot = leaf([115.0])
     with pytest.warns(tq.ConvergenceWarning, match="Time ran out"):
         found = tq.gradient(gbm(), BARRIER, spot, 1.0, [spot], rtol=1e-4, max_seconds=seconds)

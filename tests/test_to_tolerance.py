@@ -58,7 +58,7 @@ def test_the_plan_is_left_alone():
 
 
 @pytest.mark.parametrize("limit", [{"max_seconds": 0.5}, {"max_evaluations": 1 << 16}], ids=str)
-def test_a_tolerance_out_of_reach(limit):
+def test_a_tolerance_out_of_reach(ticking, limit):
     estimator = tq.GaussianExpectation(lambda z: z.prod(-1) > 0, 30, dtype=torch.float64)
     with pytest.warns(tq.ConvergenceWarning, match=next(iter(limit))):
         assert not estimator.to_tolerance(atol=1e-7, seed=0, **limit).converged
