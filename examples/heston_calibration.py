@@ -69,7 +69,7 @@ if __name__ == "__main__":
     # With quotes that are each uncertain by 0.01, the parameters' covariance is 0.01^2 (J^T J)^-1.
     sde, start = heston(fitted)
     slopes = tq.jacobian(
-        sde, OPTIONS, start, DATES[-1], fitted, atol=(1 if QUICK else 0.1) / fitted.detach().abs(), seed=0
+        sde, OPTIONS, start, DATES[-1], fitted, atol=(1 if QUICK else 0.2) / fitted.detach().abs(), seed=0
     )
     jacobian = slopes.value.flatten(0, 1)
     errors = 0.01 * torch.linalg.inv(jacobian.T @ jacobian).diag().sqrt()
