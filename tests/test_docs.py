@@ -63,5 +63,6 @@ def test_the_torchrun_example(tmp_path):
     environment = os.environ | LOOPBACK | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
-    assert "ConvergenceWarning" not in done.stderr and "2 ranks" in done.stdout
+    assert "ConvergenceWarning" not in done.stderr and "nan" not in done.stdout
+    assert "2 ranks" in done.stdout
     assert float(re.search(r"From 0: ([\d.]+)", done.stdout)[1]) == pytest.approx(0.701414, abs=2e-3)

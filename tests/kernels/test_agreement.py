@@ -64,7 +64,8 @@ def test_a_rotation_and_a_bridge():
     assert_same(lambda compile: tq.FixedGrid(heston(), first, steps=12, compile=compile), f64([1.0, 0.04]), 1.0)
 
 
-@pytest.mark.parametrize(("steps", "payoff"), [(64, "terminal"), (64, "cost"), (64, "exit"), (256, "cost")])
+@pytest.mark.parametrize("payoff", ["terminal", "cost", "exit"])
+@pytest.mark.parametrize("steps", [64, 256])
 def test_sorted_paths(steps, payoff):
     well = tq.SDE(lambda t, x: 9 * x * (1 - x**2), 1.5)
     build = lambda compile: tq.FixedGrid(
