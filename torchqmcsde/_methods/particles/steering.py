@@ -28,7 +28,7 @@ _OUTRUN = (
     "The reward pulls over ten standard deviations away from the model's own samples. The particles may lag behind "
     "that, and the evidence be too low. Use a reward that varies less."
 )
-_FLAT = (
+_BLIND = (
     "The reward had the same value on every sample, and no slope that led to a higher one. If it is higher elsewhere, "
     "the evidence is too low. Use more paths, or a reward that rises gradually toward its best."
 )
@@ -75,7 +75,8 @@ class Steering(Guide, payoff=Reward):
         self._noisy = self.problem.constant is None
         self._direction: Tensor | None = None  # (d, 1, *batch)
         self._tempering = self._trust = self._led = self.problem.x0.new_zeros(self.problem.batch)
-        self._lowest, self._highest = self._led + torch.inf, self._led - torch.inf  # of all rewards, probes included
+        self._lowest = self.problem.x0.new_full(self.problem.batch, torch.inf)  # of all rewards, probes included
+        self._highest = self.problem.x0.new_full(self.problem.batch, -torch.inf)
         self._blind: bool | Tensor = False  # whether the samples ended on a plateau that is not known to be the top
         self._steep = False  # once it is, each particle takes more calls of the reward
         self._checkpointed: Wrapper | None = None
@@ -158,7 +159,7 @@ class Steering(Guide, payoff=Reward):
     def doubt(self) -> str:
         if (self._led > _FURTHEST**2).any():
             return _OUTRUN
-        return _FLAT if self._blind else ""
+        return _BLIND if self._blind else ""
 
     def keys(self, carry: Carry) -> Tensor:
         return carry.y[:1] if self._direction is None else self._along(carry.y)[None]

@@ -68,7 +68,7 @@ def _share(logs: Tensor) -> Tensor:
 
 
 def bearable(logs: Tensor) -> Tensor:
-    """As much of the weights' logarithms as leaves enough particles (Jasra et al., 2011). Later steps get the rest."""
+    """As much of the weights' logarithms as leaves enough particles. Later steps get the rest."""
     powers = 100 ** -torch.linspace(0, 1, _POWERS, dtype=logs.dtype, device=logs.device)
     enough = _share(logs[..., None] * powers) >= _LEAST_SHARE
     return logs * (powers * enough).amax(-1)
